@@ -1,0 +1,38 @@
+# Every target first installs what is missing; scripts/install.sh prints the Python to use.
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.ONESHELL:
+.SILENT:
+.PHONY: run env test lint
+
+ARGS ?= --example 3 --refine 4
+RANKS ?= 1
+PYTHON = python=$$(scripts/install.sh)
+
+export OMP_NUM_THREADS = 1
+# Open MPI 4 and 5 otherwise refuse to run as root, or with more ranks than cores.
+export OMPI_ALLOW_RUN_AS_ROOT = 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM = 1
+export OMPI_MCA_rmaps_base_oversubscribe = 1
+export PRTE_MCA_rmaps_default_mapping_policy = :oversubscribe
+
+run:
+	$(PYTHON)
+	mpiexec -n $(RANKS) "$$python" scripts/run.py $(ARGS)
+
+env:
+	$(PYTHON)
+	echo "fdal runs with $$python"
+
+test:
+	$(PYTHON)
+	"$$python" -m pytest -q
+	# mpi4py's runner ends all ranks when one of them fails.
+	mpiexec -n 2 "$$python" -m mpi4py -m pytest -qx -m mpi
+	mpiexec -n 3 "$$python" -m mpi4py -m pytest -qx tests/test_solver_choices.py tests/test_meshes.py
+
+lint:
+	$(PYTHON)
+	"$$python" -m ruff check .
+	"$$python" -m ruff format --check .
+	"$$python" -m mypy

@@ -1,0 +1,1 @@
+"""From a Problem and a mesh to forms, matrices and nodal values."""

@@ -1,0 +1,170 @@
+"""Evaluation of UFL expressions node by node.
+
+Assembly and interpolation visit a node once for each cell around it, and compile a kernel for each expression. An
+expression in x, Constants and P1 Functions needs neither: it becomes a short list of NumPy operations.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.special
+from firedrake import Constant, Function
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+
+from fdal.parallel import Array
+
+_CHUNK = 16384  # Nodes at a time, so that intermediate values stay in cache.
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    classes.Product: np.multiply,
+    classes.Division: np.divide,
+    classes.Power: np.power,
+    classes.Abs: np.abs,
+    classes.Sqrt: np.sqrt,
+    classes.Exp: np.exp,
+    classes.Ln: np.log,
+    classes.Sin: np.sin,
+    classes.Cos: np.cos,
+    classes.Tan: np.tan,
+    classes.Sinh: np.sinh,
+    classes.Cosh: np.cosh,
+    classes.Tanh: np.tanh,
+    classes.Asin: np.arcsin,
+    classes.Acos: np.arccos,
+    classes.Atan: np.arctan,
+    classes.Atan2: np.arctan2,
+    classes.Erf: scipy.special.erf,
+    classes.MinValue: np.minimum,
+    classes.MaxValue: np.maximum,
+    classes.LT: np.less,
+    classes.LE: np.less_equal,
+    classes.GT: np.greater,
+    classes.GE: np.greater_equal,
+    classes.EQ: np.equal,
+    classes.NE: np.not_equal,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+}
+
+
+class NotPointwise(Exception):
+    """The expression has no single value at a node, or uses an operator that is left to Firedrake."""
+
+
+class Pointwise:
+    """Scalar expressions as a function of the nodal values of `variable`, on the nodes that this rank owns."""
+
+    def __init__(self, expressions: Sequence[Any], points: Array, variable: Function | None = None) -> None:
+        self._points = points
+        self._variable = variable
+        self._registers: list[Any] = [None]  # Register 0 holds the variable.
+        self._inputs: dict[int, Array] = {}
+        self._program: list[tuple[int, Callable[..., Any], tuple[int, ...]]] = []
+        self._known: dict[Any, int] = {}
+        lowered = [apply_derivatives(apply_algebra_lowering(expression)) for expression in expressions]
+        self._outputs = [self._visit(expression, (), {}) for expression in lowered]
+        self._known.clear()
+
+    def __call__(self, values: Array | None = None) -> list[Array]:
+        results = [np.empty(len(self._points)) for _ in self._outputs]
+        inputs = self._inputs if values is None else {0: values, **self._inputs}
+        registers = list(self._registers)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(self._points), _CHUNK):
+                chunk = slice(start, start + _CHUNK)
+                for register, array in inputs.items():
+                    registers[register] = array[chunk]
+                for register, operation, operands in self._program:
+                    registers[register] = operation(*[registers[operand] for operand in operands])
+                for result, register in zip(results, self._outputs, strict=True):
+                    result[chunk] = registers[register]
+        return results
+
+    def _register(self, key: Any, value: Any = None) -> int:
+        if key not in self._known:
+            self._known[key] = len(self._registers)
+            self._registers.append(value)
+        return self._known[key]
+
+    def _number(self, value: Any) -> int:
+        return self._register(("number", float(value)), np.float64(value))
+
+    def _input(self, key: Any, array: Array) -> int:
+        register = self._register(key)
+        self._inputs[register] = array
+        return register
+
+    def _apply(self, operation: Callable[..., Any], *operands: int) -> int:
+        key = (operation, operands)
+        if key not in self._known:
+            self._program.append((self._register(key), operation, operands))
+        return self._known[key]
+
+    def _visit(self, node: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> int:
+        """The register of one component of `node`, for given values of its free indices."""
+        free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
+        key = (id(node), component, tuple(indices[index] for index in free))
+        if key not in self._known:
+            translate = self._terminal if node._ufl_is_terminal_ else self._operator
+            self._known[key] = translate(node, component, indices)
+        return self._known[key]
+
+    def _terminal(self, node: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> int:
+        if node is self._variable:
+            return 0
+        if isinstance(node, classes.Zero):
+            return self._number(0)
+        if isinstance(node, classes.RealValue):
+            return self._number(node.value())
+        if isinstance(node, classes.Identity):
+            return self._number(component[0] == component[1])
+        if isinstance(node, Constant):
+            return self._number(node.values().reshape(node.ufl_shape)[component])
+        if isinstance(node, classes.SpatialCoordinate):
+            return self._input(("x", component), self._points[:, component[0]])
+        if isinstance(node, Function) and is_p1(node):
+            return self._input(("function", id(node), component), node.dat.data_ro[(slice(None), *component)])
+        raise NotPointwise
+
+    def _operator(self, node: Any, component: tuple[int, ...], indices: Mapping[int, int]) -> int:
+        first, *rest = operands = node.ufl_operands
+        if isinstance(node, classes.Variable | classes.Real | classes.Conj):
+            return self._visit(first, component, indices)
+        if isinstance(node, classes.Indexed):
+            picked = (int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in rest[0])
+            return self._visit(first, tuple(picked), indices)
+        if isinstance(node, classes.ComponentTensor):
+            return self._visit(
+                first, (), {**indices, **{i.count(): k for i, k in zip(rest[0], component, strict=True)}}
+            )
+        if isinstance(node, classes.ListTensor):
+            return self._visit(operands[component[0]], component[1:], indices)
+        if isinstance(node, classes.IndexSum):
+            index = node.index().count()
+            terms = [self._visit(first, component, {**indices, index: k}) for k in range(node.dimension())]
+            return reduce(lambda a, b: self._apply(np.add, a, b), terms)
+        if isinstance(node, classes.Sum):
+            return self._apply(np.add, *[self._visit(term, component, indices) for term in operands])
+        if isinstance(node, classes.Conditional):
+            branches = [self._visit(branch, component, indices) for branch in rest]
+            return self._apply(np.where, self._visit(first, (), indices), *branches)
+        if (
+            isinstance(node, classes.Power)
+            and isinstance(rest[0], classes.RealValue)
+            and rest[0].value() in range(1, 9)
+        ):
+            factors = [self._visit(first, (), indices)] * int(rest[0].value())  # Many times faster than np.power.
+            return reduce(lambda a, b: self._apply(np.multiply, a, b), factors)
+        if type(node) not in _OPERATIONS:
+            raise NotPointwise
+        scalars = [self._visit(operand, component if operand.ufl_shape else (), indices) for operand in operands]
+        return self._apply(_OPERATIONS[type(node)], *scalars)
+
+
+def is_p1(function: Function) -> bool:
+    element = function.ufl_element()
+    return element.family() == "Lagrange" and element.degree() == 1

@@ -1,0 +1,1 @@
+"""Base meshes, their tags, and their refinement."""

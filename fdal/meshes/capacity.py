@@ -1,0 +1,60 @@
+"""Refusing a mesh that cannot fit, before any of it is built."""
+
+import math
+import os
+import resource
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fdal.errors import InputError
+from fdal.parallel import Comm
+
+# A little below the measured peaks of the multigrid path, so that nothing that fits is refused.
+_BYTES_PER_NODE = {2: 1500, 3: 5000}
+_BASE_BYTES_PER_NODE = {2: 800, 3: 3500}
+# PETSc numbers the two unknowns of each node with 32-bit integers.
+_MOST_NODES = 2**30
+
+
+def factors_fit(comm: Comm, dimension: int, nodes: int) -> bool:
+    """Whether MUMPS has room for the LU factors of the Newton matrix."""
+    needed = 600 * nodes * math.log(nodes) if dimension == 2 else 1200 * nodes ** (4 / 3)
+    return needed < _available_memory(comm)
+
+
+def _available_memory(comm: Comm) -> float:
+    host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = _host_memory() / host.size
+    host.Free()
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return comm.size * comm.allreduce(min(share, address_space) if address_space > 0 else share, MPI.MIN)
+
+
+def check_capacity(comm: Comm, dimension: int, nodes: float, base: bool = False) -> None:
+    """Raise an InputError unless a solve on so many nodes may fit. A base mesh also starts out whole on rank 0."""
+    demands = [(nodes * _BYTES_PER_NODE[dimension], _available_memory(comm))]
+    if base:
+        demands.append((nodes * _BASE_BYTES_PER_NODE[dimension], comm.bcast(_host_memory())))
+    for needed, limit in demands:
+        if needed > limit:
+            raise InputError(
+                f"a mesh of about {nodes:.3g} nodes needs at least {needed / 1e9:.3g} GB of memory, and there are "
+                f"{limit / 1e9:.3g} GB; use fewer cells or refinements, or more machines"
+            )
+    if nodes > _MOST_NODES:
+        raise InputError(f"a mesh of about {nodes:.3g} nodes is beyond PETSc's 32-bit indices; refine less")
+
+
+def _host_memory() -> float:
+    """Physical memory, or the tightest limit of this process's control group and those above it."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    membership = Path("/proc/self/cgroup")
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            file = Path("/sys/fs/cgroup", controllers, folder, "memory.limit_in_bytes" if controllers else "memory.max")
+            if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdecimal():
+                limits.append(int(text))
+    return min(limits)

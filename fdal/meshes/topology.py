@@ -1,0 +1,62 @@
+"""Every use that fdal makes of Firedrake's undocumented mesh interfaces. tests/test_meshes.py pins each one down."""
+
+from typing import Any
+
+import numpy as np
+from firedrake import DistributedMeshOverlapType, FunctionSpace, Mesh, MeshGeometry
+from firedrake.mg.mesh import make_unoverlapped_dm
+from firedrake.mg.utils import get_level
+from firedrake.petsc import PETSc
+
+from fdal.parallel import Array, Comm, anywhere
+
+# P1 assembly needs no halo cells.
+NO_OVERLAP = {"overlap_type": (DistributedMeshOverlapType.NONE, 0)}
+
+_DERIVED_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets", "exterior_facets")
+
+
+def coarser_meshes(mesh: MeshGeometry) -> list[MeshGeometry]:
+    """The meshes below `mesh` in the nested Firedrake hierarchy that it belongs to, if any, coarsest first."""
+    hierarchy, level = get_level(mesh)
+    if hierarchy is None or not hierarchy.nested or hierarchy.refinements_per_level != 1:
+        return []
+    return list(hierarchy)[: int(level)]
+
+
+def bare_plex(mesh: MeshGeometry) -> tuple[PETSc.DMPlex, Array]:
+    """A DMPlex of the cells that this rank owns, fit for refinement, and the mesh's number for each of its points."""
+    if anywhere(mesh.comm, mesh.cell_set.total_size > mesh.cell_set.size):
+        plex = make_unoverlapped_dm(mesh.topology_dm)
+        points = plex.getSubpointIS().indices.copy()
+    else:
+        plex = mesh.topology_dm.clone()
+        points = np.arange(plex.getChart()[1])
+    for label in _DERIVED_LABELS:
+        plex.removeLabel(label)
+    return plex, points
+
+
+def vertex_nodes(space: FunctionSpace) -> Array:
+    """For each DMPlex point, its P1 node if it is a vertex, and −1 otherwise."""
+    mesh = space.mesh()
+    cell_nodes = space.cell_node_map().values_with_halo
+    nodes = np.full(mesh.topology_dm.getChart()[1], -1, dtype=PETSc.IntType)
+    nodes[mesh.cell_closure[:, : cell_nodes.shape[1]]] = cell_nodes
+    return nodes
+
+
+def end_nodes(space: FunctionSpace) -> Array:
+    """For each DMPlex point, the P1 nodes at its two ends if it is an edge, and its own node twice if a vertex."""
+    mesh = space.mesh()
+    cell_nodes = space.cell_node_map().values_with_halo
+    ends = np.repeat(vertex_nodes(space)[:, None], 2, axis=1)
+    edges = space.finat_element.cell.get_topology()[1]
+    for edge, corners in edges.items():
+        ends[mesh.cell_closure[:, cell_nodes.shape[1] + edge]] = cell_nodes[:, corners]
+    return ends
+
+
+def mesh_from_plex(plex: PETSc.DMPlex, comm: Comm, **options: Any) -> MeshGeometry:
+    """A mesh on a refined DMPlex, distributed and ordered as it is: children follow their parents, which is local."""
+    return Mesh(plex, reorder=False, distribution_parameters={"partition": False, **NO_OVERLAP}, comm=comm, **options)

@@ -1,0 +1,44 @@
+"""Steps 2 to 4 of Algorithm 1, as a pure function of a few reduced numbers."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from fdal.settings import STATE_ROUND_OFF, Settings
+
+
+class Decision(Enum):
+    UPDATE_MULTIPLIER = auto()
+    RAISE_PENALTY = auto()
+    STOP = auto()
+
+
+@dataclass(frozen=True)
+class Measures:
+    """How well a subproblem's solution meets the state bounds, and the sizes against which to judge that."""
+
+    violation: float  # ‖(y − ψ)₊‖∞
+    gap: float  # (μ̄, ψ − y), which to first order is J's distance from the optimum.
+    mass: float  # ‖μ̄‖_L¹
+    cost: float  # J
+    spread: float  # How much y varies.
+    size: float  # ‖y‖∞
+
+    def residual(self, settings: Settings) -> float:
+        """R. Unlike the paper's, the default divides the gap by the mass, which gives both terms the unit of y."""
+        return self.violation + max(self.gap, 0) / (1 if settings.paper else self.mass or 1)
+
+    def tolerance(self, settings: Settings) -> float:
+        return settings.state_tolerance(self.spread, self.size)
+
+    def suffice(self, settings: Settings) -> bool:
+        """Whether R is small enough, and J so exact that it does not depend on the path that the iteration took."""
+        exact_cost = abs(self.gap) <= max(0.02 * settings.tol * self.cost, STATE_ROUND_OFF * self.size * self.mass)
+        return self.residual(settings) <= self.tolerance(settings) and (settings.paper or exact_cost)
+
+
+def decide(measures: Measures, best: float, settings: Settings) -> Decision:
+    """`best` is R⁺, the R of the last successful step."""
+    successful = measures.residual(settings) <= settings.tau * best
+    if measures.suffice(settings) and (successful or not settings.paper):
+        return Decision.STOP
+    return Decision.UPDATE_MULTIPLIER if successful else Decision.RAISE_PENALTY

@@ -1,0 +1,60 @@
+"""What the solvers tell the outside world. The progress display, the history and checkpoints listen."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fdal.discretisation.system import System
+from fdal.meshes.hierarchy import Level
+from fdal.parallel import Array
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """All that Algorithm 1 carries from one step to the next."""
+
+    y: Array
+    p: Array
+    mu: Array
+    rho: float
+    best: float = float("inf")  # R⁺
+    steps: int = 0  # On this mesh.
+
+
+@dataclass(frozen=True)
+class Step:
+    """One outer step: a record of the summary's `history`."""
+
+    level: int
+    nodes: int
+    outer: int
+    rho: float
+    residual: float  # R
+    violation: float
+    mass: float
+    successful: bool
+    newton_iterations: int
+    linear_iterations: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Where a run stands after an outer step. `status` is None while the level is unfinished."""
+
+    level: Level
+    system: System
+    iterate: Iterate
+    status: str | None
+
+
+def _ignore(*_: object) -> None:
+    pass
+
+
+@dataclass(frozen=True)
+class Listener:
+    """Callbacks, each called on every rank. `interrupted` is asked before each Newton step, and must agree on all."""
+
+    step: Callable[[Step, Snapshot], None] = _ignore
+    note: Callable[[str], None] = _ignore
+    interrupted: Callable[[], bool] = lambda: False

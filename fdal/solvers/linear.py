@@ -1,0 +1,110 @@
+"""What the solvers of the Newton system share: PETSc options, scaling, and never passing off a failed solve."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, ClassVar
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager, flatten_parameters
+
+from fdal import sparse
+from fdal.discretisation.system import System
+from fdal.errors import InputError
+from fdal.parallel import Array
+from fdal.settings import Settings
+from fdal.solvers.subproblem import Blocks
+
+_REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+_UNSUPPORTED_OPTION = {56, 62, 63, 86, 92}  # PETSC_ERR_SUP, ARG_WRONG, ARG_OUTOFRANGE, ARG_UNKNOWN_TYPE, MISSING_FACTOR
+
+
+class LinearSolveError(Exception):
+    pass
+
+
+def petsc_options(defaults: Mapping[str, Any], settings: Settings) -> OptionsManager:
+    """The defaults, overridden by `solver_parameters`, overridden by PETSc's options database."""
+    return OptionsManager({**defaults, **flatten_parameters(settings.solver_parameters)}, settings.options_prefix)
+
+
+@contextmanager
+def options_in_force(options: OptionsManager) -> Iterator[None]:
+    """PETSc reads options as late as the first solve. One that it cannot follow is the user's mistake."""
+    try:
+        with options.inserted_options():
+            yield
+    except PETSc.Error as error:
+        if error.ierr not in _UNSUPPORTED_OPTION:
+            raise
+        cause = str(error).strip().splitlines()[-1].partition("] ")[2]
+        raise InputError(f"PETSc cannot follow the solver options: {cause}") from error
+
+
+class LinearSolver(ABC):
+    """Solves [K + reaction, control; −hessian, Kᵀ + reaction] (δy, δp) = right-hand side on one level."""
+
+    name: ClassVar[str]
+    exact: ClassVar[bool] = False  # Whether a tight tolerance costs no more than a loose one.
+
+    def __init__(self, system: System, settings: Settings, defaults: Mapping[str, Any]) -> None:
+        self.system = system
+        self.iterations = 0
+        self.options = petsc_options(
+            {"ksp_type": "fgmres", "ksp_max_it": 100, "ksp_gmres_restart": 100, "ksp_atol": 0, **defaults}, settings
+        )
+        self.ksp = PETSc.KSP().create(system.comm)
+        self.ksp.setOptionsPrefix(self.options.options_prefix)
+        self._configured = False
+
+    @abstractmethod
+    def update(self, blocks: Blocks) -> None:
+        """Put new nodal blocks into the matrices."""
+
+    def configure(self) -> None:
+        self.ksp.setFromOptions()
+
+    def right_hand_side(self, state: Array, adjoint: Array) -> Array:
+        return np.column_stack([state, adjoint])
+
+    def prepare(self, blocks: Blocks, weight: float) -> None:
+        """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight."""
+        self._weight = weight
+        self.update(Blocks(blocks.reaction, blocks.control / weight, blocks.hessian * weight))
+
+    def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
+        """(δy, δp), or a LinearSolveError."""
+        comm = self.system.comm
+        rhs = self.right_hand_side(state, adjoint * self._weight)
+        step = np.zeros_like(rhs)
+        vectors = sparse.as_vec(rhs, comm), sparse.as_vec(step, comm)
+        if "ksp_rtol" not in self.options.parameters:
+            self.ksp.setTolerances(rtol=min(rtol, 1e-9) if self.exact else rtol)
+        with options_in_force(self.options):
+            if not self._configured:
+                self.configure()
+                self._configured = True
+            self.ksp.solve(*vectors)
+        self.iterations += self.ksp.getIterationNumber()
+        reason = self.ksp.getConvergedReason()
+        failure = _REASONS.get(reason) or self._check(*vectors)
+        for vector in vectors:
+            vector.destroy()
+        if failure:
+            raise LinearSolveError(f"the {self.name} solver failed ({failure})")
+        step[self.system.fixed] = 0
+        return step[:, 0], step[:, 1] / self._weight
+
+    def _check(self, rhs: PETSc.Vec, step: PETSc.Vec) -> str | None:
+        """A Krylov method only estimates its residual, and wrongly so if the preconditioner is unstable."""
+        residual = rhs.duplicate()
+        self.ksp.getOperators()[0].mult(step, residual)
+        residual.axpy(-1, rhs)
+        left = residual.norm()
+        residual.destroy()
+        return None if left <= 0.9 * rhs.norm() else "its step does not lower the true residual"
+
+    def destroy(self) -> None:
+        """Free the memory now: PETSc defers the collection of parallel objects."""
+        self.ksp.destroy()

@@ -1,0 +1,103 @@
+"""Grid sequencing: the answer on each mesh is the starting guess on the next."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdal.discretisation.data import Data
+from fdal.discretisation.system import System, discretise
+from fdal.meshes.hierarchy import Level, count_levels, levels
+from fdal.parallel import anywhere
+from fdal.problem import Problem
+from fdal.settings import Settings
+from fdal.solvers.events import Iterate, Listener
+from fdal.solvers.grids import free_prolongation
+from fdal.solvers.newton import Newton
+from fdal.solvers.outer import Outcome, augmented_lagrangian
+from fdal.solvers.selection import Solvers
+from fdal.solvers.snes_vi import SnesVI
+from fdal.solvers.starts import cold_start, prolonged
+from fdal.timing import Stopwatch
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One level, solved. `linear` stays usable until the next stage is asked for."""
+
+    data: Data
+    linear: Solvers
+    outcome: Outcome
+    last: bool
+
+
+@dataclass(frozen=True)
+class Restart:
+    """Where an earlier run stopped: the level, whether it had converged there, and how to get its iterate."""
+
+    level: int
+    converged: bool
+    restore: Callable[[Level, System], Iterate]
+
+
+def sequence(
+    problem: Problem, settings: Settings, listener: Listener, stopwatch: Stopwatch, restart: Restart | None = None
+) -> Generator[Stage, None, None]:
+    """Solve on each level in turn. The last stage is the finest mesh, unless the run was interrupted."""
+    finest = count_levels(problem.mesh, settings.refine) - 1
+    first = restart.level if restart else finest if settings.paper else 0
+    hierarchy = levels(problem.mesh, settings.refine)
+    transfers: list[PETSc.Mat] = []
+    fixed = guess = None
+    for number in range(finest + 1):
+        with stopwatch.phase("mesh"):
+            level = next(hierarchy)
+        with stopwatch.phase("setup"):
+            data = Data(problem, level)
+            if fixed is not None:
+                transfers.append(free_prolongation(level.prolongation, fixed, data.fixed))
+            fixed = data.fixed
+            if number < first:
+                continue
+            system = discretise(data)
+            if restart and number == first:
+                guess = restart.restore(level, system)
+                if restart.converged and number < finest:
+                    continue
+            elif guess:
+                guess = prolonged(guess, level.prolongation, system)
+        with stopwatch.phase("solve"):
+            linear = Solvers(system, settings, transfers, listener)
+            newton = (SnesVI if settings.newton == "snes-vi" else Newton)(linear, settings, listener)
+            outcome = _solve_level(level, newton, guess, listener)
+        last = number == finest or outcome.status == "interrupted"
+        if not last and outcome.status != "converged":
+            listener.note(f"this mesh ended with {outcome.status}, but it is only a starting guess")
+        guess = None if outcome.status == "newton_failed" else outcome.iterate
+        try:
+            yield Stage(data, linear, outcome, last)
+        finally:
+            linear.destroy()
+        if last:
+            return
+        del data, system, linear, newton, outcome
+
+
+def _solve_level(level: Level, newton: Newton, guess: Iterate | None, listener: Listener) -> Outcome:
+    """Algorithm 1, with a second start where the first may be to blame for a failure."""
+    system, settings = newton.system, newton.settings
+    outcome = augmented_lagrangian(level, newton, guess or cold_start(system, settings), listener)
+    steps = outcome.iterate.steps
+    if settings.paper or steps >= settings.max_outer:
+        return outcome
+    if outcome.status == "newton_failed" and guess:
+        listener.note(f"{outcome.reason}; starting again without the coarser mesh's guess")
+        return augmented_lagrangian(level, newton, replace(cold_start(system, settings), steps=steps), listener)
+    if outcome.status == "infeasible" and not guess and anywhere(system.comm, np.nan_to_num(outcome.point.reaction[2])):
+        # A nonlinear equation may have several branches, and a small ρ lets the state leave the feasible one.
+        listener.note("no feasible point was found near this one; starting again with a large penalty")
+        start = replace(cold_start(system, settings), rho=max(outcome.iterate.rho, 1e4), steps=steps)
+        second = augmented_lagrangian(level, newton, start, listener)
+        return second if second.status in ("converged", "interrupted") else outcome
+    return outcome

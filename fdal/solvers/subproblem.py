@@ -1,0 +1,133 @@
+"""The augmented Lagrangian subproblem: its optimality system in (y, p), with u = P(u_d − p/α) eliminated."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fdal import sparse
+from fdal.discretisation.system import System
+from fdal.parallel import Array, maxima, totals
+from fdal.solvers.decision import Measures
+
+# What one nodal equation may be off by, relative to the size of its terms, however exact the solve.
+ROUND_OFF = 4 * np.finfo(float).eps
+
+
+class Blocks(NamedTuple):
+    """The nodal parts of the Newton matrix [K + reaction, control; −hessian, Kᵀ + reaction] in (δy, δp)."""
+
+    reaction: Array  # m d_y
+    control: Array  # m χ_I / α
+    hessian: Array  # m (1 − d_yy p + ρ χ_Y)
+
+
+class Pair(NamedTuple):
+    """One number for each of the two equations."""
+
+    state: float
+    adjoint: float
+
+    def relative_to(self, scales: "Pair") -> float:
+        size = float(np.hypot(self.state / scales.state, self.adjoint / scales.adjoint))
+        return size if np.isfinite(size) else np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Subproblem:
+    """Minimise J + 1/(2ρ) ‖(μ + ρ(y − ψ))₊‖², and likewise for a lower bound, where μ is negative."""
+
+    system: System
+    mu: Array
+    rho: float
+
+
+def state_tolerance_scales(system: System, y: Array) -> tuple[float, float]:
+    """How much y varies, and how large it is. Neither vanishes for a state that is held at a constant."""
+    top, bottom, miss = maxima(system.comm, y, -y, np.abs(y - system.target))
+    size = max(top, bottom, 1e-3 * miss)
+    return max(top + bottom, 1e-3 * size), size
+
+
+class Point:
+    """A subproblem's residuals at (y, p). Making one is collective; overflow gives it an infinite `error`."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, subproblem: Subproblem, y: Array, p: Array) -> None:
+        self.subproblem, self.y, self.p = subproblem, y, p
+        self.system = system = subproblem.system
+        parts, self.inactive = system.control_parts(p)
+        self.u = sum(parts[1:], parts[0])
+        self.mu_bar = subproblem.rho * system.excess(y + subproblem.mu / subproblem.rho)
+        self.reaction = d, d_y, _ = system.reaction(y)
+
+        forcing, tracking = system.controlled * self.u, system.observed * (y - system.target)
+        penalty = system.constrained * self.mu_bar
+        self.state_residual = sparse.multiply(system.stiffness, y) + d - forcing - system.load
+        self.adjoint_residual = sparse.multiply(system.adjoint_stiffness, p) + d_y * p - tracking - penalty
+        self.state_residual[system.fixed] = self.adjoint_residual[system.fixed] = 0
+
+        # `norms` are root mean squares of what the residuals hold beyond round-off, and `scales` the terms' sizes.
+        size_y, size_p = np.abs(y), np.abs(p)
+        operator = 2 * system.stiffness_diagonal + np.abs(d_y)
+        terms = np.abs(d) + np.abs(forcing)
+        state_floor = operator * size_y + terms + system.controlled * self.inactive * size_p / system.alpha
+        adjoint_floor = operator * size_p + (system.observed + self.penalty_mass) * size_y
+        sums = totals(
+            system.comm,
+            np.maximum(np.abs(self.state_residual) - ROUND_OFF * state_floor, 0) ** 2 / system.mass,
+            np.maximum(np.abs(self.adjoint_residual) - ROUND_OFF * adjoint_floor, 0) ** 2 / system.mass,
+            terms,
+            np.abs(tracking) + np.abs(penalty),
+        )
+        state, adjoint, state_terms, adjoint_terms = np.array(sums) / system.volume
+        top, bottom = maxima(system.comm, y, -y)
+        self.norms = Pair(np.sqrt(state), np.sqrt(adjoint))
+        state_terms += system.stiffness_scale * (top + bottom)
+        self.scales = Pair(state_terms or self.norms.state or 1, adjoint_terms or self.norms.adjoint or 1)
+        self.error = self.norms.relative_to(self.scales)
+
+    @cached_property
+    def measures(self) -> Measures:
+        system, y = self.system, self.y
+        weights = system.constrained * self.mu_bar
+        lower, upper = system.state_bounds
+        distance = np.where(self.mu_bar > 0, upper, np.where(self.mu_bar < 0, lower, y)) - y
+        gap, mass, cost = totals(system.comm, weights * distance, np.abs(weights), system.cost(y, self.u))
+        (violation,) = maxima(system.comm, np.abs(system.excess(y)))
+        return Measures(violation, gap, mass, cost, *state_tolerance_scales(system, y))
+
+    def sharpened_multiplier(self) -> Array:
+        """μ̄ without the round-off that ρ(y − ψ) magnifies: on the active nodes, what the adjoint equation asks for."""
+        active = self.mu_bar != 0
+        sharpened = self.mu_bar + active * self.adjoint_residual / np.where(active, self.system.constrained, 1)
+        return np.where(sharpened * self.mu_bar > 0, sharpened, 0)
+
+    @cached_property
+    def penalty_mass(self) -> Array:
+        """m ρ χ_Y."""
+        return self.subproblem.rho * self.system.constrained * (self.mu_bar != 0)
+
+    def blocks(self, penalty: float = 1) -> Blocks:
+        """The Newton matrix here, with the term m ρ χ_Y times `penalty`."""
+        system, (_, d_y, d_yy) = self.system, self.reaction
+        curvature = np.where(np.isfinite(d_yy), d_yy, 0) * self.p  # |y|^1.5 has none at 0.
+        hessian = system.observed - curvature + penalty * self.penalty_mass
+        blocks = Blocks(d_y.copy(), system.controlled * self.inactive / system.alpha, hessian)
+        for block in blocks:
+            block[system.fixed] = 0
+        return blocks
+
+    @np.errstate(all="ignore")
+    def advance(self, dy: Array, dp: Array, length: float = 1) -> tuple["Point", float]:
+        """The point a step further, and the step's length: halved while d overflows or strays far from its tangent."""
+        system, (d, d_y, _) = self.system, self.reaction
+        for _ in range(100):
+            trial = Point(self.subproblem, self.y + length * dy, self.p + length * dp)
+            change = length * d_y * dy
+            strays, foreseen = totals(system.comm, np.abs(trial.reaction[0] - d - change), np.abs(change))
+            if np.isfinite(trial.error) and strays <= 2 * (foreseen + self.scales.state * system.volume):
+                return trial, length
+            length /= 2
+        return self, 0

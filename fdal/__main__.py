@@ -1,0 +1,5 @@
+import sys
+
+from fdal.cli import main
+
+sys.exit(main())

@@ -1,0 +1,121 @@
+"""Solve an optimal control problem with bounds on the state.
+
+Options with a single dash, such as -log_view or -ksp_monitor, go to PETSc.
+
+examples:
+  fdal solve --example 1 --refine 4
+  fdal solve --example 3 --cells 100 --paper
+  fdal solve heater.toml --refine 2 --output heater
+  mpiexec -n 64 fdal solve --example 3 --refine 7 --checkpoint --output big
+
+exit status: 0 converged, 2 bad input, 3 did not converge or infeasible, 75 stopped early with a checkpoint
+"""
+
+import argparse
+import sys
+import time
+from contextlib import suppress
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import fdal
+from fdal import interruption, launch
+from fdal.errors import ConvergenceError, InputError
+from fdal.io.folder import check_folder, fresh_folder
+from fdal.settings import LINEAR_SOLVERS, NEWTON_METHODS, Settings, check_values
+
+NOT_CONVERGED = 3
+STOPPED_EARLY = 75
+
+_SETTINGS = [setting.name for setting in fields(Settings)]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    switch: dict[str, Any] = {"action": "store_true", "default": None}
+    add = parser.add_argument_group("problem").add_argument
+    add("problem", nargs="?", type=Path, metavar="PROBLEM.toml", help="a problem file")
+    add("--example", type=int, choices=(1, 2, 3), help="one of the paper's examples")
+    add("--cells", type=int, metavar="N", help="cells along a side of the base mesh, or a disk's rings (default 10)")
+    add("--refine", type=int, metavar="K", help="uniform refinements of the base mesh (default 0)")
+    add("--alpha", type=float, help="the cost of the control")
+
+    add = parser.add_argument_group("method (each overrides the problem's value)").add_argument
+    add("--newton", choices=NEWTON_METHODS, help="default: semismooth")
+    add("--linear-solver", choices=LINEAR_SOLVERS, help="default: the fastest that suits the mesh")
+    add("--paper", **switch, help="the algorithms as published: one mesh, zero start, full steps, direct solves")
+    add("--rho0", type=float, help=f"the first penalty (default {Settings.rho0:g})")
+    add("--tau", type=float, help=f"the fall of R that makes a step successful (default {Settings.tau:g})")
+    add("--theta", type=float, help=f"the growth of the penalty after any other step (default {Settings.theta:g})")
+    add("--tol", type=float, help=f"the tolerance on R (default {Settings.tol:g})")
+    add("--max-outer", type=int, metavar="N", help=f"outer steps on one mesh (default {Settings.max_outer})")
+    add("--max-newton", type=int, metavar="N", help=f"Newton steps in one outer step (default {Settings.max_newton})")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--output", type=Path, metavar="DIR", help="where results go (default: a new folder under results/)")
+    add("--overwrite", action="store_true", help="replace results that DIR already holds")
+    add("--no-fields", action="store_true", help="write the summary only")
+    add("--checkpoint", action="store_true", help="save the state in DIR as the run goes")
+    add("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one yet")
+    add("--max-time", type=float, metavar="SECONDS", help="save and stop after this long, as on SIGUSR1 or SIGTERM")
+    add("--quiet", action="store_true", help="print nothing but warnings and errors")
+
+
+def _given(arguments: argparse.Namespace, names: list[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    """All that can be refused before Firedrake has loaded."""
+    mistakes = check_values(_given(arguments, [*_SETTINGS, "alpha", "cells", "max_time"]))
+    if (arguments.problem is None) == (arguments.example is None):
+        raise InputError("give either a problem file or --example 1, 2 or 3 (see --help)")
+    if arguments.output:
+        with mistakes.under():
+            launch.on_root(lambda: check_folder(arguments.output, arguments.overwrite, arguments.resume))
+    elif arguments.resume:
+        mistakes.append("resume: needs the --output folder that holds the checkpoint")
+    if mistakes:
+        flagged = (mistake.partition(":") for mistake in mistakes)
+        raise InputError(*(f"--{name.replace('_', '-')}:{rest}" for name, _, rest in flagged))
+
+
+def _problem(arguments: argparse.Namespace) -> "fdal.Problem":
+    problem = fdal.example(arguments.example, **_given(arguments, ["cells"]))
+    if arguments.alpha not in (None, problem.alpha):
+        problem = replace(problem, alpha=arguments.alpha, exact={})  # The known solution is for the old alpha.
+    return problem
+
+
+def run(arguments: argparse.Namespace) -> int:
+    start = time.perf_counter()
+    with interruption.catching_signals():
+        _check(arguments)
+        launch.start_firedrake(arguments.petsc_options)
+        from fdal.timing import Stopwatch
+
+        stopwatch = Stopwatch(start)
+        with stopwatch.phase("mesh"):
+            problem = _problem(arguments)
+        output = arguments.output or launch.on_root(lambda: fresh_folder(problem.name))
+        try:
+            fdal.solve(
+                problem,
+                output=output,
+                fields=not arguments.no_fields,
+                verbose=not arguments.quiet,
+                _stopwatch=stopwatch,
+                **_given(arguments, [*_SETTINGS, "overwrite", "checkpoint", "resume", "max_time"]),
+            )
+        except ConvergenceError as error:
+            resumable = error.result.status == "interrupted" and error.result.checkpoint
+            if launch.is_root():
+                print(f"fdal: {error}" + f"; go on with --resume --output {output}" * resumable, file=sys.stderr)
+            launch.barrier()
+            return STOPPED_EARLY if resumable else NOT_CONVERGED
+        except InputError:
+            if not arguments.output:
+                with suppress(OSError):
+                    launch.on_root(output.rmdir)
+            raise
+    return 0

@@ -1,0 +1,1 @@
+"""What fdal reads, prints and writes."""

@@ -1,0 +1,99 @@
+"""The folder that a run writes to. Only rank 0 touches it through these functions."""
+
+import fcntl
+import itertools
+import json
+import math
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from fdal.errors import InputError
+
+SUMMARY = "summary.json"
+FIELDS = "fields.pvd"
+CHECKPOINT = "checkpoint.h5"
+_RESULTS = (SUMMARY, FIELDS, "fields", CHECKPOINT)
+
+
+def fresh_folder(name: str) -> Path:
+    """Make results/NAME, or the first of results/NAME-2, … that is not there yet."""
+    with _writable(Path("results")):
+        for number in itertools.count(1):
+            folder = Path("results", name if number == 1 else f"{name}-{number}")
+            folder.parent.mkdir(exist_ok=True)
+            with suppress(FileExistsError):
+                folder.mkdir()
+                break
+    return folder
+
+
+def check_folder(folder: Path, overwrite: bool, resume: bool) -> None:
+    """Raise an InputError unless a run can write to `folder` without silently replacing another's results."""
+    with _writable(folder):
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        tempfile.TemporaryFile(dir=nearest).close()
+    found = [name for name in _RESULTS if (folder / name).exists()]
+    if found and not overwrite and not (resume and CHECKPOINT in found):
+        way = "it has no checkpoint to resume from" if resume else "to go on from a checkpoint there, use --resume"
+        raise InputError(f"output: {folder} already holds results; choose another folder or use --overwrite ({way})")
+
+
+def lock_folder(folder: Path) -> int:
+    """Make the folder and keep other runs out of it until the returned descriptor is closed."""
+    with _writable(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(descriptor)
+        raise InputError(f"output: another run is writing to {folder}") from None
+    except OSError:
+        pass  # Some parallel file systems have no locks.
+    return descriptor
+
+
+def remove_results(folder: Path, keep_checkpoint: bool) -> None:
+    """So that the folder never mixes the files of two runs."""
+    for name in _RESULTS:
+        if name == "fields":
+            shutil.rmtree(folder / name, ignore_errors=True)
+        elif name != CHECKPOINT or not keep_checkpoint:
+            (folder / name).unlink(missing_ok=True)
+
+
+def require_room(folder: Path, size: int) -> None:
+    """Raise an OSError unless `size` bytes fit. A parallel write that runs out of room fails on some ranks only."""
+    with tempfile.TemporaryFile(dir=folder) as file:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size + 2**18)
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    partial = folder / f"{SUMMARY}.partial"
+    with _writable(folder):
+        partial.write_text(json.dumps(strict(summary), indent=2, allow_nan=False) + "\n")
+        partial.replace(folder / SUMMARY)
+
+
+def strict(value: Any) -> Any:
+    """`value` as strict JSON has it: plain numbers, and null for those that are not finite."""
+    if isinstance(value, dict):
+        return {key: strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [strict(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@contextmanager
+def _writable(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"output: cannot write to {folder}: {error.strerror}") from error

@@ -1,0 +1,123 @@
+"""Keeps a run's history, and writes its checkpoints and results."""
+
+import os
+import time
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from firedrake import Function, VTKFile
+
+from fdal.errors import InputError
+from fdal.io import checkpoint, resume
+from fdal.io.folder import CHECKPOINT, FIELDS, check_folder, lock_folder, remove_results, require_room, write_summary
+from fdal.io.progress import Display
+from fdal.parallel import Comm, on_root
+from fdal.result import Result
+from fdal.solvers.events import Snapshot, Step
+from fdal.solvers.sequencing import Restart
+from fdal.timing import Stopwatch
+
+_WORK_PER_CHECKPOINT = 4  # Between checkpoints, solve for this many times as long as the last one took to write.
+_VTK_BYTES_PER_NODE = {2: 120, 3: 220}
+
+
+class Recorder:
+    """With no folder it keeps the history only. Use it in a `with` block, which holds the folder."""
+
+    def __init__(self, folder: Path | None, checkpoints: bool, comm: Comm, display: Display, stopwatch: Stopwatch):
+        self.history: list[dict[str, Any]] = []
+        self.levels: list[dict[str, Any]] = []
+        self.saved = False  # Whether the checkpoint in the folder is this run's.
+        self._folder, self._checkpoints = folder, checkpoints
+        self._comm, self._display, self._stopwatch = comm, display, stopwatch
+        self._next_checkpoint = 0.0
+        self._lock: int | None = None
+
+    def __enter__(self) -> "Recorder":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._lock is not None and self._comm.rank == 0:
+            os.close(self._lock)
+
+    def open(self, overwrite: bool, resuming: bool, finest: int) -> Restart | None:
+        """Take the folder. Returns where to go on from, if resuming and there is a checkpoint."""
+        if (folder := self._folder) is None:
+            return None
+        self._lock = on_root(self._comm, lambda: lock_folder(folder))
+        on_root(self._comm, lambda: check_folder(folder, overwrite, resuming))
+        if not resuming:
+            return None
+        path = folder / CHECKPOINT
+        if not on_root(self._comm, path.exists):
+            self._display.note(f"{folder} has no checkpoint yet; starting from the beginning")
+            return None
+        header = checkpoint.read_header(path, self._comm)
+        if header["level"] > finest:
+            raise InputError(
+                f"refine: the checkpoint {path} is on a finer mesh; refine {header['level'] - finest} more"
+            )
+        self.history, self.levels, self.saved = header["history"], header["levels"], True
+        self._display.note(f"resuming after outer step {header['steps']} on {header['nodes']:,} nodes")
+        return resume.restart_from(path, header)
+
+    def step(self, step: Step, snapshot: Snapshot) -> None:
+        self.history.append(asdict(step))
+        self._display.step(step)
+        if snapshot.status == "interrupted" or snapshot.status is None and self._is_due():
+            self._save(snapshot)
+
+    def level(self, record: dict[str, Any], snapshot: Snapshot | None) -> None:
+        """A level has ended. It comes with a snapshot if another follows."""
+        self.levels = [*(other for other in self.levels if other["level"] < record["level"]), record]
+        if snapshot and snapshot.status == "converged" and self._is_due():
+            self._save(snapshot)
+
+    def write_fields(self, result: Result, snapshot: Snapshot, fields: bool) -> None:
+        if (folder := self._folder) is None:
+            return
+        on_root(self._comm, lambda: remove_results(folder, keep_checkpoint=self.saved))
+        if snapshot.status == "interrupted":
+            return
+        if self._checkpoints:
+            self._save(snapshot, result._fields, summary=result.summary)
+        if fields:
+            self._write_vtk(folder, result._fields)
+
+    def _write_vtk(self, folder: Path, fields: list[Function]) -> None:
+        space = fields[0].function_space()
+        try:
+            on_root(
+                self._comm,
+                lambda: require_room(folder, space.dim() * _VTK_BYTES_PER_NODE[space.mesh().topological_dimension]),
+            )
+        except OSError as error:
+            self._display.warn(f"cannot write the fields to {folder}: {error.strerror}")
+        else:
+            VTKFile(folder / FIELDS, comm=self._comm).write(*fields)
+
+    def write_summary(self, summary: dict[str, Any]) -> None:
+        if (folder := self._folder) is not None:
+            on_root(self._comm, lambda: write_summary(folder, summary))
+
+    def _is_due(self) -> bool:
+        return self._checkpoints and self._comm.bcast(time.perf_counter() >= self._next_checkpoint)
+
+    def _save(self, snapshot: Snapshot, results: Sequence[Function] = (), **entries: Any) -> None:
+        if (folder := self._folder) is None:
+            return
+        start = time.perf_counter()
+        with self._stopwatch.phase("output"):
+            fields, header = resume.describe(snapshot)
+            unique = {field.name(): field for field in [*fields, *results]}
+            header |= {"history": self.history, "levels": self.levels, **entries}
+            try:
+                checkpoint.save(folder / CHECKPOINT, list(unique.values()), header)
+                self.saved = True
+            except OSError as error:
+                kept = "; the previous checkpoint is kept" * self.saved
+                self._display.warn(f"cannot write {folder / CHECKPOINT}: {error.strerror}{kept}")
+        now = time.perf_counter()
+        self._next_checkpoint = now + _WORK_PER_CHECKPOINT * (now - start)

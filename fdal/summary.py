@@ -1,0 +1,121 @@
+"""From the last stage of a solve to its Result."""
+
+import importlib.metadata
+import resource
+import sys
+from typing import Any
+
+import numpy as np
+from firedrake import Function, assemble
+from firedrake.petsc import PETSc
+
+import fdal
+from fdal.discretisation import forms
+from fdal.discretisation.data import Data
+from fdal.discretisation.sampling import HUGE, values_of
+from fdal.parallel import Comm, anywhere, format_point, locate_maximum, maxima, totals
+from fdal.result import Result
+from fdal.settings import Settings
+from fdal.solvers.sequencing import Stage
+from fdal.solvers.subproblem import Point
+from fdal.trust.optimality import optimality_report
+
+FORMAT_VERSION = 1
+
+
+def level_record(stage: Stage) -> dict[str, Any]:
+    """One entry of the summary's `levels`."""
+    y, u, *_ = _fields(stage)
+    level, outcome = stage.data.level, stage.outcome
+    objective = float(assemble(forms.objective(stage.data, y, u)))
+    return {"level": level.number, "nodes": level.nodes, "status": outcome.status, "objective": objective}
+
+
+def build_result(
+    stage: Stage, settings: Settings, history: list[dict[str, Any]], levels: list[dict[str, Any]]
+) -> Result:
+    data, outcome = stage.data, stage.outcome
+    level, point, status = data.level, outcome.point, outcome.status
+    fields = _fields(stage)
+    optimality = optimality_report(data, point.system, fields, settings)
+    violation, where = locate_maximum(level.comm, np.abs(point.system.excess(point.y)), level.points)
+    message = outcome.reason
+    if status == "infeasible":
+        message = _infeasibility(point, violation, where)
+    elif status == "converged" and not optimality["passed"]:
+        status, message = "newton_failed", f"the answer fails its optimality check: {', '.join(optimality['failures'])}"
+    finest = [step for step in history if step["level"] == level.number]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "versions": {
+            "fdal": fdal.__version__,
+            "firedrake": importlib.metadata.version("firedrake"),
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        },
+        "problem": data.problem.name,
+        "status": status,
+        "message": message,
+        "nodes": level.nodes,
+        "ranks": level.comm.size,
+        "balance": maxima(level.comm, len(level.points))[0] * level.comm.size / level.nodes,
+        "settings": {
+            "alpha": float(data.alpha),
+            **vars(settings),
+            "solver_parameters": {name: str(value) for name, value in settings.solver_parameters.items()},
+            "linear_solver": stage.linear.name,
+        },
+        "objective": levels[-1]["objective"],
+        "discrete_objective": point.measures.cost,
+        "multiplier_mass": totals(level.comm, data.constrained.mass * np.abs(fields[3].dat.data_ro))[0],
+        "max_violation": violation,
+        "max_violation_at": where if violation > 0 else None,
+        "rho": point.subproblem.rho,
+        "outer_iterations": len(finest),
+        "newton_iterations": sum(step["newton_iterations"] for step in finest),
+        "linear_iterations": sum(step["linear_iterations"] for step in finest),
+        **_errors(data, dict(zip("yup", fields, strict=False))),
+        "optimality": optimality,
+        "levels": levels,
+        "history": history,
+    }
+    bounds = _bound(data, 0, "lower_bound"), _bound(data, 1, "upper_bound")
+    return Result(fields[0], fields[1], fields[2], fields[3], bounds, summary)
+
+
+def peak_memory_mb(comm: Comm) -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return totals(comm, peak / 1e6)[0]
+
+
+def _fields(stage: Stage) -> list[Function]:
+    point = stage.outcome.point
+    control = point.u * (point.system.controlled > 0)
+    multiplier = point.sharpened_multiplier() if stage.outcome.status == "converged" else point.mu_bar
+    values = {"state": point.y, "control": control, "adjoint": point.p, "multiplier": multiplier}
+    return [stage.data.level.function(array, name) for name, array in values.items()]
+
+
+def _bound(data: Data, side: int, name: str) -> Function | None:
+    values = values_of(data.state_bounds[side])
+    applies = (data.constrained.mass > 0) & (np.abs(values) < HUGE)
+    return data.level.function(np.where(applies, values, np.nan), name) if anywhere(data.level.comm, applies) else None
+
+
+def _infeasibility(point: Point, violation: float, where: list[float]) -> str:
+    above = anywhere(point.system.comm, point.system.excess(point.y) == violation)
+    return (
+        f"no admissible control was found that keeps the state within its bounds: at best it is "
+        f"{'above its upper' if above else 'below its lower'} bound by {violation:.4g} at {format_point(where)}"
+    )
+
+
+def _errors(data: Data, fields: dict[str, Function]) -> dict[str, dict[str, float]]:
+    """L² distances to the exact solution, and (as in the paper, by vertex quadrature) to its nodal interpolant."""
+    errors, nodal_errors = {}, {}
+    for name, datum in data.problem.exact.items():
+        part = data.controlled if name == "u" else data.domain
+        exact = data.sampler.expression(datum)
+        errors[name] = float(np.sqrt(assemble((fields[name] - exact) ** 2 * part.measure(degree=4))))
+        difference = fields[name].dat.data_ro - values_of(data.sampler.nodal(exact, part))
+        nodal_errors[name] = float(np.sqrt(totals(data.level.comm, part.mass * difference**2)[0]))
+    return {"errors": errors, "nodal_errors": nodal_errors}

@@ -1,0 +1,1 @@
+"""How far to trust an answer: optimality, curvature and mesh convergence."""

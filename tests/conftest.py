@@ -1,0 +1,72 @@
+"""Every test runs on any number of ranks, but for those that start processes of their own, which need one."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
+os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+ENVIRONMENT = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    **os.environ,
+}
+CHECKOUT = Path(__file__).resolve().parents[1]
+
+from mpi4py import MPI  # noqa: E402
+
+from fdal.launch import start_firedrake  # noqa: E402
+
+start_firedrake()  # Without pytest's own arguments, which PETSc would take for options.
+
+
+def pytest_collection_modifyitems(config, items):
+    if MPI.COMM_WORLD.size > 1:
+        config.hook.pytest_deselected(items=[item for item in items if "shell" in item.fixturenames])
+        items[:] = [item for item in items if "shell" not in item.fixturenames]
+
+
+class Shell:
+    """Runs commands in a folder of the test's own, on the checkout's fdal."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.environment = {**ENVIRONMENT, "PYTHONPATH": str(CHECKOUT)}
+
+    def _options(self):
+        return {"cwd": self.folder, "env": self.environment, "text": True, "stdin": subprocess.DEVNULL}
+
+    def run(self, *words, timeout=300):
+        return subprocess.run(list(map(str, words)), capture_output=True, timeout=timeout, **self._options())
+
+    def start(self, *words):
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+        return subprocess.Popen(list(map(str, words)), start_new_session=True, **pipes, **self._options())
+
+    @staticmethod
+    def python(ranks=1):
+        return ["mpiexec", "-n", ranks, sys.executable] if ranks > 1 else [sys.executable]
+
+    def fdal(self, *words, ranks=1):
+        return self.run(*self.python(ranks), "-m", "fdal", *words)
+
+    def summary(self, output):
+        return json.loads((self.folder / output / "summary.json").read_text(), parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def shell(tmp_path):
+    return Shell(tmp_path)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    return MPI.COMM_WORLD.bcast(tmp_path)

@@ -1,0 +1,76 @@
+"""Base meshes and their refinement."""
+
+import numpy as np
+import pytest
+from firedrake import (
+    DirichletBC,
+    Function,
+    FunctionSpace,
+    SpatialCoordinate,
+    UnitCubeMesh,
+    UnitSquareMesh,
+    assemble,
+    dS,
+    ds,
+    dx,
+)
+
+import fdal
+from fdal import sparse
+from fdal.meshes.hierarchy import levels
+from fdal.parallel import maxima
+
+pytestmark = pytest.mark.mpi
+
+MESHES = {
+    "rectangle": lambda: fdal.rectangle(cells=(3, 2)),
+    "box": lambda: fdal.box(cells=2),
+    "square with halos": lambda: UnitSquareMesh(3, 3),
+    "cube with halos": lambda: UnitCubeMesh(2, 2, 2),
+}
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_refined_meshes_are_whole_firedrake_meshes(name):
+    *_, coarse, fine = levels(MESHES[name](), 2)
+    mesh = fine.mesh
+    x = SpatialCoordinate(mesh)
+    cubic = Function(FunctionSpace(mesh, "CG", 3)).interpolate(x[0] ** 2 * x[1])
+    assert assemble(cubic * dx) == pytest.approx(1 / 6)
+    assert assemble(cubic * ds(2)) == pytest.approx(1 / 2)
+    assert assemble(1 * ds(domain=mesh)) == pytest.approx(2 * len(x))
+    DirichletBC(cubic.function_space(), 0, "on_boundary").apply(cubic)
+    assert assemble(cubic**2 * ds) == pytest.approx(0)
+    if mesh.comm.size == 1:  # Interior facets need halos.
+        assert assemble((cubic("+") - cubic("-")) ** 2 * dS) == pytest.approx(0)
+    slope = np.arange(1.0, len(x) + 1)
+    error = sparse.multiply(fine.prolongation, coarse.points @ slope) - fine.points @ slope
+    assert maxima(mesh.comm, np.abs(error))[0] < 1e-14
+
+
+def test_a_disk_stays_round():
+    *_, fine = levels(fdal.disk(radius=2, centre=(1, 0), cells=3), 3)
+    assert fine.nodes == 1 + 3 * 24 * 25
+    assert assemble(1 * ds(1, domain=fine.mesh)) == pytest.approx(2 * 2 * 144 * np.sin(np.pi / 144))
+
+
+def test_moved_nodes_are_refined_where_they_are():
+    mesh = UnitSquareMesh(3, 3)
+    mesh.coordinates.dat.data[:] *= 3
+    *_, fine = levels(mesh, 1)
+    assert assemble(1 * dx(domain=fine.mesh)) == pytest.approx(9)
+
+
+def test_an_uneven_partition_is_mended():
+    comm = UnitSquareMesh(1, 1).comm
+    sizes = [1] * (comm.size - 1) + [33 - comm.size]
+    partition = (sizes, list(range(32))) if comm.rank == 0 else ([0] * comm.size, [])
+    mesh = UnitSquareMesh(4, 4, distribution_parameters={"partition": partition})
+    *_, fine = levels(mesh, 4)
+    assert maxima(comm, len(fine.points))[0] <= 1.1 * fine.nodes / comm.size
+    assert assemble(1 * ds(3, domain=fine.mesh)) == pytest.approx(1)
+
+
+def test_other_cells_are_refused():
+    with pytest.raises(fdal.InputError, match="quadrilateral"):
+        fdal.Problem(UnitSquareMesh(2, 2, quadrilateral=True), alpha=1)

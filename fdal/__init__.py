@@ -8,6 +8,8 @@ if TYPE_CHECKING:
     from fdal.errors import ConvergenceError, InputError
     from fdal.examples import example
     from fdal.io.checkpoint import load
+    from fdal.io.problem_file import read_problem
+    from fdal.meshes.gmsh import read_gmsh
     from fdal.meshes.shapes import box, disk, rectangle
     from fdal.problem import ByRegion, Dirichlet, Neumann, Problem, Robin
     from fdal.result import Result
@@ -26,6 +28,8 @@ __all__ = [
     "disk",
     "example",
     "load",
+    "read_gmsh",
+    "read_problem",
     "rectangle",
     "solve",
 ]
@@ -36,6 +40,8 @@ _MODULES = {
     "errors": ["ConvergenceError", "InputError"],
     "examples": ["example"],
     "io.checkpoint": ["load"],
+    "io.problem_file": ["read_problem"],
+    "meshes.gmsh": ["read_gmsh"],
     "meshes.shapes": ["box", "disk", "rectangle"],
     "problem": ["ByRegion", "Dirichlet", "Neumann", "Problem", "Robin"],
     "result": ["Result"],

@@ -34,7 +34,7 @@ _SETTINGS = [setting.name for setting in fields(Settings)]
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     switch: dict[str, Any] = {"action": "store_true", "default": None}
     add = parser.add_argument_group("problem").add_argument
-    add("problem", nargs="?", type=Path, metavar="PROBLEM.toml", help="a problem file")
+    add("problem", nargs="?", type=Path, metavar="PROBLEM.toml", help="a problem file, such as `fdal init` writes")
     add("--example", type=int, choices=(1, 2, 3), help="one of the paper's examples")
     add("--cells", type=int, metavar="N", help="cells along a side of the base mesh, or a disk's rings (default 10)")
     add("--refine", type=int, metavar="K", help="uniform refinements of the base mesh (default 0)")
@@ -81,7 +81,10 @@ def _check(arguments: argparse.Namespace) -> None:
 
 
 def _problem(arguments: argparse.Namespace) -> "fdal.Problem":
-    problem = fdal.example(arguments.example, **_given(arguments, ["cells"]))
+    if arguments.problem:
+        problem = fdal.read_problem(arguments.problem, arguments.cells)
+    else:
+        problem = fdal.example(arguments.example, **_given(arguments, ["cells"]))
     if arguments.alpha not in (None, problem.alpha):
         problem = replace(problem, alpha=arguments.alpha, exact={})  # The known solution is for the old alpha.
     return problem

@@ -1,0 +1,91 @@
+"""Write a commented problem file to start from.
+
+examples:
+  fdal init
+  fdal init heater.toml && fdal solve heater.toml
+"""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from fdal import launch
+from fdal.errors import InputError
+from fdal.io.tables import FORMAT_VERSION
+
+_TEMPLATE = f"""\
+# Find the control u that minimises
+#     1/2 |y - target|^2 + alpha/2 |u - control_target|^2 + sparsity |u|_L1
+# where the state y solves
+#     -div(diffusion grad y) + nonlinearity = u + source
+# and both keep within their bounds.
+#
+# A value is a number, or an expression in quotes in x1, x2, x3, r, pi and your parameters:
+#     "exp(-r^2) if x1 < 0.5 else 0"
+# On a mesh with regions it may also be a table: {{ steel = 45, default = 1 }}
+
+format_version = {FORMAT_VERSION}
+
+[parameters]                # Your own names. They may use one another.
+height = 1
+
+[domain]
+shape = "rectangle"         # Or "box", or "disk" with radius and centre.
+lower = [0, 0]
+upper = [1, 1]
+cells = 10                  # Along a side.
+# file = "part.msh"         # A Gmsh mesh, in place of the four keys above.
+
+[equation]
+diffusion = 1               # Or a matrix, such as [[1, 0], [0, "1 + x1"]].
+nonlinearity = "y^3"        # The only place where y may appear.
+source = 0
+
+[[boundary]]                # One such table for each condition. The flux is zero elsewhere.
+where = "all"               # Or tags and names, such as ["left", "top"].
+type = "dirichlet"          # y = value. "neumann": flux = value. "robin": flux + coefficient*y = value.
+value = 0
+
+[objective]
+target = "height*sin(pi*x1)*sin(pi*x2)"
+alpha = 1e-4
+# control_target = 0
+# sparsity = 0
+# region = "all"            # Where the target counts.
+
+[state]                     # Leave out any bound that you do not need.
+upper = 0.8
+# lower = 0
+# region = "all"            # Where the bounds hold.
+
+[control]
+lower = -50
+upper = 50
+# region = "all"            # Where the control acts.
+# boundary = "left"         # Or let it act as a flux through this boundary.
+
+[solver]                    # The command line overrides these.
+refine = 1                  # Each refinement halves the cells' size.
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("path", nargs="?", type=Path, default=Path("problem.toml"), metavar="FILE", help="default: problem.toml")
+    add("--overwrite", action="store_true", help="replace FILE if it exists")
+
+
+def _write(path: Path, overwrite: bool) -> None:
+    try:
+        with path.open("w" if overwrite else "x", encoding="utf-8") as file:
+            file.write(_TEMPLATE)
+    except FileExistsError:
+        raise InputError(f"{path}: exists already; choose another name, or add --overwrite") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from None
+    print(f"wrote {path}; edit it, then run: fdal solve {shlex.quote(str(path))}")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    launch.on_root(lambda: _write(arguments.path, arguments.overwrite))
+    return 0

@@ -1,0 +1,112 @@
+"""Reads back the VTK files of a run, which are XML with raw appended arrays. It needs no Firedrake."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdal.errors import InputError
+from fdal.io.folder import FIELDS, SUMMARY
+
+Array = NDArray[Any]
+
+SOLUTION = ("state", "control", "adjoint", "multiplier")
+
+_DATA_FOLLOWS = b'<AppendedData encoding="raw">\n_'
+_LONGEST_HEADER = 2**16
+_CORNERS = {5: 3, 10: 4}  # Of VTK's triangle and tetrahedron.
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Simplices, as rows of node numbers, and the values of P1 fields at the nodes."""
+
+    points: Array
+    cells: Array
+    fields: dict[str, Array]
+
+
+def read_grid(folder: Path, nodes: int) -> Grid:
+    """The fields in `folder` on one mesh, which must have `nodes` nodes. Raises an InputError if they are damaged."""
+    (path,) = _named_files(folder / FIELDS, "DataSet", "file")[-1:]
+    pieces = []
+    for piece in _named_files(path, "Piece", "Source") if path.suffix == ".pvtu" else [path]:
+        with _reading(piece):
+            pieces.append(_read_piece(piece))
+    with _reading(path):
+        grid = _merge([piece for piece in pieces if piece])
+    if len(grid.points) != nodes:
+        raise InputError(f"{path} has {len(grid.points):,} nodes, but {SUMMARY} is of a run on {nodes:,}")
+    return grid
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except (ElementTree.ParseError, LookupError, TypeError) as error:
+        raise InputError(f"{path} is damaged: it is not a VTK file as fdal writes them") from error
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+
+
+def _named_files(path: Path, tag: str, attribute: str) -> list[Path]:
+    with _reading(path):
+        files = [path.parent / element.attrib[attribute] for element in ElementTree.parse(path).iter(tag)]
+        if not files:
+            raise ValueError("it names no files")
+    return files
+
+
+def _read_piece(path: Path) -> Grid | None:
+    """None for the piece of a rank that had no cells."""
+    with path.open("rb") as file:
+        header, found, _ = file.read(_LONGEST_HEADER).partition(_DATA_FOLLOWS)
+    if not found:
+        raise ValueError("it holds no data")
+    piece = ElementTree.fromstring(header + b"</VTKFile>").findall("*/Piece")[0]
+
+    def array(element: ElementTree.Element, count: int) -> Array:
+        kind = np.dtype(element.attrib["type"].lower()).newbyteorder("<")
+        start = len(header) + len(found) + int(element.attrib["offset"]) + 4  # Each array follows its length.
+        if start + count * kind.itemsize > path.stat().st_size:
+            raise ValueError("it is cut short")
+        return np.fromfile(path, kind, count, offset=start)
+
+    nodes, count = int(piece.attrib["NumberOfPoints"]), int(piece.attrib["NumberOfCells"])
+    if not count:
+        return None
+    topology = {element.attrib["Name"]: element for element in piece.findall("Cells/DataArray")}
+    corners = _CORNERS[int(array(topology["types"], 1)[0])]
+    points = array(piece.findall("Points/DataArray")[0], 3 * nodes).reshape(-1, 3)[:, : corners - 1]
+    cells = array(topology["connectivity"], corners * count).reshape(-1, corners)
+    fields = {element.attrib["Name"]: array(element, nodes) for element in piece.findall("PointData/DataArray")}
+    if cells.min() < 0 or cells.max() >= nodes or not np.isfinite(points).all() or not np.ptp(points, axis=0).all():
+        raise ValueError("its mesh makes no sense")
+    if missing := [name for name in SOLUTION if name not in fields]:
+        raise ValueError(f"it has no {missing[0]}")
+    return Grid(points, cells, fields)
+
+
+def _merge(pieces: list[Grid]) -> Grid:
+    """Pieces repeat the nodes that they share, bit for bit. Equal points on two sides of a slit differ in y or p."""
+    if len(pieces) == 1:
+        return pieces[0]
+    fields = {name: np.concatenate([piece.fields[name] for piece in pieces]) for name in pieces[0].fields}
+    points = np.vstack([piece.points for piece in pieces])
+    keys = np.vstack([points.T + 0.0, fields["state"], fields["adjoint"]]).view(np.int64)  # −0 + 0 is 0.
+    order = np.lexsort(keys)
+    first = np.concatenate([[True], np.diff(keys[:, order]).any(axis=0)])
+    numbers = np.empty(len(points), dtype=pieces[0].cells.dtype)
+    numbers[order] = np.cumsum(first) - 1
+    starts = np.cumsum([0, *(len(piece.points) for piece in pieces[:-1])])
+    cells = np.vstack([numbers[start:][piece.cells] for start, piece in zip(starts, pieces, strict=True)])
+    kept = order[first]
+    return Grid(points[kept], cells, {name: values[kept] for name, values in fields.items()})

@@ -1,0 +1,30 @@
+"""Draw the results of a run as PNG files in DIR/pictures.
+
+It draws the state with its bounds, the control, the adjoint, the multiplier and the active sets (in 3D, on three slices
+through the largest multiplier), and R, rho and the multiplier's mass by outer step. It needs no display.
+
+example:
+  fdal solve --example 1 --refine 4 --output first && fdal plot first
+
+exit status: 0 drawn, 2 the folder is missing, damaged or not writable
+"""
+
+import argparse
+from pathlib import Path
+
+from fdal import launch
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the output folder of a run")
+
+
+def _draw(folder: Path) -> None:
+    from fdal.pictures import plot
+
+    print(*plot(folder), sep="\n", flush=True)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    launch.on_root(lambda: _draw(arguments.folder))
+    return 0

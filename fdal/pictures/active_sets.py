@@ -1,0 +1,55 @@
+"""The panel that shows where y and u are at their bounds."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Patch
+
+from fdal.pictures.maps import frame, paint, remark
+from fdal.pictures.raster import Raster
+from fdal.pictures.scene import Scene
+from fdal.pictures.style import LOWER, UPPER
+
+# Later sets are drawn over earlier ones.
+_SETS = {
+    "u at upper bound": ("control_active", 1, "#f6b44b"),
+    "u at lower bound": ("control_active", -1, "#7fcdbb"),
+    "y at upper bound": ("state_active", 1, UPPER),
+    "y at lower bound": ("state_active", -1, LOWER),
+}
+_STRIPE = 6  # Pixels.
+
+
+def draw_active_sets(axes: Axes, scene: Scene, raster: Raster) -> None:
+    """Where a set of y and one of u overlap, their colours alternate in stripes."""
+    frame(axes, raster, scene.axes, "active sets")
+    image = np.zeros((*raster.shape, 4))
+    image[raster.inside] = to_rgba("#f4f4f4")
+    stripes = np.indices(raster.shape).sum(axis=0) // _STRIPE % 2 == 0
+    taken = np.zeros(raster.shape, dtype=bool)
+    keys = []
+    for label, (name, sign, colour) in _SETS.items():
+        boundary = scene.control_boundary if name == "control_active" else None
+        grid = boundary or scene.grid
+        member = sign * grid.fields[name] > 0.5
+        if not member.any():
+            continue
+        keys.append(Patch(color=colour, label=label))
+        if boundary:
+            ends = grid.points[grid.cells]
+            halves = np.stack([ends, np.broadcast_to(ends.mean(axis=1, keepdims=True), ends.shape)], axis=2)
+            lines = LineCollection(list(halves[member[grid.cells]]), colors=colour, linewidths=7, capstyle="round")
+            axes.add_collection(lines, autolim=False)
+            continue
+        covered = raster.sample(sign * grid.fields[name]) > 0.5
+        image[covered & (stripes | ~taken)] = to_rgba(colour)
+        taken |= covered
+        x, y = grid.points[raster.specks(member.astype(float))].T
+        axes.scatter(x, y, s=25 if len(x) < 50 else 5, color=colour, lw=0, zorder=3)
+    paint(axes, raster, image)
+    if keys:
+        below = 0.5, -0.16 * max(1, raster.shape[1] / raster.shape[0])
+        axes.legend(handles=keys, ncols=2, fontsize="small", frameon=False, loc="upper center", bbox_to_anchor=below)
+    else:
+        remark(axes, "no bound is active")

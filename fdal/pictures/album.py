@@ -1,0 +1,62 @@
+"""Which pictures a run gets, and where they go."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from fdal.errors import InputError
+from fdal.io.folder import FIELDS
+from fdal.io.stored_summary import read_summary
+from fdal.io.vtk import read_grid
+from fdal.pictures.boundary import boundary_figure
+from fdal.pictures.history import history_figure
+from fdal.pictures.scene import Scene
+from fdal.pictures.solution import solution_figure
+from fdal.pictures.style import AXES, save
+
+PICTURES = "pictures"
+
+_SLICES = ("slice-x1", "slice-x2", "slice-x3")
+_NAMES = ("solution", *_SLICES, "boundary-control", "history")
+
+
+def plot(folder: Path) -> list[Path]:
+    """Write the pictures of the run in `folder` to its subfolder "pictures", in place of any earlier ones.
+
+    Returns their paths. Raises an InputError if the folder is missing, damaged or not writable.
+    """
+    figures = draw(folder)
+    paths = {name: Path(folder, PICTURES, f"{name}.png") for name in _NAMES}
+    try:
+        Path(folder, PICTURES).mkdir(exist_ok=True)
+        for path in paths.values():
+            path.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to {Path(folder, PICTURES)}: {error.strerror}") from error
+    return [save(figure, paths[name]) for name, figure in figures.items()]
+
+
+def draw(folder: Path) -> dict[str, Figure]:
+    """The Matplotlib figures that `plot` writes, by the names of their files. Without fields, only the history."""
+    folder = Path(folder)
+    summary = read_summary(folder)
+    title = _title(summary)
+    figures = {}
+    if (folder / FIELDS).exists():
+        scene = Scene.of(read_grid(folder, summary["nodes"]))
+        if len(scene.focus) == 2:
+            figures["solution"] = solution_figure(scene, title)
+        else:
+            for axis, name in enumerate(_SLICES):
+                where = f"slice {AXES[axis]} = {scene.focus[axis]:.4g}"
+                figures[name] = solution_figure(scene.slice(axis), f"{title}; {where}")
+            if scene.control_boundary:
+                figures["boundary-control"] = boundary_figure(scene.control_boundary, title)
+    return figures | {"history": history_figure(summary["history"], title)}
+
+
+def _title(summary: dict[str, Any]) -> str:
+    status = summary["status"] if summary["status"] == "converged" else f"NOT CONVERGED ({summary['status']})"
+    objective = "" if summary["objective"] is None else f", J = {summary['objective']:.6g}"
+    return f"{summary['problem']}: {status}, {summary['nodes']:,} nodes{objective}"

@@ -1,0 +1,31 @@
+"""The figure of a control on the boundary of a solid, which slices would show only as lines."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fdal.io.vtk import Grid
+from fdal.pictures.maps import colour_bar, frame, paint, scale
+from fdal.pictures.raster import Raster
+from fdal.pictures.simplices import unit_normals
+from fdal.pictures.style import AXES, new_figure
+
+
+def boundary_figure(boundary: Grid, title: str) -> Figure:
+    """One view along each of the six directions that any of the facets face."""
+    corners, normals = boundary.points[boundary.cells], unit_normals(boundary.points, boundary.cells)
+    views = [(axis, sign) for axis in range(3) for sign in (-1, 1) if (sign * normals[:, axis] > 0.1).any()]
+    columns = min(len(views), 3)
+    rows = -(-len(views) // columns)
+    figure = new_figure(max(4.4 * columns, 7), 0.4 + 3.8 * rows, title)
+    control = boundary.fields["control"]
+    colours = scale(control[boundary.cells])
+    for number, (axis, sign) in enumerate(views, 1):
+        facing = np.flatnonzero(sign * normals[:, axis] > 1e-6)
+        far_to_near = facing[np.argsort(sign * corners[facing, :, axis].sum(axis=1))]
+        raster = Raster(np.delete(boundary.points, axis, axis=1), boundary.cells[far_to_near])
+        side = f"{'+' if sign > 0 else '−'}{AXES[axis]}"
+        axes = figure.add_subplot(rows, columns, number, label=side)
+        frame(axes, raster, AXES[:axis] + AXES[axis + 1 :], f"control u on the boundary facing {side}")
+        paint(axes, raster, raster.sample(control), colours)
+        colour_bar(axes, colours)
+    return figure

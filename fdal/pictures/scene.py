@@ -1,0 +1,58 @@
+"""What there is to show of a run: its fields, the place of most interest, and the boundary that bears its control."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fdal.io.vtk import Array, Grid
+from fdal.pictures.simplices import boundary_facets, cut, without_flaps
+from fdal.pictures.style import AXES
+
+
+@dataclass(frozen=True)
+class Scene:
+    """The grid has two more fields than the files: `state_active` and `control_active`, each +1, −1 or 0 at a node.
+
+    The control is NaN where there is none. `focus` is the node at which the multiplier is largest in size or, if that
+    is zero everywhere, the node nearest to the middle. `control_boundary` is None unless the control acts on facets.
+    """
+
+    grid: Grid
+    focus: Array
+    control_boundary: Grid | None
+    axes: tuple[str, ...]
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Scene":
+        fields = {name: np.where(np.isfinite(values), values, np.nan) for name, values in grid.fields.items()}
+        activity = fields.get("control_active", np.zeros(len(grid.points)))
+        controlled, multiplier = ~np.isnan(activity), np.nan_to_num(fields["multiplier"])
+        fields["control"][~controlled] = np.nan
+        fields.update(state_active=np.sign(multiplier), control_active=np.nan_to_num(activity))
+        grid = Grid(grid.points, grid.cells, fields)
+        focus = np.abs(multiplier).argmax() if multiplier.any() else _middle_node(grid.points)
+        return cls(grid, grid.points[focus], _control_boundary(grid, controlled), AXES[: grid.points.shape[1]])
+
+    def slice(self, axis: int) -> "Scene":
+        """The scene on the plane through the focus that is normal to `axis`."""
+        position = self.focus[axis]
+        boundary = self.control_boundary and cut(self.control_boundary, axis, position)
+        axes = self.axes[:axis] + self.axes[axis + 1 :]
+        return Scene(cut(self.grid, axis, position), np.delete(self.focus, axis), boundary, axes)
+
+
+def _middle_node(points: Array) -> np.intp:
+    return np.linalg.norm(points - (points.min(axis=0) + points.max(axis=0)) / 2, axis=1).argmin()
+
+
+def _control_boundary(grid: Grid, controlled: Array) -> Grid | None:
+    """The files do not say which kind a control is. It is on the boundary if all its nodes are, and fill few cells."""
+    if controlled.all():
+        return None
+    counts = sum(controlled.view(np.int8)[column] for column in grid.cells.T)
+    if 2 * np.count_nonzero(counts == grid.cells.shape[1]) >= np.count_nonzero(counts):
+        return None
+    facets = boundary_facets(grid, controlled)
+    if len(np.unique(facets)) < np.count_nonzero(controlled):
+        return None
+    return Grid(grid.points, without_flaps(grid.points, facets) if facets.shape[1] == 3 else facets, grid.fields)

@@ -1,0 +1,71 @@
+"""Cuts and boundaries of meshes of simplices."""
+
+import numpy as np
+
+from fdal.io.vtk import Array, Grid
+
+# How a plane divides a simplex whose corners are sorted so that those at or below it come first. For the numbers of
+# corners and of those at or below, the simplices of the cut, whose own corners each lie on an edge (below, above).
+_CUTS = {
+    (3, 1): [[(0, 1), (0, 2)]],
+    (3, 2): [[(0, 2), (1, 2)]],
+    (4, 1): [[(0, 1), (0, 2), (0, 3)]],
+    (4, 2): [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    (4, 3): [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+def cut(grid: Grid, axis: int, position: float) -> Grid:
+    """Where the cells meet the plane on which coordinate `axis` is `position`: a grid without that coordinate."""
+    heights = grid.points[:, axis] - position
+    corners = grid.cells.shape[1]
+    parts = []
+    for above in (heights > 0, heights < 0):  # From both sides, so that a boundary in the plane is found from either.
+        counts = corners - sum(above.view(np.int8)[column] for column in grid.cells.T)
+        for below in range(1, corners):
+            cells = grid.cells[counts == below]
+            cells = np.take_along_axis(cells, np.argsort(above[cells], axis=1), axis=1)
+            parts.append(cells[:, _CUTS[corners, below]].reshape(-1, 2))
+    start, end = np.vstack(parts).T
+    fraction = heights[start] / (heights[start] - heights[end])
+    end = np.where(fraction == 0, start, end)  # A node in the plane keeps its value, even beside a NaN.
+
+    def between(values: Array) -> Array:
+        return values[start] + fraction * (values[end] - values[start])
+
+    points = np.column_stack([between(column) for column in np.delete(grid.points, axis, axis=1).T])
+    cells = np.arange(len(points)).reshape(-1, corners - 1)
+    return Grid(points, cells, {name: between(values) for name, values in grid.fields.items()})
+
+
+def boundary_facets(grid: Grid, marked: Array) -> Array:
+    """The boundary facets whose nodes are all `marked`. By the right-hand rule, those in 3D face outwards."""
+    corners = grid.cells.shape[1]
+    cells = grid.cells[sum(marked.view(np.int8)[column] for column in grid.cells.T) >= corners - 1]
+    rolled = np.vstack([np.roll(cells, shift, axis=1) for shift in range(corners)])  # A facet, then the far corner.
+    rolled = rolled[marked[rolled[:, :-1]].all(axis=1)]
+    _, first, counts = np.unique(np.sort(rolled[:, :-1]), axis=0, return_index=True, return_counts=True)
+    rolled = rolled[first[counts == 1]]
+    inwards = np.linalg.det(grid.points[rolled[:, 1:]] - grid.points[rolled[:, :1]]) > 0
+    return np.where(inwards[:, None], rolled[:, -2::-1], rolled[:, :-1])
+
+
+def unit_normals(points: Array, triangles: Array) -> Array:
+    corners = points[triangles]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
+def without_flaps(points: Array, triangles: Array) -> Array:
+    """A surface in 3D without the triangles on its rim that meet each of their neighbours at a sharp angle.
+
+    Where two faces of a solid meet a third, the triangle in the third's corner has all its nodes on the first two.
+    """
+    edges = np.sort(triangles[:, [[0, 1], [1, 2], [2, 0]]]).reshape(-1, 2).astype(np.int64) @ [len(points), 1]
+    order = np.argsort(edges)
+    shared = np.flatnonzero(np.diff(edges[order]) == 0)
+    pairs = np.column_stack([order[shared], order[shared + 1]]) // 3
+    smooth = unit_normals(points, triangles)[pairs].prod(axis=1).sum(axis=1) > 0.6
+    flap = np.bincount(pairs.ravel(), minlength=len(triangles)) == 2
+    flap[pairs[smooth]] = False
+    return triangles[~flap]

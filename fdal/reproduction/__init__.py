@@ -1,0 +1,1 @@
+"""`fdal reproduce`: the paper's table and figures, computed again and set beside the published numbers."""

@@ -17,7 +17,7 @@ from fdal.result import Result
 from fdal.settings import Settings, check_values
 from fdal.solvers.events import Listener, Snapshot
 from fdal.solvers.sequencing import Stage, sequence
-from fdal.summary import build_result, level_record, peak_memory_mb
+from fdal.summary import active_controls, build_result, level_record, peak_memory_mb
 from fdal.timing import Stopwatch
 
 _FEW_NODES_PER_RANK = 20000
@@ -76,10 +76,11 @@ def solve(
                 if stage.last:
                     result = replace(build_result(stage, settings, recorder.history, recorder.levels), output=folder)
                     snapshot = _snapshot(stage)
+                    shown = [*result._fields, active_controls(stage)] if folder and fields else []
                 del stage  # Or it would outlive the making of the next mesh.
         result.summary.update(seconds=stopwatch.seconds(), peak_memory_mb=peak_memory_mb(comm))
         with stopwatch.phase("output"):
-            recorder.write_fields(result, snapshot, fields)
+            recorder.write_fields(result, snapshot, shown)
         result.summary.update(
             seconds=stopwatch.seconds(), peak_memory_mb=peak_memory_mb(comm), checkpoint=recorder.saved
         )

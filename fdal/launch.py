@@ -61,13 +61,17 @@ def split_petsc_options(words: Sequence[str]) -> tuple[list[str], list[str]]:
     return own, petsc
 
 
-def start_firedrake(petsc_options: Sequence[str] = ()) -> None:
-    """Import Firedrake, which hands the command line to PETSc."""
+def require_firedrake() -> None:
     if not importlib.util.find_spec("firedrake"):
         raise InputError(
             "this needs Firedrake, which this Python does not have. On Debian, `make env` in a clone of fdal builds "
             "it; elsewhere see https://www.firedrakeproject.org/install.html, and install fdal into that environment"
         )
+
+
+def start_firedrake(petsc_options: Sequence[str] = ()) -> None:
+    """Import Firedrake, which hands the command line to PETSc."""
+    require_firedrake()
     # Otherwise PETSc would take SIGTERM for a crash.
     words, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler", *petsc_options]
     try:

@@ -48,6 +48,8 @@ _RULES: dict[str, Rule] = {
     "max_outer": _whole_from(1),
     "max_newton": _whole_from(1),
     "max_time": _POSITIVE,
+    "limit": _POSITIVE,
+    "ranks": _whole_from(1),
     "solver_parameters": (lambda value: isinstance(value, Mapping), "a table of PETSc options"),
     "options_prefix": (lambda value: isinstance(value, str), "a string"),
 }

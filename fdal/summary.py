@@ -18,7 +18,10 @@ from fdal.result import Result
 from fdal.settings import Settings
 from fdal.solvers.sequencing import Stage
 from fdal.solvers.subproblem import Point
+from fdal.trust.curvature import second_order
+from fdal.trust.mesh_convergence import mesh_convergence
 from fdal.trust.optimality import optimality_report
+from fdal.trust.slater import slater
 
 FORMAT_VERSION = 1
 
@@ -75,11 +78,21 @@ def build_result(
         "linear_iterations": sum(step["linear_iterations"] for step in finest),
         **_errors(data, dict(zip("yup", fields, strict=False))),
         "optimality": optimality,
+        "second_order": _second_order(stage, settings) if status == "converged" else None,
+        "mesh_convergence": mesh_convergence(levels, settings.tol),
         "levels": levels,
         "history": history,
     }
     bounds = _bound(data, 0, "lower_bound"), _bound(data, 1, "upper_bound")
     return Result(fields[0], fields[1], fields[2], fields[3], bounds, summary)
+
+
+def active_controls(stage: Stage) -> Function:
+    """For pictures: 1 where u is at its upper bound, −1 at its lower, 0 between, and NaN where there is no control."""
+    point = stage.outcome.point
+    lower, upper = point.system.control_bounds
+    sides = np.select([point.system.controlled == 0, point.u >= upper, point.u <= lower], [np.nan, 1, -1])
+    return stage.data.level.function(sides, "control_active")
 
 
 def peak_memory_mb(comm: Comm) -> float:
@@ -93,6 +106,11 @@ def _fields(stage: Stage) -> list[Function]:
     multiplier = point.sharpened_multiplier() if stage.outcome.status == "converged" else point.mu_bar
     values = {"state": point.y, "control": control, "adjoint": point.p, "multiplier": multiplier}
     return [stage.data.level.function(array, name) for name, array in values.items()]
+
+
+def _second_order(stage: Stage, settings: Settings) -> dict[str, Any]:
+    report = second_order(stage.outcome.point, stage.linear, settings.certify)
+    return {**report, "slater": slater(stage) if settings.certify else None}
 
 
 def _bound(data: Data, side: int, name: str) -> Function | None:

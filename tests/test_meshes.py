@@ -6,6 +6,7 @@ from firedrake import (
     DirichletBC,
     Function,
     FunctionSpace,
+    MeshTopology,
     SpatialCoordinate,
     UnitCubeMesh,
     UnitSquareMesh,
@@ -17,6 +18,7 @@ from firedrake import (
 
 import fdal
 from fdal import sparse
+from fdal.meshes import shortcut, topology
 from fdal.meshes.hierarchy import levels
 from fdal.parallel import maxima
 
@@ -46,6 +48,30 @@ def test_refined_meshes_are_whole_firedrake_meshes(name):
     slope = np.arange(1.0, len(x) + 1)
     error = sparse.multiply(fine.prolongation, coarse.points @ slope) - fine.points @ slope
     assert maxima(mesh.comm, np.abs(error))[0] < 1e-14
+
+
+@pytest.mark.parametrize("name", ["rectangle", "box"])
+def test_the_shortcut_builds_the_tables_that_firedrake_would(name):
+    assert shortcut.KNOWN_RELEASE
+    *_, fine = levels(MESHES[name](), 2)
+    ours = fine.mesh.topology
+    plex, _ = topology.bare_plex(fine.mesh)
+    options = {"partition": False, **topology.NO_OVERLAP}
+    theirs = MeshTopology(plex, "plain", False, options, perm_is=ours._dm_renumbering, comm=ours.comm)
+    for table in ("cell_closure", "entity_orientations", "_entity_classes"):
+        assert np.array_equal(getattr(ours, table), getattr(theirs, table))
+    for kind in ("interior_facets", "exterior_facets"):
+        assert np.array_equal(getattr(ours, kind).facets, getattr(theirs, kind).facets)
+        assert getattr(ours, kind).classes == getattr(theirs, kind).classes
+    for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost", "exterior_facets", "Face Sets"):
+        sizes = [mesh.topology_dm.getStratumSize(label, 1) for mesh in (ours, theirs)]
+        assert sizes[0] == sizes[1]
+
+
+def test_other_releases_of_firedrake_take_the_plain_way(monkeypatch):
+    fast = fdal.solve(fdal.example(1), refine=1)
+    monkeypatch.setattr(shortcut, "KNOWN_RELEASE", False)
+    assert fdal.solve(fdal.example(1), refine=1).objective == pytest.approx(fast.objective, rel=1e-7)
 
 
 def test_a_disk_stays_round():

@@ -26,6 +26,13 @@ def nonlinearity(data: Data, y: Any) -> Any:
     return ufl.replace(data.nonlinearity, {data.state: y})
 
 
+def nonlinearity_derivatives(data: Data) -> list[Any]:
+    """d, d_y and d_yy at `data.state`."""
+    y = ufl.variable(data.state)
+    d = nonlinearity(data, y)
+    return [d, ufl.diff(d, y), ufl.diff(ufl.diff(d, y), y)]
+
+
 def state_equation(data: Data, y: Any, u: Any, v: Any) -> Form:
     """A y + d(x, y) − u − f, tested with v."""
     return (

@@ -71,18 +71,26 @@ class Pointwise:
 
     def __call__(self, values: Array | None = None) -> list[Array]:
         results = [np.empty(len(self._points)) for _ in self._outputs]
-        inputs = self._inputs if values is None else {0: values, **self._inputs}
-        registers = list(self._registers)
         with np.errstate(all="ignore"):
             for start in range(0, len(self._points), _CHUNK):
                 chunk = slice(start, start + _CHUNK)
-                for register, array in inputs.items():
-                    registers[register] = array[chunk]
-                for register, operation, operands in self._program:
-                    registers[register] = operation(*[registers[operand] for operand in operands])
-                for result, register in zip(results, self._outputs, strict=True):
-                    result[chunk] = registers[register]
+                for result, part in zip(
+                    results, self._run(None if values is None else values[chunk], chunk), strict=True
+                ):
+                    result[chunk] = part
         return results
+
+    def symbolic(self, variable: Any) -> list[Any]:
+        """The expressions in terms of a symbolic vector that NumPy's functions accept, such as CasADi's."""
+        return self._run(variable, slice(None))
+
+    def _run(self, variable: Any, nodes: slice) -> list[Any]:
+        registers = [variable, *self._registers[1:]]
+        for register, array in self._inputs.items():
+            registers[register] = array[nodes]
+        for register, operation, operands in self._program:
+            registers[register] = operation(*[registers[operand] for operand in operands])
+        return [registers[register] for register in self._outputs]
 
     def _register(self, key: Any, value: Any = None) -> int:
         if key not in self._known:

@@ -43,6 +43,14 @@ class Part:
     def mass(self) -> Array:
         return self.load(1)
 
+    @cached_property
+    def cells(self) -> op2.Subset | None:
+        """The part's cells, or None if it is not a tagged region."""
+        if self.kind != "region" or not self.tags:
+            return None
+        mesh = self.level.mesh
+        return op2.Subset(mesh.cell_set, np.concatenate([mesh.cell_subset(tag).indices for tag in self.tags]))
+
     def load(self, expression: Any) -> Array:
         return assemble(expression * TestFunction(self.level.space) * self.lumped).dat.data_ro
 
@@ -110,7 +118,7 @@ class Sampler:
         choice = Function(FunctionSpace(self.level.mesh, "DG", 0))
         choices = choice.dat.data_wo_with_halos
         for number, (part, _) in enumerate(branches, 1):
-            choices[self.level.mesh.cell_subset(part.tags).indices if part.tags else slice(None)] = number
+            choices[slice(None) if part.cells is None else part.cells.indices] = number
         uncovered = anywhere(self.level.comm, choice.dat.data_ro == 0)
         if uncovered and datum.default is None and absent is None:
             named = {tag for part, _ in branches for tag in part.tags or ()}
@@ -148,9 +156,8 @@ class Sampler:
         """The values of an upper (sign 1) or lower (sign −1) bound, with the tightest where it jumps."""
 
         def tightest(expression: Any) -> Array:
-            cells = self.level.mesh.cell_subset(part.tags) if part.kind == "region" and part.tags else None
             result = self.level.function(HUGE)
-            assemble(interpolate(sign * expression, self.level.space, subset=cells, access=op2.MIN), tensor=result)
+            assemble(interpolate(sign * expression, self.level.space, subset=part.cells, access=op2.MIN), tensor=result)
             return sign * result.dat.data_ro
 
         return self._sample(expression, part, tightest)

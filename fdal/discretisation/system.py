@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
 from firedrake import TestFunction, TrialFunction, assemble
 from firedrake.petsc import PETSc
 
@@ -138,9 +137,7 @@ def discretise(data: Data) -> System:
 
 
 def _reaction(data: Data) -> Callable[[Array], list[Array]]:
-    y = ufl.variable(data.state)
-    d = forms.nonlinearity(data, y)
-    terms = [d, ufl.diff(d, y), ufl.diff(ufl.diff(d, y), y)]
+    terms = forms.nonlinearity_derivatives(data)
     mass = data.domain.mass
     try:
         evaluate = Pointwise(terms, data.level.points, data.state)

@@ -46,6 +46,8 @@ class Display:
             "on this mesh": f"{summary['outer_iterations']} outer, {summary['newton_iterations']} Newton and "
             f"{summary['linear_iterations']} linear steps ({summary['settings']['linear_solver']})",
             "optimality check": "passed" if optimality["passed"] else "failed: " + ", ".join(optimality["failures"]),
+            **_second_order(summary["second_order"]),
+            "mesh": _mesh(summary["mesh_convergence"]),
             "L2 errors": _by_field(summary["errors"]),
             "nodal errors": _by_field(summary["nodal_errors"]),
             "time": f"{seconds['total']:.1f} s ({phases})",
@@ -56,6 +58,26 @@ class Display:
         for name, text in rows.items():
             if text:
                 self.say(f"  {name:18}{text}")
+
+
+def _second_order(report: dict[str, Any] | None) -> dict[str, str]:
+    if not report:
+        return {}
+    rows = {"second order": f"{report['verdict']} ({report['reason']})"}
+    if slater := report["slater"]:
+        margin = f" with a margin of {slater['margin']:.3g}" if slater["margin"] else ""
+        rows["Slater condition"] = f"holds{margin}" if slater["holds"] else "no strictly feasible direction was found"
+    return rows
+
+
+def _mesh(report: dict[str, Any]) -> str:
+    if report["verdict"] == "asymptotic":
+        return (
+            f"order {report['observed_order']:.2f}: J is off by up to about {report['error_estimate']:.1e}, "
+            f"and extrapolates to {report['extrapolated_objective']:.8g}"
+        )
+    change = report["last_change"]
+    return report["verdict"] + ("" if change is None else f" (the last refinement changed J by {change:.1e})")
 
 
 def _by_field(errors: dict[str, float]) -> str:

@@ -75,7 +75,8 @@ class Recorder:
         if snapshot and snapshot.status == "converged" and self._is_due():
             self._save(snapshot)
 
-    def write_fields(self, result: Result, snapshot: Snapshot, fields: bool) -> None:
+    def write_fields(self, result: Result, snapshot: Snapshot, shown: list[Function]) -> None:
+        """The last checkpoint, and the `shown` fields for ParaView."""
         if (folder := self._folder) is None:
             return
         on_root(self._comm, lambda: remove_results(folder, keep_checkpoint=self.saved))
@@ -83,8 +84,8 @@ class Recorder:
             return
         if self._checkpoints:
             self._save(snapshot, result._fields, summary=result.summary)
-        if fields:
-            self._write_vtk(folder, result._fields)
+        if shown:
+            self._write_vtk(folder, shown)
 
     def _write_vtk(self, folder: Path, fields: list[Function]) -> None:
         space = fields[0].function_space()

@@ -30,6 +30,7 @@ def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
         "rho": iterate.rho,
         "best_residual": iterate.best,
         "steps": iterate.steps,
+        "far_start": bool(iterate.far_start),
         "identity": _identity(level, snapshot.system),
     }
 
@@ -49,7 +50,7 @@ def restart_from(path: Path, header: dict[str, Any]) -> Restart:
         y, p, mu = values.T.copy()
         y[system.fixed], p[system.fixed] = system.fixed_values, 0
         best = np.inf if header["best_residual"] is None else header["best_residual"]
-        return Iterate(y, p, mu, header["rho"], best, header["steps"])
+        return Iterate(y, p, mu, header["rho"], best, header["steps"], header["far_start"])
 
     return Restart(header["level"], header["status"] == "converged", restore)
 

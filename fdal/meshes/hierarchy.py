@@ -18,6 +18,7 @@ from fdal import sparse
 from fdal.meshes import topology
 from fdal.meshes.capacity import check_capacity
 from fdal.meshes.geometry import Geometry
+from fdal.meshes.shortcut import p1_space_on
 from fdal.parallel import Array, Comm, anywhere, maxima, totals
 
 _TOLERATED_IMBALANCE = 1.03
@@ -93,8 +94,8 @@ def _refined(coarse: Level) -> Level:
     parents[slice(*fine_plex.getDepthStratum(0))] = coarse.space.dof_dset.lgmap.indices[ends]
     parents = _balance(fine_plex, parents, comm)
 
-    mesh = Geometry.of(coarse.mesh).attach(topology.mesh_from_plex(fine_plex, comm))
-    space = FunctionSpace(mesh, "CG", 1)
+    space = p1_space_on(fine_plex, comm)
+    Geometry.of(coarse.mesh).attach(space.mesh())
     vertices = slice(*fine_plex.getDepthStratum(0))
     columns = np.empty_like(parents[vertices])
     columns[topology.vertex_nodes(space)[vertices]] = parents[vertices]

@@ -94,6 +94,10 @@ def _grid(lower: Any, upper: Any, cells: Any, sides: tuple[str, ...], comm: Comm
     strides = np.array(numbers.strides) // numbers.itemsize
     # Kuhn's triangulation: one simplex for each path along edges from one corner of a cube to the opposite one.
     paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
+    if dimension == 3:
+        # PETSc refines along the line from the middle of edge 01 to that of edge 23. This order makes that the short
+        # one, so that the children are Kuhn's tetrahedra again.
+        paths = paths[:, [0, 2, 1, 3]]
     simplices = (origins + paths).reshape(-1, dimension + 1)
 
     def side(corners: Array) -> int:

@@ -1,14 +1,12 @@
-"""Every use that fdal makes of Firedrake's undocumented mesh interfaces. tests/test_meshes.py pins each one down."""
-
-from typing import Any
+"""Reading a mesh's topology through interfaces that Firedrake does not document. tests/test_meshes.py covers each."""
 
 import numpy as np
-from firedrake import DistributedMeshOverlapType, FunctionSpace, Mesh, MeshGeometry
+from firedrake import DistributedMeshOverlapType, FunctionSpace, MeshGeometry
 from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.mg.utils import get_level
 from firedrake.petsc import PETSc
 
-from fdal.parallel import Array, Comm, anywhere
+from fdal.parallel import Array, anywhere
 
 # P1 assembly needs no halo cells.
 NO_OVERLAP = {"overlap_type": (DistributedMeshOverlapType.NONE, 0)}
@@ -55,8 +53,3 @@ def end_nodes(space: FunctionSpace) -> Array:
     for edge, corners in edges.items():
         ends[mesh.cell_closure[:, cell_nodes.shape[1] + edge]] = cell_nodes[:, corners]
     return ends
-
-
-def mesh_from_plex(plex: PETSc.DMPlex, comm: Comm, **options: Any) -> MeshGeometry:
-    """A mesh on a refined DMPlex, distributed and ordered as it is: children follow their parents, which is local."""
-    return Mesh(plex, reorder=False, distribution_parameters={"partition": False, **NO_OVERLAP}, comm=comm, **options)

@@ -18,6 +18,7 @@ class Iterate:
     rho: float
     best: float = float("inf")  # R⁺
     steps: int = 0  # On this mesh.
+    far_start: bool = False  # Whether this mesh's first R was far above its tolerance.
 
 
 @dataclass(frozen=True)

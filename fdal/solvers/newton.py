@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fdal.discretisation.system import System
 from fdal.parallel import Array, totals
 from fdal.settings import Settings
 from fdal.solvers.events import Listener
@@ -10,7 +11,7 @@ from fdal.solvers.linear import LinearSolveError
 from fdal.solvers.selection import Solvers
 from fdal.solvers.subproblem import Blocks, Point, Subproblem
 
-_FORCING = 1e-3  # The relative tolerance of a linear solve, unless less will finish the subproblem.
+_FORCING = 1e-2  # The relative tolerance of a linear solve, unless less will finish the subproblem.
 _INTERIOR_FORCING = 1e-4
 _PATIENCE = 4  # Full steps without progress before the central path takes over.
 _PATIENCE_FROM_PATH = 2
@@ -47,8 +48,8 @@ class Progress:
 class Newton:
     """Solves the subproblems of one level. `steps` counts the linear systems of all of them."""
 
-    def __init__(self, linear: Solvers, settings: Settings, listener: Listener) -> None:
-        self.system, self.linear, self.settings = linear.system, linear, settings
+    def __init__(self, system: System, linear: Solvers, settings: Settings, listener: Listener) -> None:
+        self.system, self.linear, self.settings = system, linear, settings
         self._listener = listener
         self.steps = self._limit = 0
 
@@ -96,7 +97,7 @@ class Newton:
         """The residual over its tolerance.
 
         The paper's test is absolute. The default is relative, and is loose while μ is still far from its limit: it
-        asks for a tenth of the change that this subproblem makes to μ.
+        asks for half of the change that this subproblem makes to μ.
         """
         system, settings = self.system, self.settings
         if settings.paper:
@@ -104,7 +105,7 @@ class Newton:
         tolerance = 0.01 * settings.tol
         if tolerance < point.error < np.inf and not point.measures.suffice(settings):
             (change,) = totals(system.comm, system.constrained * np.abs(point.mu_bar - point.subproblem.mu))
-            tolerance = max(tolerance, min(0.1 * change / system.volume / point.scales.adjoint, 1e-2))
+            tolerance = max(tolerance, min(0.5 * change / system.volume / point.scales.adjoint, 0.1))
         return point.error / tolerance
 
     def step(self, point: Point, blocks: Blocks, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:

@@ -34,6 +34,8 @@ def augmented_lagrangian(level: Level, newton: Newton, iterate: Iterate, listene
         measures, rho = point.measures, iterate.rho
 
         iterate = replace(iterate, y=point.y, p=point.p, steps=iterate.steps + 1)
+        if iterate.steps == 1:
+            iterate = replace(iterate, far_start=measures.residual(settings) > 100 * measures.tolerance(settings))
         if decision is Decision.RAISE_PENALTY:
             if is_infeasible(point, violation, newton.linear, settings):
                 status = "infeasible"

@@ -18,7 +18,7 @@ from fdal.solvers.newton import Newton
 from fdal.solvers.outer import Outcome, augmented_lagrangian
 from fdal.solvers.selection import Solvers
 from fdal.solvers.snes_vi import SnesVI
-from fdal.solvers.starts import cold_start, prolonged
+from fdal.solvers.starts import cold_start, mirrored, prolonged
 from fdal.timing import Stopwatch
 
 
@@ -66,10 +66,10 @@ def sequence(
                 if restart.converged and number < finest:
                     continue
             elif guess:
-                guess = prolonged(guess, level.prolongation, system)
+                guess = prolonged(guess, level.prolongation, system, settings)
         with stopwatch.phase("solve"):
             linear = Solvers(system, settings, transfers, listener)
-            newton = (SnesVI if settings.newton == "snes-vi" else Newton)(linear, settings, listener)
+            newton = (SnesVI if settings.newton == "snes-vi" else Newton)(system, linear, settings, listener)
             outcome = _solve_level(level, newton, guess, listener)
         last = number == finest or outcome.status == "interrupted"
         if not last and outcome.status != "converged":
@@ -96,8 +96,7 @@ def _solve_level(level: Level, newton: Newton, guess: Iterate | None, listener: 
         return augmented_lagrangian(level, newton, replace(cold_start(system, settings), steps=steps), listener)
     if outcome.status == "infeasible" and not guess and anywhere(system.comm, np.nan_to_num(outcome.point.reaction[2])):
         # A nonlinear equation may have several branches, and a small ρ lets the state leave the feasible one.
-        listener.note("no feasible point was found near this one; starting again with a large penalty")
-        start = replace(cold_start(system, settings), rho=max(outcome.iterate.rho, 1e4), steps=steps)
-        second = augmented_lagrangian(level, newton, start, listener)
+        listener.note("no feasible point was found near this one; starting again from the other side of the bound")
+        second = augmented_lagrangian(level, newton, mirrored(outcome.iterate, system), listener)
         return second if second.status in ("converged", "interrupted") else outcome
     return outcome

@@ -118,7 +118,7 @@ class _Run:
         blocks = point.blocks()._replace(control=coupling.sum(axis=1))
         state = rhs[:, 0] + (coupling * rhs[:, 2:]).sum(axis=1)
         try:
-            dy, dp = newton.step(point, blocks, state, rhs[:, 1], 1e-3 * forcing(newton.excess(point)))
+            dy, dp = newton.step(point, blocks, state, rhs[:, 1], 1e-4 * forcing(newton.excess(point)))
         except (LinearSolveError, Stopped) as error:  # An exception must not cross PETSc's frames.
             self._trouble = error
             correction.set(0)

@@ -35,9 +35,19 @@ def cold_start(system: System, settings: Settings) -> Iterate:
     return Iterate(min(starts, key=lambda start: start[0])[1], zero, zero, settings.rho0)
 
 
-def prolonged(coarse: Iterate, prolongation: PETSc.Mat, system: System) -> Iterate:
-    """y, p and μ interpolated from the mesh below, with R⁺ reset."""
+def prolonged(coarse: Iterate, prolongation: PETSc.Mat, system: System, settings: Settings) -> Iterate:
+    """y, p and μ interpolated from the mesh below, with R⁺ reset.
+
+    Where that mesh began far from its tolerance this one will too, and would spend steps to learn that ρ is too small.
+    """
     y, p, mu = (sparse.multiply(prolongation, values) for values in (coarse.y, coarse.p, coarse.mu))
     y[system.fixed], p[system.fixed], mu[system.fixed] = system.fixed_values, 0, 0
     mu[system.constrained == 0] = 0
-    return Iterate(y, p, mu, coarse.rho)
+    return Iterate(y, p, mu, coarse.rho * (settings.theta if coarse.far_start else 1))
+
+
+def mirrored(stuck: Iterate, system: System) -> Iterate:
+    """An infeasible state reflected in its bounds, with a penalty that keeps it from drifting back."""
+    y = np.clip(stuck.y - 2 * system.excess(stuck.y), *system.state_bounds)
+    zero = np.zeros(len(y))
+    return Iterate(y, zero, zero, max(stuck.rho, 1e4), steps=stuck.steps)

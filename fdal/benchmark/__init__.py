@@ -1,0 +1,1 @@
+"""fdal against its own other paths, Ipopt and a plain multigrid solve, each in a process of its own."""

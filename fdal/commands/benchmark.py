@@ -1,0 +1,86 @@
+"""Time fdal against its other paths, Ipopt and a plain multigrid solve.
+
+Each contender runs in a process of its own, one after the other, on the same discrete problem and tolerance. Ratios are
+to `default`, which always runs. Keep the machine otherwise idle.
+
+contenders:
+  default      fdal solve, on one rank, with a warm kernel cache
+  cold         the same with an empty kernel cache
+  parallel     the same on --ranks ranks
+  fieldsplit   with --linear-solver fieldsplit
+  paper        with --paper
+  ipopt        Ipopt with MUMPS; needs `pip install casadi`
+  state-solve  one Firedrake Newton-multigrid solve of the state equation
+
+examples:
+  fdal benchmark --example 3 --refine 5
+  fdal benchmark --example 1 3 --refine 6 7 --against ipopt state-solve parallel
+
+exit status: 0 if every answer agrees, 3 if a run failed or disagrees
+"""
+
+import argparse
+import importlib.util
+import itertools
+import json
+import sys
+import tempfile
+from dataclasses import asdict
+from pathlib import Path
+
+from fdal import launch
+from fdal.benchmark import table
+from fdal.benchmark.runs import CONTENDERS, Run, measure
+from fdal.errors import InputError
+from fdal.io.folder import check_folder, fresh_folder
+from fdal.settings import check_values
+
+FORMAT_VERSION = 1
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--example", type=int, nargs="+", choices=(1, 2, 3), default=[3], help="default: 3")
+    add("--refine", type=int, nargs="+", default=[5], metavar="K", help="default: 5")
+    add("--against", nargs="*", choices=CONTENDERS[1:], metavar="CONTENDER", help="default: all that are installed")
+    add("--ranks", type=int, default=2, help="for `parallel` (default 2)")
+    add("--limit", type=float, metavar="SECONDS", help="stop any one run after this long")
+    add("--output", type=Path, metavar="DIR", help="default: a new folder under results/")
+
+
+def _contenders(arguments: argparse.Namespace) -> list[str]:
+    against = CONTENDERS[1:] if arguments.against is None else arguments.against
+    if "ipopt" in against and not importlib.util.find_spec("casadi"):
+        if arguments.against:
+            raise InputError("--against: ipopt needs CasADi; run `pip install casadi`")
+        print("fdal: warning: leaving out ipopt, which needs `pip install casadi`", file=sys.stderr)
+        against = [name for name in against if name != "ipopt"]
+    return ["default", *dict.fromkeys(against)]
+
+
+def run(arguments: argparse.Namespace) -> int:
+    launch.require_firedrake()
+    for name, values in [("refine", arguments.refine), ("ranks", [arguments.ranks]), ("limit", [arguments.limit])]:
+        for value in filter(lambda value: value is not None, values):
+            check_values({name: value}).report()
+    contenders = _contenders(arguments)
+    folder = arguments.output or fresh_folder("benchmark")
+    check_folder(folder, overwrite=False, resume=False)
+    folder.mkdir(parents=True, exist_ok=True)
+    if any(folder.iterdir()):
+        raise InputError(f"--output: {folder} is not empty")
+
+    runs: list[Run] = []
+    print(table.header(), flush=True)
+    for example in dict.fromkeys(arguments.example):
+        with tempfile.TemporaryDirectory() as scratch:  # Fill the kernel cache.
+            for contender in {"default", "state-solve"} & set(contenders):
+                measure(contender, example, 1, Path(scratch), 1, None)
+        for refine, contender in itertools.product(dict.fromkeys(arguments.refine), contenders):
+            runs.append(measure(contender, example, refine, folder, arguments.ranks, arguments.limit))
+            print(table.row(runs[-1], runs), flush=True)
+            record = {"format_version": FORMAT_VERSION, "runs": [asdict(run) for run in runs]}
+            (folder / "benchmark.json").write_text(json.dumps(record, indent=2) + "\n")
+    faults = table.faults(runs)
+    print(f"\nlogs and benchmark.json are in {folder}", *faults, sep="\n")
+    return 3 if faults else 0

@@ -1,0 +1,175 @@
+"""A Firedrake mesh on a refined DMPlex, made several times faster than by `firedrake.Mesh`.
+
+Firedrake labels, classifies and orders a mesh point by point, through hash sets and closure queries. On simplices the
+same tables follow from the cones by a few array operations. This module computes them and hands them to Firedrake's
+private attributes, so it serves only the release that it was written for; any other takes the plain way.
+tests/test_meshes.py compares each table with Firedrake's own.
+"""
+
+import ctypes
+import importlib.metadata
+import itertools
+from unittest import mock
+
+import numpy as np
+from firedrake import DEFAULT_MESH_NAME, FunctionSpace, Mesh, MeshTopology, op2
+from firedrake.cython import dmcommon
+from firedrake.mesh import make_mesh_from_mesh_topology
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from fdal.meshes.topology import NO_OVERLAP
+from fdal.parallel import Array, Comm
+
+KNOWN_RELEASE = importlib.metadata.version("firedrake").startswith("2026.10.")
+
+_AS_IT_IS = {"partition": False, **NO_OVERLAP}
+_CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
+_CORE, _OWNED, _GHOST = range(3)
+
+
+def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
+    """The mesh keeps the DMPlex's distribution and its order of cells, in which children follow their parents."""
+    if not KNOWN_RELEASE:
+        return FunctionSpace(Mesh(plex, reorder=False, distribution_parameters=_AS_IT_IS, comm=comm), "CG", 1)
+    cones = _Cones(plex)
+    corners = cones.opposite(cones.dimension)
+    classes = _classify(plex, cones, corners)
+    order = _order(plex, corners, classes)
+    closure = _closure(cones, corners, _global_numbers(plex, order, classes, comm))
+    interior = _label_facets(plex, cones)
+    del cones, corners
+
+    done_here = dict.fromkeys(["validate_mesh", "label_facets", "complete_facet_labels"], lambda plex: None)
+    with mock.patch.multiple(dmcommon, **done_here):
+        permutation = PETSc.IS().createGeneral(order, comm=plex.comm)
+        name = f"{DEFAULT_MESH_NAME}_topology"
+        plex.setName(name)
+        topology = MeshTopology(plex, name, False, _AS_IT_IS, perm_is=permutation, comm=comm)
+    topology.cell_closure = closure[order[order < len(closure)]] if comm.size > 1 else closure
+    facets = order[interior[order]]
+    sizes = tuple(np.cumsum(np.bincount(classes[facets], minlength=3)).tolist())
+    topology._interior_facet_numbers_classes_set = facets, sizes, op2.Set(sizes, "IntFacets", comm=comm)
+    del closure, order, interior, classes
+
+    # Vertices have no orientation, so P1 does not need that table. Firedrake computes it when another space does.
+    topology.entity_orientations = np.zeros(topology.cell_closure.shape, dtype=PETSc.IntType)
+    space = FunctionSpace(make_mesh_from_mesh_topology(topology, DEFAULT_MESH_NAME), "CG", 1)
+    del topology.entity_orientations
+    return space
+
+
+class _Cones:
+    """The facets of all edges, faces and cells, read in place: petsc4py gives them one point at a time only."""
+
+    def __init__(self, plex: PETSc.DMPlex) -> None:
+        self.dimension = plex.getDimension()
+        self.points = [slice(*plex.getDepthStratum(depth)) for depth in range(self.dimension + 1)]
+        counts = {depth: self.points[depth].stop - self.points[depth].start for depth in range(1, self.dimension + 1)}
+        data = ctypes.POINTER(np.ctypeslib.as_ctypes_type(PETSc.IntType))()
+        if ctypes.CDLL(PETSc.__file__).DMPlexGetCones(ctypes.c_void_p(plex.handle), ctypes.byref(data)):
+            raise RuntimeError("DMPlexGetCones failed")
+        size = sum((depth + 1) * count for depth, count in counts.items())
+        flat = np.ctypeslib.as_array(data, (size,)) if size else np.zeros(0, dtype=PETSc.IntType)
+        self.of: dict[int, Array] = {}
+        for depth in sorted(counts, key=lambda depth: self.points[depth].start):
+            cones, flat = np.split(flat, [(depth + 1) * counts[depth]])
+            self.of[depth] = cones.reshape(-1, depth + 1)
+
+        # The sum of each point's vertices. Each vertex of a simplex of dimension n lies on n of its facets.
+        self._sums = np.arange(plex.getChart()[1], dtype=np.int64)
+        for depth in counts:
+            self._sums[self.points[depth]] = sum(self._sums[facets] for facets in self.of[depth].T) // depth
+
+    def opposite(self, depth: int) -> Array:
+        """For each simplex of this dimension, the vertex that lies opposite each of its facets."""
+        result = np.empty_like(self.of[depth])
+        for column, facets in enumerate(self.of[depth].T):
+            result[:, column] = self._sums[self.points[depth]] - self._sums[facets]
+        return result
+
+    def complete(self, marked: Array) -> None:
+        """Also mark all that lies in the closure of a marked point."""
+        for depth in range(self.dimension, 0, -1):
+            marked[self.of[depth][marked[self.points[depth]]]] = True
+
+
+def _set_label(plex: PETSc.DMPlex, name: str, marked: Array) -> None:
+    plex.createLabel(name)
+    if marked.any():
+        points = PETSc.IS().createGeneral(np.flatnonzero(marked).astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        plex.getLabel(name).setStratumIS(1, points)
+
+
+def _classify(plex: PETSc.DMPlex, cones: _Cones, corners: Array) -> Array:
+    """PyOP2's classes: ghost points, the owned points of cells that touch a ghost, and the core."""
+    classes = np.full(plex.getChart()[1], _CORE, dtype=np.int8)
+    if plex.comm.size > 1:
+        classes[plex.getPointSF().getGraph()[1]] = _GHOST
+        touching = classes == _GHOST
+        for depth in range(1, cones.dimension + 1):
+            for facets in cones.of[depth].T:
+                touching[cones.points[depth]] |= touching[facets]
+        touching[len(corners) :] = False
+        cones.complete(touching)
+        classes[touching & (classes != _GHOST)] = _OWNED
+    for number, name in enumerate(_CLASSES):
+        _set_label(plex, name, classes == number)
+    return classes
+
+
+def _order(plex: PETSc.DMPlex, corners: Array, classes: Array) -> Array:
+    """All points by class, with the vertices as the cells first meet them."""
+    start, end = plex.getDepthStratum(0)
+    first = np.full(end, corners.size)
+    np.minimum.at(first, corners.ravel(), np.arange(corners.size))
+    order = np.arange(len(classes), dtype=PETSc.IntType)
+    order[start:end] = corners.ravel()[np.sort(first[start:end])]
+    return order[np.argsort(classes[order], kind="stable")]
+
+
+def _global_numbers(plex: PETSc.DMPlex, order: Array, classes: Array, comm: Comm) -> Array:
+    """The global P1 node of each vertex."""
+    start, end = plex.getDepthStratum(0)
+    vertices = order[(order >= start) & (order < end)]
+    owned = vertices[classes[vertices] != _GHOST]
+    numbers = np.zeros(len(order), dtype=PETSc.IntType)
+    numbers[owned] = (comm.exscan(len(owned)) or 0) + np.arange(len(owned))
+    if comm.size > 1:
+        unit, owners = MPI.Datatype.fromcode(numbers.dtype.char), numbers.copy()
+        plex.getPointSF().bcastBegin(unit, owners, numbers, MPI.REPLACE)
+        plex.getPointSF().bcastEnd(unit, owners, numbers, MPI.REPLACE)
+    return numbers
+
+
+def _closure(cones: _Cones, corners: Array, numbers: Array) -> Array:
+    """Each cell's points in FIAT's order: vertices by global number, and the others by the vertices that they miss."""
+    cells, width = corners.shape
+    rank = np.argsort(numbers[corners], axis=1)
+    rank += width * np.arange(cells)[:, None]
+    closure = np.empty((cells, 2**width - 1), dtype=PETSc.IntType)
+    closure[:, :width] = corners.ravel()[rank]
+    closure[:, -width - 1 : -1] = cones.of[width - 1].ravel()[rank]
+    closure[:, -1] = np.arange(cells)
+    if width == 4:
+        face_corners = cones.opposite(2)
+        for edge, (i, j) in enumerate(itertools.combinations(range(4), 2)):
+            faces = closure[:, 10 + i] - cones.points[2].start
+            closure[:, 4 + edge] = cones.of[2][faces][face_corners[faces] == closure[:, j, None]]
+    return closure
+
+
+def _label_facets(plex: PETSc.DMPlex, cones: _Cones) -> Array:
+    """Make Firedrake's facet labels. Returns which points are interior facets."""
+    plex.markBoundaryFaces("exterior_facets", 1)
+    interior = np.zeros(plex.getChart()[1], dtype=bool)
+    interior[cones.points[-2]] = True
+    if plex.getStratumSize("exterior_facets", 1):
+        interior[plex.getStratumIS("exterior_facets", 1).indices] = False
+    for name in (dmcommon.FACE_SETS_LABEL, "exterior_facets"):
+        if plex.hasLabel(name):
+            plex.labelComplete(plex.getLabel(name))
+    closed = interior.copy()
+    cones.complete(closed)
+    _set_label(plex, "interior_facets", closed)
+    return interior

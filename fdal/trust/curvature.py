@@ -1,0 +1,108 @@
+"""Whether a KKT point is a minimum.
+
+With z = S h the linearised state of a control direction h, the reduced Hessian is the quadratic form
+H(h) = α ‖h‖² + Σ W z², where W = m (1 − p d_yy). If W ≥ 0 it is positive definite, and no more need be computed.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fdal.parallel import Array, maxima, totals
+from fdal.solvers.linear import LinearSolveError
+from fdal.solvers.selection import Solvers
+from fdal.solvers.subproblem import Blocks, Point
+from fdal.trust.lanczos import EigenvalueError, largest_eigenpair
+
+MINIMUM = "strict local minimum of the discrete problem"
+NO_MINIMUM = "not a minimum"
+UNDECIDED = "undecided"
+
+_ACCURACY = 1e-5  # Of eigenvalues, relative to α or to their distance from it.
+_MARGIN = 1e-4  # A multiplier or a slack below this share of the largest does not count as positive.
+
+
+def second_order(point: Point, linear: Solvers, certify: bool) -> dict[str, Any]:
+    """The verdict, with the numbers behind it. One that was not needed, or not reached, is None."""
+    system = point.system
+    free = np.ones(len(point.y), dtype=bool)
+    free[system.fixed] = False
+    weights = point.blocks(penalty=0).hessian
+    (lack,) = maxima(system.comm, np.where(np.isfinite(point.reaction[2]), -weights / system.mass, np.inf)[free])
+    report = {"pointwise_minimum": -lack, "smallest_eigenvalue": None, "smallest_critical_eigenvalue": None}
+    if lack == np.inf:
+        return {"verdict": UNDECIDED, "reason": "d is not twice differentiable at the state", **report}
+    if lack <= 0:
+        return {"verdict": MINIMUM, "reason": f"1 - p d_yy is at least {abs(lack):.4g}", **report}
+    if not certify:
+        return {"verdict": UNDECIDED, "reason": f"1 - p d_yy falls to {-lack:.4g}; --certify goes further", **report}
+    try:
+        verdict, reason = _by_eigenvalues(point, linear, report)
+    except (LinearSolveError, EigenvalueError) as error:
+        verdict, reason = UNDECIDED, str(error)
+    return {"verdict": verdict, "reason": reason, **report}
+
+
+def _by_eigenvalues(point: Point, linear: Solvers, report: dict[str, Any]) -> tuple[str, str]:
+    """Sufficient: H > 0 on a space that holds all critical directions. Necessary: H ≥ 0 on any space within them."""
+    system, comm = point.system, point.system.comm
+    clear = 10 * _ACCURACY * system.alpha
+    value = report["smallest_eigenvalue"] = smallest_eigenvalue(point, linear, system.controlled > 0, 0)
+    if value > clear:
+        return MINIMUM, f"the smallest eigenvalue of the reduced Hessian is {value:.4g}"
+
+    size_p, size_mu = maxima(comm, np.abs(point.p), np.abs(point.mu_bar))
+    (low, low_moves), (high, high_moves) = (system.control_parts(point.p + s * _MARGIN * size_p) for s in (1, -1))
+    may_move = (sum(low) != sum(high)) | point.inactive
+    penalty = 100 * point.subproblem.rho * system.constrained
+    held = np.abs(point.mu_bar) > _MARGIN * size_mu
+    value = report["smallest_critical_eigenvalue"] = smallest_eigenvalue(point, linear, may_move, penalty * held)
+    if value > clear:
+        return MINIMUM, f"the smallest eigenvalue along the active bounds is {value:.4g}"
+
+    lower, upper = system.state_bounds
+    touching = (np.minimum(upper - point.y, point.y - lower) < _MARGIN * point.measures.spread) | (point.mu_bar != 0)
+    moves = low_moves & high_moves & (system.controlled > 0)
+    # Without a free control at each touching node the multiplier may not be unique, and another might give H ≥ 0.
+    if value < -clear and not totals(comm, touching & ~moves)[0]:
+        soft, hard = (smallest_eigenvalue(point, linear, moves, factor * penalty * touching) for factor in (1, 100))
+        if hard < -clear and abs(hard - soft) < 0.01 * abs(hard):
+            report["smallest_critical_eigenvalue"] = hard
+            return NO_MINIMUM, f"the reduced Hessian has the eigenvalue {hard:.4g} along the active bounds"
+    return UNDECIDED, f"the eigenvalue {value:.4g} is too near 0, or belongs to a direction that may be blocked"
+
+
+def smallest_eigenvalue(point: Point, linear: Solvers, movable: Array, penalty: Any) -> float:
+    """min H(h)/‖h‖² over the controls on the `movable` nodes, with `penalty` added to W; α if it is no less.
+
+    The eigenvalues of H crowd at α and reach far above it, which suits no Krylov method. So split W = W₊ − W₋. For a
+    shift a > 0, the eigenvalue exceeds α − a exactly if the largest eigenvalue κ of W₋^½ S (a + SᵀW₊S)⁻¹ Sᵀ W₋^½ is
+    below 1. That operator is compact and costs one Newton system, and the Rayleigh quotient of its eigenvector gives
+    the next shift, which converges superlinearly from below.
+    """
+    system, comm = point.system, point.system.comm
+    reaction, _, weights = point.blocks(penalty=0)
+    mass = system.controlled * movable
+    weights = weights + penalty
+    mass[system.fixed] = weights[system.fixed] = 0
+    positive, root = np.maximum(weights, 0), np.sqrt(np.maximum(-weights, 0))
+    if not all(totals(comm, mass, root)):
+        return system.alpha
+
+    def solve(vector: Array) -> tuple[Array, Array]:
+        return linear.solve(np.zeros(len(root)), -root * vector, 1e-10)
+
+    noise = np.random.default_rng(comm.rank).random(len(root))  # So that no symmetry hides an eigenvector.
+    shift = system.alpha
+    for _ in range(50):
+        linear.prepare(Blocks(reaction, mass / shift, positive), 1 / np.sqrt(shift))
+        kappa, vector = largest_eigenpair(lambda v: root * solve(v)[0], root * noise, comm, _ACCURACY / 10)
+        z, q = solve(vector)
+        curvature, size = totals(comm, weights * z**2, mass * (q / shift) ** 2)
+        better = -curvature / size
+        if abs(better - shift) <= _ACCURACY * max(shift, system.alpha):
+            return system.alpha - max(better, 0)
+        if kappa < 1 and shift <= _ACCURACY * system.alpha:
+            return system.alpha - shift
+        shift = better if better > 0 else shift / 30
+    raise EigenvalueError("the smallest eigenvalue did not settle")

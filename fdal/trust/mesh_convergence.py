@@ -1,0 +1,35 @@
+"""Whether the mesh is fine enough, from J on the levels that grid sequencing has solved anyway."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise, takewhile
+from typing import Any
+
+_SAFETY = 1.5
+_STEADY = 0.4  # The most by which two successive observed orders may differ.
+_ORDERS = (0.5, 4.5)
+
+
+def mesh_convergence(levels: Sequence[dict[str, Any]], tol: float) -> dict[str, Any]:
+    """Richardson extrapolation of J, if the last four levels show one steady order of convergence."""
+    objectives = [level["objective"] for level in takewhile(lambda level: level["status"] == "converged", levels[::-1])]
+    changes = [fine - coarse for fine, coarse in pairwise(objectives[:4])]  # The latest first.
+    orders = [math.log2(old / new) if old * new > 0 else None for new, old in pairwise(changes)]
+    report: dict[str, Any] = {
+        "verdict": "too few levels" if len(changes) < 3 else "not yet asymptotic",
+        "last_change": changes[0] if changes else None,
+        "observed_order": orders[0] if orders else None,
+        "extrapolated_objective": None,
+        "error_estimate": None,
+    }
+    noise = 0.1 * tol * abs(objectives[0]) if objectives else 0
+    if len(changes) >= 2 and max(map(abs, changes[:2])) <= noise:
+        settled = {"observed_order": None, "extrapolated_objective": objectives[0], "error_estimate": noise}
+        return report | {"verdict": "within the solver's tolerance", **settled}
+    steady = [order for order in orders if order is not None and _ORDERS[0] < order < _ORDERS[1]]
+    if len(steady) == 2 and abs(steady[0] - steady[1]) <= _STEADY:
+        # P1 promises no more than second order, so the estimate does not count on more.
+        estimate = _SAFETY * abs(changes[0]) / (2 ** min(*steady, 2) - 1)
+        extrapolated = objectives[0] + changes[0] / (2 ** steady[0] - 1)
+        return report | {"verdict": "asymptotic", "extrapolated_objective": extrapolated, "error_estimate": estimate}
+    return report

@@ -1,0 +1,37 @@
+"""The linearised Slater condition, under which the multiplier exists and its mass stays bounded."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fdal.discretisation.sampling import HUGE
+from fdal.parallel import maxima
+from fdal.settings import Settings
+from fdal.solvers.events import Listener
+from fdal.solvers.newton import Newton
+from fdal.solvers.outer import augmented_lagrangian
+from fdal.solvers.sequencing import Stage
+
+
+def slater(stage: Stage) -> dict[str, Any]:
+    """Look for an admissible control whose linearised state keeps a margin from its bounds, by solving for one.
+
+    `holds` is False when none was found at a margin of 1e-4 of the state's range.
+    """
+    point = stage.outcome.point
+    system, (d, d_y, _) = point.system, point.reaction
+    lower, upper = system.state_bounds
+    if maxima(system.comm, -upper, lower) == [-HUGE, -HUGE]:
+        return {"holds": True, "margin": None}
+    linearised = replace(system, reaction=lambda y: [d + d_y * (y - point.y), d_y, np.zeros(len(y))])
+    for share in (1e-2, 1e-4):
+        inset = np.minimum(share * point.measures.spread, (upper - lower) / 2)
+        tightened = replace(linearised, state_bounds=(lower + inset, upper - inset))
+        newton = Newton(tightened, stage.linear, Settings(tol=share / 100), Listener())
+        start = replace(stage.outcome.iterate, best=np.inf, steps=0)
+        outcome = augmented_lagrangian(stage.data.level, newton, start, Listener())
+        (overlap,) = maxima(system.comm, np.maximum(outcome.point.y - upper, lower - outcome.point.y))
+        if outcome.status == "converged" and overlap < -share / 10 * point.measures.spread:
+            return {"holds": True, "margin": -overlap}
+    return {"holds": False, "margin": None}

@@ -1,0 +1,157 @@
+"""The optimality report, the second-order verdict and the mesh study."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+from firedrake import COMM_SELF, COMM_WORLD
+from ufl import conditional, cos, dot, ln, pi, sin, sqrt
+
+import fdal
+from fdal import sparse
+from fdal.discretisation.data import Data
+from fdal.discretisation.system import discretise
+from fdal.meshes.hierarchy import levels
+from fdal.settings import Settings
+from fdal.trust.curvature import MINIMUM, NO_MINIMUM, UNDECIDED
+from fdal.trust.mesh_convergence import mesh_convergence
+from fdal.trust.optimality import optimality_report
+
+pytestmark = pytest.mark.mpi
+
+
+def discrete(problem):
+    data = Data(problem, next(levels(problem.mesh, 0)))
+    return data, discretise(data)
+
+
+@pytest.mark.parametrize(
+    ("field", "change", "failure"),
+    [
+        ("state", 1e-4, "state_residual"),
+        ("state", 1e-4, "violation"),
+        ("state", -1e-3, "complementarity"),
+        ("control", 1e-2, "projection_residual"),
+        ("adjoint", 1e-5, "adjoint_residual"),
+        ("multiplier", 1e-2, "adjoint_residual"),
+        ("multiplier", -100, "wrong_sign_mass"),
+        ("adjoint", np.nan, "adjoint_residual"),
+    ],
+)
+def test_one_corrupted_node_fails_the_report(field, change, failure):
+    problem = fdal.example(1)
+    result = fdal.solve(problem)
+    fields = [result.state, result.control, result.adjoint, result.multiplier]
+    data, system = discrete(problem)
+    assert optimality_report(data, system, fields, Settings())["passed"]
+    getattr(result, field).dat.data[(data.level.points == 0.5).all(axis=1)] += change
+    assert failure in optimality_report(data, system, fields, Settings())["failures"]
+
+
+def test_a_run_whose_report_fails_is_not_converged(monkeypatch):
+    monkeypatch.setattr("fdal.solvers.subproblem.Point.sharpened_multiplier", lambda point: 1.01 * point.mu_bar)
+    with pytest.raises(fdal.ConvergenceError, match="fails its optimality check: adjoint_residual"):
+        fdal.solve(fdal.example(1))
+
+
+def balanced(depth, comm=COMM_WORLD, **changes):
+    """y = u = 0 is near a KKT point with p = depth, at which 1 − p d_yy = 1 − 2 depth."""
+    data = {
+        "alpha": 1,
+        "nonlinearity": lambda x, y: y + y**2,
+        "target": lambda x: -depth + 0.05 * cos(pi * x[0]),
+        "control_target": depth,
+        "state_bounds": (None, 5),
+    }
+    return fdal.Problem(fdal.rectangle(cells=8, comm=comm), **data | changes)
+
+
+def dense_eigenvalue(problem):
+    result = fdal.solve(problem, paper=True, verbose=False)
+    _, system = discrete(problem)
+    _, d_y, d_yy = system.reaction(result.state.dat.data_ro)
+    response = np.linalg.solve(sparse.own_rows(system.stiffness).toarray() + np.diag(d_y), np.diag(system.mass))
+    weights = system.mass - d_yy * result.adjoint.dat.data_ro
+    hessian = system.alpha * np.diag(system.mass) + response.T @ (weights[:, None] * response)
+    return scipy.linalg.eigvalsh(hessian, np.diag(system.mass))[0]
+
+
+@pytest.mark.parametrize("linear_solver", ["direct", "multigrid"])
+@pytest.mark.parametrize(("depth", "verdict"), [(0.8, MINIMUM), (2, NO_MINIMUM)])
+def test_the_eigenvalue_against_a_dense_computation(depth, verdict, linear_solver):
+    report = fdal.solve(balanced(depth), paper=True, certify=True, linear_solver=linear_solver).second_order
+    assert report["pointwise_minimum"] < 0
+    assert report["verdict"] == verdict
+    assert report["smallest_eigenvalue"] == pytest.approx(dense_eigenvalue(balanced(depth, COMM_SELF)), rel=1e-4)
+
+
+def test_no_claim_without_certify():
+    assert fdal.solve(balanced(2), paper=True).second_order["verdict"] == UNDECIDED
+
+
+def test_an_active_bound_can_block_the_negative_curvature():
+    problem = balanced(2, control_target=3, control_bounds=(-0.1, 0))
+    report = fdal.solve(problem, certify=True).second_order
+    assert report["smallest_eigenvalue"] < 0 < report["smallest_critical_eigenvalue"]
+    assert report["verdict"] == MINIMUM
+
+
+def test_the_free_test_and_the_slater_condition():
+    report = fdal.solve(fdal.example(1), refine=1, certify=True).second_order
+    assert report["verdict"] == MINIMUM and report["pointwise_minimum"] > 0
+    assert report["slater"]["holds"] and report["slater"]["margin"] > 0.01
+
+
+def test_a_problem_without_a_slater_point():
+    """u ≥ 1 gives y ≥ 1, so y ≤ 1 leaves one feasible point."""
+    problem = fdal.Problem(
+        fdal.rectangle(), alpha=1, nonlinearity=lambda x, y: y, control_bounds=(1, 2), state_bounds=(None, 1)
+    )
+    assert not fdal.solve(problem, certify=True).second_order["slater"]["holds"]
+
+
+def free_membrane():
+    alpha = 1e-3
+    problem = fdal.Problem(
+        fdal.rectangle(),
+        alpha=alpha,
+        target=lambda x: sin(pi * x[0]) * sin(pi * x[1]),
+        boundary=[fdal.Dirichlet()],
+        state_bounds=(None, 1),
+    )
+    return problem, 4 * np.pi**4 * alpha / (1 + 4 * np.pi**4 * alpha) / 8
+
+
+def plate():
+    def target(x):
+        return (conditional(dot(x, x) > 0, dot(x, x) * ln(dot(x, x)) / 2, 0) - dot(x, x) + 1) / (8 * pi)
+
+    bounds = (lambda x: (1 - 2 * sqrt(dot(x, x))) / (8 * pi), None)
+    problem = fdal.Problem(fdal.disk(cells=5), alpha=1, target=target, boundary=[fdal.Dirichlet()], state_bounds=bounds)
+    return problem, 1 / (16 * np.pi)
+
+
+@pytest.mark.parametrize("build", [free_membrane, plate])
+def test_extrapolation_against_a_known_objective(build):
+    problem, exact = build()
+    result = fdal.solve(problem, refine=4)
+    study, error = result.mesh_convergence, abs(result.objective - exact)
+    assert study["verdict"] == "asymptotic"
+    assert study["observed_order"] == pytest.approx(2, abs=0.35)
+    assert error < study["error_estimate"] < 3 * error
+    assert abs(study["extrapolated_objective"] - exact) < error / 5
+
+
+@pytest.mark.parametrize(
+    ("objectives", "verdict"),
+    [
+        ([1.16, 1.04, 1.01], "too few levels"),
+        ([1.64, 1.16, 1.04, 1.01], "asymptotic"),
+        ([1.64, None, 1.04, 1.01], "too few levels"),
+        ([1.64, 0.84, 1.04, 0.99], "not yet asymptotic"),
+        ([1.30, 1.16, 1.04, 1.01], "not yet asymptotic"),
+        ([1, 1, 1], "within the solver's tolerance"),
+    ],
+)
+def test_mesh_verdicts(objectives, verdict):
+    solved = [{"objective": value, "status": "converged" if value else "infeasible"} for value in objectives]
+    assert mesh_convergence(solved, 1e-6)["verdict"] == verdict

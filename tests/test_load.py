@@ -30,11 +30,12 @@ def solid():
 @pytest.mark.parametrize(("problem", "refine"), [(lambda: fdal.example(2, 3), 1), (solid, 0)], ids=["disk", "box"])
 def test_the_vtk_files_give_the_result_exactly(folder, problem, refine):
     solved = fdal.solve(problem(), refine=refine, output=folder)
+    history = COMM_WORLD.bcast(solved.history)  # Each rank times the steps for itself.
     for comm in (COMM_WORLD, COMM_SELF):
         loaded = load(str(folder), comm)
         np.testing.assert_array_equal(table(loaded), table(solved))
         assert [field.name() for field in loaded._fields] == [field.name() for field in solved._fields]
-        assert (loaded.objective, loaded.history, loaded.output) == (solved.objective, solved.history, folder)
+        assert (loaded.objective, loaded.history, loaded.output) == (solved.objective, history, folder)
     loaded = load(folder)
     for measure in (dx, ds):
         assert assemble(loaded.state * measure) == pytest.approx(assemble(solved.state * measure), rel=1e-12)

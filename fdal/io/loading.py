@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from firedrake import COMM_WORLD, Function, FunctionSpace
+from firedrake import COMM_WORLD, Function, FunctionSpace, Mesh
 from firedrake.mesh import plex_from_cell_list
 
 from fdal.errors import InputError, Mistakes
@@ -13,7 +13,7 @@ from fdal.io import checkpoint
 from fdal.io.folder import CHECKPOINT, FIELDS
 from fdal.io.stored_summary import read_summary
 from fdal.io.vtk import SOLUTION, Grid, read_grid
-from fdal.meshes.topology import mesh_from_plex, vertex_nodes
+from fdal.meshes.topology import NO_OVERLAP, vertex_nodes
 from fdal.parallel import Comm, on_root
 from fdal.result import Result
 
@@ -75,7 +75,8 @@ def _distribute(grid: Grid, comm: Comm) -> dict[str, Function]:
     plex = plex_from_cell_list(grid.points.shape[1], grid.cells, grid.points, comm)
     migration = plex.distribute(overlap=0)
     origins = migration.getGraph()[2][:, 1] if migration else np.arange(plex.getChart()[1])
-    space = FunctionSpace(mesh_from_plex(plex, comm), "CG", 1)
+    mesh = Mesh(plex, distribution_parameters={"partition": False, **NO_OVERLAP}, comm=comm)
+    space = FunctionSpace(mesh, "CG", 1)
     nodes = vertex_nodes(space)
     owned = (nodes >= 0) & (nodes < space.dof_dset.size)
     wanted = comm.gather(origins[owned]) or []

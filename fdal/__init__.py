@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from fdal.api import solve
     from fdal.errors import ConvergenceError, InputError
     from fdal.examples import example
-    from fdal.io.checkpoint import load
+    from fdal.io.loading import load
     from fdal.io.problem_file import read_problem
     from fdal.meshes.gmsh import read_gmsh
     from fdal.meshes.shapes import box, disk, rectangle
@@ -39,7 +39,7 @@ _MODULES = {
     "api": ["solve"],
     "errors": ["ConvergenceError", "InputError"],
     "examples": ["example"],
-    "io.checkpoint": ["load"],
+    "io.loading": ["load"],
     "io.problem_file": ["read_problem"],
     "meshes.gmsh": ["read_gmsh"],
     "meshes.shapes": ["box", "disk", "rectangle"],

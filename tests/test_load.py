@@ -9,7 +9,6 @@ from firedrake import COMM_SELF, COMM_WORLD, assemble, ds, dx
 from synthetic_run import cube, write_run
 
 import fdal
-from fdal.io.loading import load
 from fdal.parallel import on_root
 
 pytestmark = pytest.mark.mpi
@@ -32,11 +31,11 @@ def test_the_vtk_files_give_the_result_exactly(folder, problem, refine):
     solved = fdal.solve(problem(), refine=refine, output=folder)
     history = COMM_WORLD.bcast(solved.history)  # Each rank times the steps for itself.
     for comm in (COMM_WORLD, COMM_SELF):
-        loaded = load(str(folder), comm)
+        loaded = fdal.load(str(folder), comm)
         np.testing.assert_array_equal(table(loaded), table(solved))
         assert [field.name() for field in loaded._fields] == [field.name() for field in solved._fields]
         assert (loaded.objective, loaded.history, loaded.output) == (solved.objective, history, folder)
-    loaded = load(folder)
+    loaded = fdal.load(folder)
     for measure in (dx, ds):
         assert assemble(loaded.state * measure) == pytest.approx(assemble(solved.state * measure), rel=1e-12)
 
@@ -48,7 +47,7 @@ def test_the_two_sides_of_a_slit_keep_their_own_values(folder):
     on_root(
         COMM_WORLD, lambda: write_run(folder, points, cells, state=state, upper_bound=np.where(state > 2, 4, np.nan))
     )
-    loaded = load(folder)
+    loaded = fdal.load(folder)
     assert assemble(loaded.state * dx) == pytest.approx(4)
     assert np.isnan(table(loaded)[:, -1]).sum() == 16
     assert loaded.state_bounds[0] is None
@@ -56,39 +55,39 @@ def test_the_two_sides_of_a_slit_keep_their_own_values(folder):
 
 def test_the_checkpoint_keeps_the_tags_and_the_vtk_files_stand_in_for_a_damaged_one(folder):
     solved = fdal.solve(fdal.example(1, 4), output=folder, checkpoint=True)
-    loaded = load(folder)
+    loaded = fdal.load(folder)
     assert assemble(loaded.state * ds(4)) == pytest.approx(assemble(solved.state * ds(4)))
     assert loaded.checkpoint
     on_root(COMM_WORLD, lambda: (folder / "checkpoint.h5").write_bytes(b"rubbish" * 9))
-    np.testing.assert_array_equal(table(load(folder)), table(solved))
+    np.testing.assert_array_equal(table(fdal.load(folder)), table(solved))
     on_root(COMM_WORLD, lambda: shutil.rmtree(folder / "fields"))
     with pytest.raises(fdal.InputError, match=r"(?s)checkpoint.h5 is damaged.*cannot read .*fields_0"):
-        load(folder)
+        fdal.load(folder)
 
 
 def test_the_checkpoint_of_another_run_is_passed_over(folder):
     fdal.solve(fdal.example(1, 3), output=folder / "other", checkpoint=True, fields=False)
-    assert load(folder / "other").nodes == 16
+    assert fdal.load(folder / "other").nodes == 16
     with pytest.raises(fdal.ConvergenceError) as failure:
         fdal.solve(fdal.example(1, 4), output=folder / "own", max_outer=1)
     on_root(COMM_WORLD, lambda: shutil.copy(folder / "other/checkpoint.h5", folder / "own"))
-    loaded = load(folder / "own")
+    loaded = fdal.load(folder / "own")
     assert loaded.status == "max_iterations"
     np.testing.assert_array_equal(table(loaded), table(failure.value.result))
 
 
 def test_folders_without_a_result(folder):
     with pytest.raises(fdal.InputError, match="is not a folder"):
-        load(folder / "nowhere")
+        fdal.load(folder / "nowhere")
     with pytest.raises(fdal.InputError, match="must be a path"):
-        load(None)
+        fdal.load(None)
     fdal.solve(fdal.example(1, 3), output=folder / "bare", fields=False)
     with pytest.raises(fdal.InputError, match="left no fields"):
-        load(folder / "bare")
+        fdal.load(folder / "bare")
     with pytest.raises(fdal.ConvergenceError):
         fdal.solve(fdal.example(1, 3), output=folder / "early", checkpoint=True, max_time=1e-9)
     with pytest.raises(fdal.InputError, match="did not finish; go on with it by --resume"):
-        load(folder / "early")
+        fdal.load(folder / "early")
     on_root(COMM_WORLD, lambda: (folder / "bare/summary.json").write_text(json.dumps({"format_version": 99})))
     with pytest.raises(fdal.InputError, match="needs a newer fdal"):
-        load(folder / "bare")
+        fdal.load(folder / "bare")

@@ -12,13 +12,12 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import h5py
-from firedrake import COMM_WORLD, CheckpointFile, Function
+from firedrake import CheckpointFile, Function
 from firedrake.petsc import PETSc
 
 from fdal.errors import InputError
-from fdal.io.folder import CHECKPOINT, require_room, strict
+from fdal.io.folder import require_room, strict
 from fdal.parallel import Comm, anywhere, on_root, totals
-from fdal.result import Result
 
 FORMAT_VERSION = 1
 
@@ -89,15 +88,3 @@ def read_fields(path: Path, header: dict[str, Any], names: Sequence[str], comm: 
     with CheckpointFile(str(path), "r", comm=comm) as file:
         mesh = file.load_mesh(header["mesh"])
         return [file.load_function(mesh, name) for name in names]
-
-
-def load(folder: str | os.PathLike[str], comm: Comm = COMM_WORLD) -> Result:
-    """The Result of a finished run from its output folder, on any number of ranks."""
-    path = Path(folder) / CHECKPOINT
-    header = read_header(path, comm)
-    if "summary" not in header:
-        raise InputError(f"the run in {folder} did not finish; go on with it by --resume")
-    fields = dict(zip(header["fields"], read_fields(path, header, header["fields"], comm), strict=True))
-    state, control, adjoint, multiplier = (fields[name] for name in ("state", "control", "adjoint", "multiplier"))
-    bounds = fields.get("lower_bound"), fields.get("upper_bound")
-    return Result(state, control, adjoint, multiplier, bounds, header["summary"], Path(folder))

@@ -96,9 +96,10 @@ build_firedrake() {
     step "build tools" pip install -U pip "setuptools>=77.0.3" wheel "Cython>=3.0" numpy pybind11 pkgconfig \
         scikit-build-core
 
-    local lib
+    local lib cores
+    cores=$(env -u OMP_NUM_THREADS nproc) # nproc would answer with that variable, which the Makefile sets to 1.
     lib=/usr/lib/$(gcc -print-multiarch)
-    export PETSC_CONFIGURE_OPTIONS="--with-debugging=0 --with-fortran-bindings=0 --with-x=0 --with-make-np=$(nproc)
+    export PETSC_CONFIGURE_OPTIONS="--with-debugging=0 --with-fortran-bindings=0 --with-x=0 --with-make-np=$cores
         COPTFLAGS=-O2 CXXOPTFLAGS=-O2 FOPTFLAGS=-O2 --with-blaslapack-lib=-lopenblas --with-zlib=1 --with-metis=1
         --with-hdf5-include=/usr/include/hdf5/openmpi
         --with-hdf5-lib=[$lib/hdf5/openmpi/libhdf5_hl.so,$lib/hdf5/openmpi/libhdf5.so]

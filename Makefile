@@ -3,10 +3,12 @@ SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 .ONESHELL:
 .SILENT:
-.PHONY: run env test lint
+.PHONY: run env scaling test test-slurm lint
 
 ARGS ?= --example 3 --refine 4
 RANKS ?= 1
+SITE ?= slurm/site.toml
+STUDIES ?= strong weak
 PYTHON = python=$$(scripts/install.sh)
 
 export OMP_NUM_THREADS = 1
@@ -24,12 +26,21 @@ env:
 	$(PYTHON)
 	echo "fdal runs with $$python"
 
+scaling:
+	$(PYTHON)
+	for study in $(STUDIES); do "$$python" -m fdal scaling $$study --site $(SITE) $(SCALING); done
+
 test:
 	$(PYTHON)
 	"$$python" -m pytest -q
 	# mpi4py's runner ends all ranks when one of them fails.
 	mpiexec -n 2 "$$python" -m mpi4py -m pytest -qx -m mpi
 	mpiexec -n 3 "$$python" -m mpi4py -m pytest -qx tests/test_solver_choices.py tests/test_meshes.py
+
+# Needs root. The file's name keeps it out of `make test`.
+test-slurm:
+	$(PYTHON)
+	slurm/cluster.sh "$$python" -m pytest -v tests/real_slurm.py
 
 lint:
 	$(PYTHON)

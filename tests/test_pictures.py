@@ -61,6 +61,7 @@ def test_the_pictures_of_a_solve(folder):
     assert shown(solution["adjoint"], 0.5, 0.5) == pytest.approx(-1e-5 * shown(solution["control"], 0.5, 0.5))
     assert np.mean(solution["multiplier"].images[0].get_array()) == pytest.approx(result.multiplier_mass, rel=0.01)
     assert shown(solution["active sets"], 0.5, 0.5)[:3] == pytest.approx(to_rgb(UPPER))
+    assert legend(solution["active sets"]) == ["u at upper bound", "u at lower bound", "y at upper bound"]
     assert [np.nanmax(line.get_ydata()) for line in solution["profile"].lines] == pytest.approx([1, 1], abs=1e-5)
     for key, axes in history.items():
         assert [y for line in axes.lines for y in line.get_ydata()] == [record[key] for record in result.history]

@@ -34,7 +34,7 @@ _SIGNED = LinearSegmentedColormap.from_list(
 def solution_figure(scene: Scene, title: str) -> Figure:
     """Six panels, each labelled by its key in the mosaic."""
     raster = Raster(scene.grid.points, scene.grid.cells)
-    figure = new_figure(13, 2.2 + 5.6 * min(1, raster.shape[0] / raster.shape[1]), title)
+    figure = new_figure(13, 2.8 + 5.4 * min(1, raster.shape[0] / raster.shape[1]), title)
     panels = figure.subplot_mosaic([["state", "control", "adjoint"], ["profile", "multiplier", "active sets"]])
     along = int(raster.shape[0] > raster.shape[1])
     _draw_state(panels["state"], scene, raster, along)
@@ -100,7 +100,7 @@ def _draw_control(axes: Axes, scene: Scene, raster: Raster) -> None:
     frame(axes, raster, scene.axes, "boundary control u")
     values = boundary.fields["control"][boundary.cells]
     if not len(values):
-        remark(axes, "does not cross this slice")
+        remark(axes, "see boundary-control.png")
         return
     colours = scale(values)
     lines = LineCollection(list(boundary.points[boundary.cells]), linewidths=7, capstyle="round", zorder=3)

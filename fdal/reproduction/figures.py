@@ -61,6 +61,7 @@ def _surfaces(run: Run) -> Figure:
         axes.set(title=title, xlabel=AXES[0], ylabel=AXES[1])
         axes.set_box_aspect(None, zoom=0.92)
         axes.locator_params(nbins=5)
+        axes.tick_params("z", pad=8)
     return figure
 
 

@@ -21,7 +21,10 @@ _SPACES = str.maketrans(dict.fromkeys("\xa0\u2009\u202f\u3000\f", " ") | dict.fr
 
 def comma_hint(text: str) -> str:
     number = DECIMAL_COMMA.findall(text)[0]
-    return f"'{number}' looks like a decimal comma; write {number.replace(',', '.')} with no thousands separator"
+    whole, _, rest = number.partition(",")
+    if len(rest) == 3 and not whole.startswith("0"):
+        return f"'{number}' has a decimal comma or a thousands separator; write {whole}.{rest} or {whole}{rest}"
+    return f"'{number}' looks like a decimal comma; write {whole}.{rest}"
 
 
 def parse_document(content: bytes, name: str) -> tuple[dict[str, Any], Mistakes]:
@@ -82,13 +85,17 @@ def _diagnosis(line: str, reason: str) -> str:
     elif re.search("[“”„‘’]", line.partition("#")[0]):
         hint = 'it has typographic quotes; use plain ones (")'
     elif not assignment:
-        hint = "write [table] or key = value, with a key that is not ASCII in quotes, and start a comment with #"
+        hint = "write [table] or key = value, and start a comment with #"
+    elif not assignment[1].isascii() and '"' not in assignment[1]:
+        hint = f'a key that is not ASCII goes in quotes, as in "{assignment[1]}"'
     elif "\\" in value:
         hint = "write paths with / and not \\"
     elif re.fullmatch(r"[-+]?[\d.]*\d,\d+([eE][-+]?\d+)?", value):
         hint = comma_hint(value)
     elif re.search(r"(?<![\w.])\.\d|\d\.(?!\d)", value) and not re.search(r"[\"'*(]", value):
         hint = "a number needs a digit on both sides of its point, as in 0.5 and 1.0"
+    elif re.fullmatch(r"[-+]?\d[\d.]*( +\w[\w/.]*)+", value):
+        hint = "write the number with no spaces and no unit"
     elif value in ("True", "False", "TRUE", "FALSE"):
         hint = f"write {value.lower()}"
     elif not value:

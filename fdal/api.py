@@ -87,7 +87,7 @@ def solve(
         recorder.write_summary(result.summary)
 
     display.close(result.summary)
-    if comm.size > 1 and result.status != "interrupted" and result.nodes < _FEW_NODES_PER_RANK * comm.size:
+    if verbose and comm.size > 1 and result.status != "interrupted" and result.nodes < _FEW_NODES_PER_RANK * comm.size:
         share = result.nodes // comm.size
         display.warn(f"only {share:,} nodes a rank; below about {_FEW_NODES_PER_RANK:,} more ranks gain little")
     if folder:

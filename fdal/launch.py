@@ -1,5 +1,6 @@
 """Starting MPI and Firedrake from the command line, where either may be missing."""
 
+import gc
 import importlib
 import importlib.util
 import re
@@ -74,7 +75,16 @@ def start_firedrake(petsc_options: Sequence[str] = ()) -> None:
     require_firedrake()
     # Otherwise PETSc would take SIGTERM for a crash.
     words, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler", *petsc_options]
+    gc.disable()  # The import makes a million lasting objects, and scanning them again and again takes a third of it.
+    # Firedrake loads matplotlib if it can, which costs each rank half a second.
+    without_plots = "matplotlib" not in sys.modules
+    if without_plots:
+        sys.modules["matplotlib"] = None  # type: ignore[assignment]
     try:
         importlib.import_module("firedrake")
     finally:
+        if without_plots:
+            del sys.modules["matplotlib"]
+        gc.freeze()
+        gc.enable()
         sys.argv = words

@@ -15,6 +15,7 @@ from firedrake import (
     ds,
     dx,
 )
+from firedrake.mesh import make_mesh_from_mesh_topology
 
 import fdal
 from fdal import sparse
@@ -58,11 +59,14 @@ def test_the_shortcut_builds_the_tables_that_firedrake_would(name):
     plex, _ = topology.bare_plex(fine.mesh)
     options = {"partition": False, **topology.NO_OVERLAP}
     theirs = MeshTopology(plex, "plain", False, options, perm_is=ours._dm_renumbering, comm=ours.comm)
-    for table in ("cell_closure", "entity_orientations", "_entity_classes"):
+    for table in ("cell_closure", "entity_orientations", "_entity_classes", "_facet_ordering"):
         assert np.array_equal(getattr(ours, table), getattr(theirs, table))
     for kind in ("interior_facets", "exterior_facets"):
         assert np.array_equal(getattr(ours, kind).facets, getattr(theirs, kind).facets)
         assert getattr(ours, kind).classes == getattr(theirs, kind).classes
+    plain = make_mesh_from_mesh_topology(theirs, "plain")
+    assert np.allclose(fine.mesh.coordinates.dat.data_ro_with_halos, plain.coordinates.dat.data_ro_with_halos)
+    assert np.array_equal(fine.space.dof_dset.lgmap.indices, FunctionSpace(plain, "CG", 1).dof_dset.lgmap.indices)
     for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost", "exterior_facets", "Face Sets"):
         sizes = [mesh.topology_dm.getStratumSize(label, 1) for mesh in (ours, theirs)]
         assert sizes[0] == sizes[1]

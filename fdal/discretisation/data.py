@@ -10,6 +10,7 @@ from firedrake import Constant, Function
 
 from fdal.discretisation.sampling import HUGE, Nodal, Part, Sampler, values_of
 from fdal.errors import InputError, Mistakes
+from fdal.meshes.geometry import overlap
 from fdal.meshes.hierarchy import Level
 from fdal.parallel import Array, anywhere, format_point, locate_maximum
 from fdal.problem import Datum, Dirichlet, Problem, Robin
@@ -55,9 +56,9 @@ class Data:
         self.state = Function(level.space)  # The y in `nonlinearity`.
         with mistakes.under("nonlinearity"):
             self.nonlinearity = sampler.at_nodes(sampler.expression(problem.nonlinearity, self.state), self.state)
-        for name, datum in problem.exact.items():
-            with mistakes.under(f"exact.{name}"):
-                sampler.expression(datum)
+        if level.mesh is problem.mesh:  # So that a mistake in it shows before the solve, not after.
+            for name, datum in problem.exact.items():
+                self._nodal(f"exact.{name}", datum, self.controlled if name == "u" else self.domain)
 
         self.fluxes: list[Flux] = []
         self.fixed = np.zeros(len(level.points), dtype=bool)  # The Dirichlet nodes.
@@ -120,7 +121,7 @@ class Data:
         self.fixed = fixed_mass > 0
         self.fixed_values[self.fixed] /= fixed_mass[self.fixed]
         for (first, a), (second, b) in combinations(parts.items(), 2):
-            if a.tags is None or b.tags is None or set(a.tags) & set(b.tags):
+            if overlap(self.problem.mesh, "boundary", a.tags, b.tags):
                 self._mistakes.append(f"{second}.where: overlaps {first}; give each part of the boundary one condition")
         if self.controlled.kind == "boundary" and not anywhere(self.level.comm, self.controlled.mass[~self.fixed]):
             self._mistakes.append("control_boundary: has a Dirichlet condition throughout, so a flux has no effect")

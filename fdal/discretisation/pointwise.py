@@ -17,7 +17,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 
 from fdal.parallel import Array
 
-_CHUNK = 16384  # Nodes at a time, so that intermediate values stay in cache.
+_CHUNK = 16384
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Product: np.multiply,
     classes.Division: np.divide,
@@ -51,6 +51,11 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
+def chunks(nodes: int) -> list[slice]:
+    """Few enough nodes at a time that intermediate values stay in cache."""
+    return [slice(start, start + _CHUNK) for start in range(0, nodes, _CHUNK)]
+
+
 class NotPointwise(Exception):
     """The expression has no single value at a node, or uses an operator that is left to Firedrake."""
 
@@ -72,8 +77,7 @@ class Pointwise:
     def __call__(self, values: Array | None = None) -> list[Array]:
         results = [np.empty(len(self._points)) for _ in self._outputs]
         with np.errstate(all="ignore"):
-            for start in range(0, len(self._points), _CHUNK):
-                chunk = slice(start, start + _CHUNK)
+            for chunk in chunks(len(self._points)):
                 for result, part in zip(
                     results, self._run(None if values is None else values[chunk], chunk), strict=True
                 ):

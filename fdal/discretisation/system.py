@@ -33,6 +33,7 @@ class System:
     dimension: int
     stiffness: PETSc.Mat  # K. The rows and columns of Dirichlet nodes hold only their diagonal entry.
     adjoint_stiffness: PETSc.Mat  # Kᵀ, and the same object if K is symmetric.
+    stiffness_diagonal: Array
     reaction: Callable[[Array], list[Array]]  # y ↦ D, D_y and D_yy: d and its derivatives times the mass.
     load: Array
     fixed: Array  # The indices of the Dirichlet nodes.
@@ -47,10 +48,6 @@ class System:
     control_bounds: tuple[Values, Values]
     alpha: float
     sparsity: float
-
-    @cached_property
-    def stiffness_diagonal(self) -> Array:
-        return sparse.diagonal(self.stiffness)
 
     @cached_property
     def volume(self) -> float:
@@ -119,6 +116,7 @@ def discretise(data: Data) -> System:
         dimension=level.mesh.topological_dimension,
         stiffness=stiffness,
         adjoint_stiffness=stiffness.transpose(PETSc.Mat()) if data.diffusion.ufl_shape else stiffness,
+        stiffness_diagonal=diagonal,
         reaction=_reaction(data),
         load=load,
         fixed=fixed,

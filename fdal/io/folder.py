@@ -17,7 +17,8 @@ from fdal.errors import InputError
 SUMMARY = "summary.json"
 FIELDS = "fields.pvd"
 CHECKPOINT = "checkpoint.h5"
-_RESULTS = (SUMMARY, FIELDS, "fields", CHECKPOINT)
+_FOLDERS = ("fields", "pictures")
+_RESULTS = (SUMMARY, FIELDS, CHECKPOINT, *_FOLDERS)
 
 
 def fresh_folder(name: str) -> Path:
@@ -61,7 +62,7 @@ def lock_folder(folder: Path) -> int:
 def remove_results(folder: Path, keep_checkpoint: bool) -> None:
     """So that the folder never mixes the files of two runs."""
     for name in _RESULTS:
-        if name == "fields":
+        if name in _FOLDERS:
             shutil.rmtree(folder / name, ignore_errors=True)
         elif name != CHECKPOINT or not keep_checkpoint:
             (folder / name).unlink(missing_ok=True)

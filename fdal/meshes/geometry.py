@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 from numbers import Integral
 from typing import Literal
 
+import numpy as np
 from firedrake import MeshGeometry
 
 from fdal.errors import InputError, Mistakes, suggestion
-from fdal.parallel import Array
+from fdal.parallel import Array, anywhere
 
 # "all", a tag, a tag's name, or a list of tags and names.
 Where = int | str | Sequence[int | str]
@@ -70,4 +72,24 @@ def resolve_tags(mesh: MeshGeometry, kind: Kind, where: Where) -> tuple[int, ...
             choices = [*names, *present] if isinstance(item, str) else [*present, *names]
             mistakes.append(f"the mesh has no {kind} {item!r}; {suggestion(item, choices)}")
     mistakes.report()
+    for a, b in combinations(sorted(tags), 2):
+        if overlap(mesh, kind, (a,), (b,)):
+            raise InputError(f"the tags {a} and {b} overlap, so their common part would count twice; name it once")
     return tuple(sorted(tags))
+
+
+def overlap(mesh: MeshGeometry, kind: Kind, first: tuple[int, ...] | None, second: tuple[int, ...] | None) -> bool:
+    """Whether two sets of tags share a cell or a facet. A Gmsh element may be in several physical groups."""
+    if first is None or second is None:
+        return True
+    plex = mesh.topology_dm
+    start, end = plex.getHeightStratum(int(kind == "boundary"))
+
+    def points(tags: tuple[int, ...]) -> Array:
+        strata = [
+            plex.getStratumIS(LABELS[kind], tag).indices for tag in tags if plex.getStratumSize(LABELS[kind], tag)
+        ]
+        return np.concatenate([[], *strata])
+
+    common = np.intersect1d(points(first), points(second))
+    return anywhere(mesh.comm, (common >= start) & (common < end))

@@ -36,27 +36,48 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
     corners = cones.opposite(cones.dimension)
     classes = _classify(plex, cones, corners)
     order = _order(plex, corners, classes)
-    closure = _closure(cones, corners, _global_numbers(plex, order, classes, comm))
-    interior = _label_facets(plex, cones)
+    vertices, facets = (
+        order[(order >= part.start) & (order < part.stop)] for part in (cones.points[0], cones.points[-2])
+    )
+    numbers = _global_numbers(plex, vertices, classes, comm)
+    closure = _closure(cones, corners, numbers)
+    interior = facets[_label_facets(plex, cones)[facets]]
+    coordinates = plex.getCoordinatesLocal().array_r.reshape(-1, plex.getCoordinateDim())[
+        vertices - cones.points[0].start
+    ]
+    class_sizes = np.array([_class_sizes(classes[part]) for part in cones.points])
     del cones, corners
 
-    done_here = dict.fromkeys(["validate_mesh", "label_facets", "complete_facet_labels"], lambda plex: None)
-    with mock.patch.multiple(dmcommon, **done_here):
-        permutation = PETSc.IS().createGeneral(order, comm=plex.comm)
+    with mock.patch.multiple(
+        dmcommon,
+        validate_mesh=lambda plex: None,
+        label_facets=lambda plex: None,
+        complete_facet_labels=lambda plex: None,
+        get_entity_classes=lambda plex: class_sizes,
+        get_facet_ordering=lambda plex, numbering: facets,
+        reordered_coords=lambda *_: coordinates,
+    ):
         name = f"{DEFAULT_MESH_NAME}_topology"
         plex.setName(name)
+        permutation = PETSc.IS().createGeneral(order, comm=plex.comm)
         topology = MeshTopology(plex, name, False, _AS_IT_IS, perm_is=permutation, comm=comm)
-    topology.cell_closure = closure[order[order < len(closure)]] if comm.size > 1 else closure
-    facets = order[interior[order]]
-    sizes = tuple(np.cumsum(np.bincount(classes[facets], minlength=3)).tolist())
-    topology._interior_facet_numbers_classes_set = facets, sizes, op2.Set(sizes, "IntFacets", comm=comm)
-    del closure, order, interior, classes
+        topology.cell_closure = closure[order[order < len(closure)]] if comm.size > 1 else closure
+        sizes = _class_sizes(classes[interior])
+        topology._interior_facet_numbers_classes_set = interior, sizes, op2.Set(sizes, "IntFacets", comm=comm)
+        del closure, order, classes
 
-    # Vertices have no orientation, so P1 does not need that table. Firedrake computes it when another space does.
-    topology.entity_orientations = np.zeros(topology.cell_closure.shape, dtype=PETSc.IntType)
-    space = FunctionSpace(make_mesh_from_mesh_topology(topology, DEFAULT_MESH_NAME), "CG", 1)
-    del topology.entity_orientations
+        # Vertices have no orientation, so P1 does not need that table. Firedrake computes it when another space does.
+        topology.entity_orientations = np.zeros(topology.cell_closure.shape, dtype=PETSc.IntType)
+        space = FunctionSpace(make_mesh_from_mesh_topology(topology, DEFAULT_MESH_NAME), "CG", 1)
+        del topology.entity_orientations
+    space.dof_dset.halo.local_to_global_numbering = numbers[vertices]
+    space.cell_node_map()
+    del topology.interior_facets, topology.exterior_facets  # Large, made on the way, and made again on demand.
     return space
+
+
+def _class_sizes(classes: Array) -> tuple[int, ...]:
+    return tuple(np.cumsum(np.bincount(classes, minlength=3)).tolist())
 
 
 class _Cones:
@@ -128,12 +149,10 @@ def _order(plex: PETSc.DMPlex, corners: Array, classes: Array) -> Array:
     return order[np.argsort(classes[order], kind="stable")]
 
 
-def _global_numbers(plex: PETSc.DMPlex, order: Array, classes: Array, comm: Comm) -> Array:
+def _global_numbers(plex: PETSc.DMPlex, vertices: Array, classes: Array, comm: Comm) -> Array:
     """The global P1 node of each vertex."""
-    start, end = plex.getDepthStratum(0)
-    vertices = order[(order >= start) & (order < end)]
     owned = vertices[classes[vertices] != _GHOST]
-    numbers = np.zeros(len(order), dtype=PETSc.IntType)
+    numbers = np.zeros(len(classes), dtype=PETSc.IntType)
     numbers[owned] = (comm.exscan(len(owned)) or 0) + np.arange(len(owned))
     if comm.size > 1:
         unit, owners = MPI.Datatype.fromcode(numbers.dtype.char), numbers.copy()

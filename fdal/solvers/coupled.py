@@ -10,7 +10,7 @@ from fdal import sparse
 from fdal.discretisation.system import System
 from fdal.parallel import Comm
 from fdal.settings import Settings
-from fdal.solvers.grids import Grid, build_grids
+from fdal.solvers.grids import Grid, build_grids, restrict
 from fdal.solvers.linear import LinearSolver
 from fdal.solvers.subproblem import Blocks
 
@@ -100,16 +100,30 @@ class Multigrid(LinearSolver):
 
     def __init__(self, system: System, settings: Settings, transfers: Sequence[PETSc.Mat]) -> None:
         super().__init__(system, settings, cycle_parameters(system.comm))
-        self._grids = build_grids(system, transfers)
-        self._coupled = [CoupledMatrix(grid) for grid in self._grids]
-        self._prolongations = [sparse.interleaved(grid.prolongation, 2) for grid in self._grids[1:]]
+        # A short restart saves a tenth of the memory, and few solves need more. PETSc options override both numbers.
+        self.ksp.setType("fgmres")
+        self.ksp.setGMRESRestart(8)
+        self.ksp.setTolerances(max_it=24)
+        self._may_try_harder = not {"ksp_max_it", "ksp_gmres_restart"} & set(self.options.parameters)
+        grids = build_grids(system, transfers)
+        self._coupled = [CoupledMatrix(grid) for grid in grids]
+        self._transfers = [grid.prolongation for grid in grids[1:]]
+        self._prolongations = [sparse.interleaved(transfer, 2) for transfer in self._transfers]
         self.ksp.setOperators(self._coupled[0].matrix)
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
 
+    def try_harder(self) -> bool:
+        if not self._may_try_harder:
+            return False
+        self._may_try_harder = False
+        self.ksp.setGMRESRestart(50)
+        self.ksp.setTolerances(max_it=150)
+        return True
+
     def update(self, blocks: Blocks) -> None:
         self._coupled[0].update(blocks)
-        for grid, coupled in zip(self._grids[1:], self._coupled[1:], strict=True):
-            blocks = Blocks(*map(grid.restrict, blocks))
+        for transfer, coupled in zip(self._transfers, self._coupled[1:], strict=True):
+            blocks = Blocks(*(restrict(transfer, block) for block in blocks))
             coupled.update(blocks)
 
     def destroy(self) -> None:

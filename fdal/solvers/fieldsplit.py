@@ -18,7 +18,7 @@ from fdal.discretisation.system import System
 from fdal.parallel import Array
 from fdal.settings import Settings
 from fdal.solvers.coupled import cycle_parameters, set_up_cycle
-from fdal.solvers.grids import Grid, build_grids
+from fdal.solvers.grids import Grid, build_grids, restrict
 from fdal.solvers.linear import LinearSolver
 from fdal.solvers.subproblem import Blocks
 
@@ -53,7 +53,7 @@ class _MatchingSchur:
     def update(self, shift: Array, hessian: Array) -> None:
         self._hessian = hessian
         for level, grid in enumerate(self._grids):
-            shift = grid.restrict(shift) if level else shift
+            shift = restrict(grid.prolongation, shift) if level else shift
             for factor in self._factors:
                 factor[level].shift(shift)
 

@@ -9,7 +9,7 @@ from petsctools import OptionsManager
 
 from fdal import sparse
 from fdal.discretisation.system import System
-from fdal.parallel import Array
+from fdal.parallel import Array, anywhere
 
 # A grid this small is factorised. A few dozen nodes on a rank are too few to smooth on, or to pay for the messages.
 _COARSEST_NODES = {2: 2000, 3: 1500}
@@ -29,12 +29,13 @@ class Grid:
     def nodes(self) -> int:
         return int(self.stiffness.getSize()[0])
 
-    def restrict(self, weights: Array) -> Array:
-        """A diagonal matrix of the next finer grid on this one: Pᵀ diag(weights) P, with its rows summed.
 
-        The sum keeps the coarse matrices as sparse as K, and spares each Newton step the Galerkin products.
-        """
-        return sparse.multiply(self.prolongation, weights, transpose=True)
+def restrict(prolongation: PETSc.Mat, weights: Array) -> Array:
+    """A diagonal matrix on the next coarser grid: Pᵀ diag(weights) P, with its rows summed.
+
+    The sum keeps the coarse matrices as sparse as K, and spares each Newton step the Galerkin products.
+    """
+    return sparse.multiply(prolongation, weights, transpose=True)
 
 
 def is_small(system: System) -> bool:
@@ -44,6 +45,8 @@ def is_small(system: System) -> bool:
 
 def free_prolongation(prolongation: PETSc.Mat, coarse_fixed: Array, fine_fixed: Array) -> PETSc.Mat:
     """The interpolation of corrections, which vanish on the Dirichlet nodes."""
+    if not anywhere(prolongation.comm.tompi4py(), fine_fixed):
+        return prolongation
     result = prolongation.copy()
     result.diagonalScale(
         *(sparse.as_vec(np.where(fixed, 0.0, 1.0), result.comm) for fixed in (fine_fixed, coarse_fixed))
@@ -99,7 +102,7 @@ def _aggregate(grid: Grid, coarsest: int, dimension: int) -> list[PETSc.Mat]:
     pc.destroy()
     matrix.destroy()
 
-    # GAMG normalises its columns, but `Grid.restrict` needs a constant to prolong to the same constant.
+    # GAMG normalises its columns, but `restrict` needs a constant to prolong to the same constant.
     constant = np.ones(grid.stiffness.getLocalSize()[0])
     for prolongation in reversed(prolongations):
         prolongation.diagonalScale(sparse.as_vec(1 / constant, prolongation.comm), None)

@@ -51,9 +51,7 @@ class LinearSolver(ABC):
     def __init__(self, system: System, settings: Settings, defaults: Mapping[str, Any]) -> None:
         self.system = system
         self.iterations = 0
-        self.options = petsc_options(
-            {"ksp_type": "fgmres", "ksp_max_it": 100, "ksp_gmres_restart": 100, "ksp_atol": 0, **defaults}, settings
-        )
+        self.options = petsc_options({"ksp_type": "fgmres", "ksp_atol": 0, **defaults}, settings)
         self.ksp = PETSc.KSP().create(system.comm)
         self.ksp.setOptionsPrefix(self.options.options_prefix)
         self._configured = False
@@ -64,6 +62,10 @@ class LinearSolver(ABC):
 
     def configure(self) -> None:
         self.ksp.setFromOptions()
+
+    def try_harder(self) -> bool:
+        """After a failure, change to sturdier settings if there are any."""
+        return False
 
     def right_hand_side(self, state: Array, adjoint: Array) -> Array:
         return np.column_stack([state, adjoint])
@@ -86,7 +88,10 @@ class LinearSolver(ABC):
                 self.configure()
                 self._configured = True
             self.ksp.solve(*vectors)
-        self.iterations += self.ksp.getIterationNumber()
+            self.iterations += self.ksp.getIterationNumber()
+            if self.ksp.getConvergedReason() < 0 and self.try_harder():
+                self.ksp.solve(*vectors)
+                self.iterations += self.ksp.getIterationNumber()
         reason = self.ksp.getConvergedReason()
         failure = _REASONS.get(reason) or self._check(*vectors)
         for vector in vectors:

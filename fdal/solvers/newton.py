@@ -56,15 +56,13 @@ class Newton:
     def solve(self, subproblem: Subproblem, y: Array, p: Array) -> Point:
         """Full steps, which are fastest. Where they cycle, the central path leads to a start from which they do not."""
         self._limit = self.steps + self.settings.max_newton
-        start = Point(subproblem, y, p)
-        if self.settings.paper:
-            point, failure = self.full_steps(start, np.inf)
-            if failure:
-                raise Stopped("newton_failed", failure, point)
+        point, failure = self.full_steps(Point(subproblem, y, p), np.inf if self.settings.paper else _PATIENCE)
+        if not failure:
             return point
+        if self.settings.paper:
+            raise Stopped("newton_failed", failure, point)
 
-        point, failure = self.full_steps(start, _PATIENCE)
-        path = central_path(start, self._interior_step)
+        path = central_path(Point(subproblem, y, p), self._interior_step)
         threshold = 1e-2
         while failure:
             while (start := next(path)).error > threshold:
@@ -75,14 +73,13 @@ class Newton:
 
     def full_steps(self, point: Point, patience: float) -> tuple[Point, str | None]:
         """The last point, and why it is no solution if it is none."""
-        progress = Progress(point, patience)
+        progress, forcing = Progress(point, patience), _FORCING
         while (excess := self.excess(point)) > 1:
             if progress.stalled:
                 return point, "the full steps stalled"
+            rtol = max(forcing, min(0.1, 0.3 / excess))
             try:
-                dy, dp = self.step(
-                    point, point.blocks(), -point.state_residual, -point.adjoint_residual, forcing(excess)
-                )
+                dy, dp = self.step(point, point.blocks(), -point.state_residual, -point.adjoint_residual, rtol)
             except LinearSolveError as error:
                 return point, str(error)
             old = point
@@ -90,6 +87,8 @@ class Newton:
             if not np.isfinite(point.error):
                 return old, "a full step overflowed"
             progress.note(old, point)
+            # After Eisenstat and Walker: where the linear model proved right, a tighter solve is not wasted.
+            forcing = _FORCING**2 if point.norms.relative_to(old.scales) < 1.2 * rtol * old.error else _FORCING
             del old, dy, dp
         return point, None
 
@@ -124,8 +123,3 @@ class Newton:
             return self.step(point, blocks, state, adjoint, _INTERIOR_FORCING)
         except LinearSolveError as error:
             raise Stopped("newton_failed", str(error), point) from error
-
-
-def forcing(excess: float) -> float:
-    """The relative tolerance of a linear solve, for a residual that is `excess` times too large."""
-    return max(_FORCING, min(0.1, 0.3 / excess))

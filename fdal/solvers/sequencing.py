@@ -1,15 +1,14 @@
 """Grid sequencing: the answer on each mesh is the starting guess on the next."""
 
+import gc
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 
-import numpy as np
 from firedrake.petsc import PETSc
 
 from fdal.discretisation.data import Data
 from fdal.discretisation.system import System, discretise
 from fdal.meshes.hierarchy import Level, count_levels, levels
-from fdal.parallel import anywhere
 from fdal.problem import Problem
 from fdal.settings import Settings
 from fdal.solvers.events import Iterate, Listener
@@ -18,7 +17,7 @@ from fdal.solvers.newton import Newton
 from fdal.solvers.outer import Outcome, augmented_lagrangian
 from fdal.solvers.selection import Solvers
 from fdal.solvers.snes_vi import SnesVI
-from fdal.solvers.starts import cold_start, mirrored, prolonged
+from fdal.solvers.starts import cold_start, prolonged
 from fdal.timing import Stopwatch
 
 
@@ -53,6 +52,7 @@ def sequence(
     for number in range(finest + 1):
         with stopwatch.phase("mesh"):
             level = next(hierarchy)
+            _release_memory(level)
         with stopwatch.phase("setup"):
             data = Data(problem, level)
             if fixed is not None:
@@ -84,8 +84,15 @@ def sequence(
         del data, system, linear, newton, outcome
 
 
+def _release_memory(level: Level) -> None:
+    """The mesh below is garbage now, but full of cycles. Collecting takes 0.1 s, which only a large level repays."""
+    if level.nodes > 50000 * level.comm.size:
+        gc.collect()
+        PETSc.garbage_cleanup(level.comm)
+
+
 def _solve_level(level: Level, newton: Newton, guess: Iterate | None, listener: Listener) -> Outcome:
-    """Algorithm 1, with a second start where the first may be to blame for a failure."""
+    """Algorithm 1, from a cold start too if the coarser mesh's guess may be to blame for a failure."""
     system, settings = newton.system, newton.settings
     outcome = augmented_lagrangian(level, newton, guess or cold_start(system, settings), listener)
     steps = outcome.iterate.steps
@@ -94,9 +101,4 @@ def _solve_level(level: Level, newton: Newton, guess: Iterate | None, listener: 
     if outcome.status == "newton_failed" and guess:
         listener.note(f"{outcome.reason}; starting again without the coarser mesh's guess")
         return augmented_lagrangian(level, newton, replace(cold_start(system, settings), steps=steps), listener)
-    if outcome.status == "infeasible" and not guess and anywhere(system.comm, np.nan_to_num(outcome.point.reaction[2])):
-        # A nonlinear equation may have several branches, and a small ρ lets the state leave the feasible one.
-        listener.note("no feasible point was found near this one; starting again from the other side of the bound")
-        second = augmented_lagrangian(level, newton, mirrored(outcome.iterate, system), listener)
-        return second if second.status in ("converged", "interrupted") else outcome
     return outcome

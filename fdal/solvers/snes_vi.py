@@ -12,9 +12,10 @@ from scipy.sparse import coo_array
 
 from fdal import sparse
 from fdal.solvers.linear import LinearSolveError, options_in_force, petsc_options
-from fdal.solvers.newton import Newton, Progress, Stopped, forcing
+from fdal.solvers.newton import Newton, Progress, Stopped
 from fdal.solvers.subproblem import Point
 
+_FORCING = 1e-6  # Tight, because u here follows p only through the linear solve.
 _DEFAULTS = {
     "snes_type": "vinewtonrsls",
     "snes_linesearch_type": "none",
@@ -118,7 +119,7 @@ class _Run:
         blocks = point.blocks()._replace(control=coupling.sum(axis=1))
         state = rhs[:, 0] + (coupling * rhs[:, 2:]).sum(axis=1)
         try:
-            dy, dp = newton.step(point, blocks, state, rhs[:, 1], 1e-4 * forcing(newton.excess(point)))
+            dy, dp = newton.step(point, blocks, state, rhs[:, 1], _FORCING)
         except (LinearSolveError, Stopped) as error:  # An exception must not cross PETSc's frames.
             self._trouble = error
             correction.set(0)

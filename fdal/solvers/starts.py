@@ -44,10 +44,3 @@ def prolonged(coarse: Iterate, prolongation: PETSc.Mat, system: System, settings
     y[system.fixed], p[system.fixed], mu[system.fixed] = system.fixed_values, 0, 0
     mu[system.constrained == 0] = 0
     return Iterate(y, p, mu, coarse.rho * (settings.theta if coarse.far_start else 1))
-
-
-def mirrored(stuck: Iterate, system: System) -> Iterate:
-    """An infeasible state reflected in its bounds, with a penalty that keeps it from drifting back."""
-    y = np.clip(stuck.y - 2 * system.excess(stuck.y), *system.state_bounds)
-    zero = np.zeros(len(y))
-    return Iterate(y, zero, zero, max(stuck.rho, 1e4), steps=stuck.steps)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdal import sparse
+from fdal.discretisation.pointwise import chunks
 from fdal.discretisation.system import System
 from fdal.parallel import Array, maxima, totals
 from fdal.solvers.decision import Measures
@@ -60,33 +61,45 @@ class Point:
         parts, self.inactive = system.control_parts(p)
         self.u = sum(parts[1:], parts[0])
         self.mu_bar = subproblem.rho * system.excess(y + subproblem.mu / subproblem.rho)
-        self.reaction = d, d_y, _ = system.reaction(y)
+        self.reaction = system.reaction(y)
 
-        forcing, tracking = system.controlled * self.u, system.observed * (y - system.target)
-        penalty = system.constrained * self.mu_bar
-        self.state_residual = sparse.multiply(system.stiffness, y) + d - forcing - system.load
-        self.adjoint_residual = sparse.multiply(system.adjoint_stiffness, p) + d_y * p - tracking - penalty
-        self.state_residual[system.fixed] = self.adjoint_residual[system.fixed] = 0
+        self.state_residual = sparse.multiply(system.stiffness, y)
+        self.adjoint_residual = sparse.multiply(system.adjoint_stiffness, p)
+        sums = np.zeros(4)
+        for nodes in chunks(len(y)):
+            sums += self._add_nodal_terms(nodes)
 
         # `norms` are root mean squares of what the residuals hold beyond round-off, and `scales` the terms' sizes.
-        size_y, size_p = np.abs(y), np.abs(p)
-        operator = 2 * system.stiffness_diagonal + np.abs(d_y)
-        terms = np.abs(d) + np.abs(forcing)
-        state_floor = operator * size_y + terms + system.controlled * self.inactive * size_p / system.alpha
-        adjoint_floor = operator * size_p + (system.observed + self.penalty_mass) * size_y
-        sums = totals(
-            system.comm,
-            np.maximum(np.abs(self.state_residual) - ROUND_OFF * state_floor, 0) ** 2 / system.mass,
-            np.maximum(np.abs(self.adjoint_residual) - ROUND_OFF * adjoint_floor, 0) ** 2 / system.mass,
-            terms,
-            np.abs(tracking) + np.abs(penalty),
-        )
-        state, adjoint, state_terms, adjoint_terms = np.array(sums) / system.volume
+        state, adjoint, state_terms, adjoint_terms = np.array(totals(system.comm, *sums)) / system.volume
         top, bottom = maxima(system.comm, y, -y)
         self.norms = Pair(np.sqrt(state), np.sqrt(adjoint))
         state_terms += system.stiffness_scale * (top + bottom)
         self.scales = Pair(state_terms or self.norms.state or 1, adjoint_terms or self.norms.adjoint or 1)
         self.error = self.norms.relative_to(self.scales)
+
+    def _add_nodal_terms(self, nodes: slice) -> list[float]:
+        """Complete the residuals on these nodes. Returns their shares of the squared norms and of the scales."""
+        system, y, p = self.system, self.y[nodes], self.p[nodes]
+        d, d_y, mu_bar = self.reaction[0][nodes], self.reaction[1][nodes], self.mu_bar[nodes]
+        controlled, observed, constrained = system.controlled[nodes], system.observed[nodes], system.constrained[nodes]
+        forcing, penalty = controlled * self.u[nodes], constrained * mu_bar
+        tracking = observed * (y - np.broadcast_to(system.target, self.y.shape)[nodes])
+        state, adjoint = self.state_residual[nodes], self.adjoint_residual[nodes]
+        state += d - forcing - system.load[nodes]
+        adjoint += d_y * p - tracking - penalty
+        fixed = system.fixed[slice(*np.searchsorted(system.fixed, [nodes.start, nodes.stop]))] - nodes.start
+        state[fixed] = adjoint[fixed] = 0
+
+        size_y, size_p, terms = np.abs(y), np.abs(p), np.abs(d) + np.abs(forcing)
+        operator = 2 * system.stiffness_diagonal[nodes] + np.abs(d_y)
+        state_floor = operator * size_y + terms + controlled * self.inactive[nodes] * size_p / system.alpha
+        adjoint_floor = operator * size_p + (observed + self.subproblem.rho * constrained * (mu_bar != 0)) * size_y
+        return [
+            np.sum(np.maximum(np.abs(state) - ROUND_OFF * state_floor, 0) ** 2 / system.mass[nodes]),
+            np.sum(np.maximum(np.abs(adjoint) - ROUND_OFF * adjoint_floor, 0) ** 2 / system.mass[nodes]),
+            np.sum(terms),
+            np.sum(np.abs(tracking) + np.abs(penalty)),
+        ]
 
     @cached_property
     def measures(self) -> Measures:
@@ -104,7 +117,7 @@ class Point:
         sharpened = self.mu_bar + active * self.adjoint_residual / np.where(active, self.system.constrained, 1)
         return np.where(sharpened * self.mu_bar > 0, sharpened, 0)
 
-    @cached_property
+    @property
     def penalty_mass(self) -> Array:
         """m ρ χ_Y."""
         return self.subproblem.rho * self.system.constrained * (self.mu_bar != 0)

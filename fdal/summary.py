@@ -13,6 +13,7 @@ import fdal
 from fdal.discretisation import forms
 from fdal.discretisation.data import Data
 from fdal.discretisation.sampling import HUGE, values_of
+from fdal.io.folder import SUMMARY_FORMAT
 from fdal.parallel import Comm, anywhere, format_point, locate_maximum, maxima, totals
 from fdal.result import Result
 from fdal.settings import Settings
@@ -22,8 +23,6 @@ from fdal.trust.curvature import second_order
 from fdal.trust.mesh_convergence import mesh_convergence
 from fdal.trust.optimality import optimality_report
 from fdal.trust.slater import slater
-
-FORMAT_VERSION = 1
 
 
 def level_record(stage: Stage) -> dict[str, Any]:
@@ -49,7 +48,7 @@ def build_result(
         status, message = "newton_failed", f"the answer fails its optimality check: {', '.join(optimality['failures'])}"
     finest = [step for step in history if step["level"] == level.number]
     summary = {
-        "format_version": FORMAT_VERSION,
+        "format_version": SUMMARY_FORMAT,
         "versions": {
             "fdal": fdal.__version__,
             "firedrake": importlib.metadata.version("firedrake"),

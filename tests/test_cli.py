@@ -22,7 +22,9 @@ def errors(done):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_run(shell, ranks):
     script = CHECKOUT / "scripts/run.py"
-    done = shell.run(*shell.python(ranks), script, "--example", 3, "--refine", 1, "-ksp_converged_reason")
+    done = shell.run(
+        *shell.python(ranks), script, "--example", 3, "--refine", 1, "--plot", "--certify", "-ksp_converged_reason"
+    )
     assert done.returncode == 0, done.stderr
     summary = shell.summary("results/example-3")
     assert set(summary) >= SUMMARY_KEYS
@@ -30,6 +32,8 @@ def test_a_run(shell, ranks):
     assert set(summary["seconds"]) >= {"total", "mesh", "setup", "solve", "output"}
     assert len(re.findall(r"^ +\d+ +\d+ +\d\.\de", done.stdout, re.MULTILINE)) == len(summary["history"])
     assert done.stdout.count("converged on 441 nodes") == 1
+    assert summary["second_order"]["slater"]["holds"]
+    assert done.stdout.count("pictures/solution.png") == 1
     assert "Linear solve converged" in done.stdout
     assert ("nodes a rank" in done.stderr) == (ranks > 1)
     header = next((shell.folder / "results/example-3/fields").glob("*.vtu")).read_bytes()

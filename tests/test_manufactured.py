@@ -215,11 +215,6 @@ def test_order_of_convergence(build):
     problem = build()
     results = [fdal.solve(problem, refine=refine) for refine in (1, 2, 3)]
     orders = {name: -np.polyfit(range(3), np.log2([r.errors[name] for r in results]), 1)[0] for name in "yu"}
-    print(
-        build.__name__,
-        orders,
-        [(r.newton_iterations, r.linear_iterations, r.settings["linear_solver"]) for r in results],
-    )
     finest = results[-1]
     assert orders["y"] > 1.8
     assert orders["u"] > 1.3  # A kink in u allows 1.5.

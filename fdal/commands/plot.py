@@ -19,12 +19,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="the output folder of a run")
 
 
-def _draw(folder: Path) -> None:
-    from fdal.pictures import plot
+def draw(folder: Path, quiet: bool = False) -> None:
+    """On rank 0, for all ranks."""
 
-    print(*plot(folder), sep="\n", flush=True)
+    def task() -> None:
+        from fdal.pictures import plot
+
+        paths = plot(folder)
+        if not quiet:
+            print(*paths, sep="\n", flush=True)
+
+    launch.on_root(task)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    launch.on_root(lambda: _draw(arguments.folder))
+    draw(arguments.folder)
     return 0

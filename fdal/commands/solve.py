@@ -21,6 +21,7 @@ from typing import Any
 
 import fdal
 from fdal import interruption, launch
+from fdal.commands.plot import draw
 from fdal.errors import ConvergenceError, InputError
 from fdal.io.folder import check_folder, fresh_folder
 from fdal.settings import LINEAR_SOLVERS, NEWTON_METHODS, Settings, check_values
@@ -55,6 +56,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", type=Path, metavar="DIR", help="where results go (default: a new folder under results/)")
     add("--overwrite", action="store_true", help="replace results that DIR already holds")
     add("--no-fields", action="store_true", help="write the summary only")
+    add("--plot", action="store_true", help="draw the results in DIR/pictures, as `fdal plot` does")
+    add("--certify", **switch, help="find out whether the answer is a minimum, where that takes eigenvalues")
     add("--checkpoint", action="store_true", help="save the state in DIR as the run goes")
     add("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one yet")
     add("--max-time", type=float, metavar="SECONDS", help="save and stop after this long, as on SIGUSR1 or SIGTERM")
@@ -101,6 +104,7 @@ def run(arguments: argparse.Namespace) -> int:
         with stopwatch.phase("mesh"):
             problem = _problem(arguments)
         output = arguments.output or launch.on_root(lambda: fresh_folder(problem.name))
+        status = 0
         try:
             fdal.solve(
                 problem,
@@ -115,10 +119,12 @@ def run(arguments: argparse.Namespace) -> int:
             if launch.is_root():
                 print(f"fdal: {error}" + f"; go on with --resume --output {output}" * resumable, file=sys.stderr)
             launch.barrier()
-            return STOPPED_EARLY if resumable else NOT_CONVERGED
+            status = STOPPED_EARLY if resumable else NOT_CONVERGED
         except InputError:
             if not arguments.output:
                 with suppress(OSError):
                     launch.on_root(output.rmdir)
             raise
-    return 0
+    if arguments.plot and status != STOPPED_EARLY:
+        draw(output, arguments.quiet)
+    return status

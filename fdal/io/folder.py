@@ -15,6 +15,7 @@ from typing import Any
 from fdal.errors import InputError
 
 SUMMARY = "summary.json"
+SUMMARY_FORMAT = 1
 FIELDS = "fields.pvd"
 CHECKPOINT = "checkpoint.h5"
 _FOLDERS = ("fields", "pictures")

@@ -5,9 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from fdal.errors import InputError
-from fdal.io.folder import CHECKPOINT, SUMMARY
+from fdal.io.folder import CHECKPOINT, SUMMARY, SUMMARY_FORMAT
 
-_NEWEST_FORMAT = 1
 _MEASURE = int | float | None  # JSON has null for a number that is not finite.
 _SUMMARY = {"format_version": int, "problem": str, "status": str, "nodes": int, "objective": _MEASURE, "history": list}
 _STEP = {"level": int, "nodes": int, "successful": bool, "rho": _MEASURE, "residual": _MEASURE, "mass": _MEASURE}
@@ -30,7 +29,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     except ValueError as error:
         raise InputError(f"{path} is damaged: it is not JSON ({error})") from error
     _require(path, summary, {"format_version": int})
-    if summary["format_version"] > _NEWEST_FORMAT:
+    if summary["format_version"] > SUMMARY_FORMAT:
         raise InputError(f"{path} has format {summary['format_version']}, which needs a newer fdal")
     _require(path, summary, _SUMMARY)
     for step in summary["history"]:

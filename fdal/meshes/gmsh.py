@@ -15,6 +15,7 @@ from fdal.io.msh import Msh, parse_msh
 from fdal.io.text import read_bytes
 from fdal.meshes.capacity import check_capacity
 from fdal.meshes.geometry import LABELS, Geometry
+from fdal.meshes.shapes import for_refinement
 from fdal.meshes.topology import NO_OVERLAP
 from fdal.parallel import Array, format_point, on_root
 
@@ -86,7 +87,7 @@ def _checked_cells(msh: Msh) -> _Cells:
     if max([0, *regions, *boundaries]) > np.iinfo(np.int32).max:
         raise InputError("has a physical group whose number is too large; number the groups below 2³¹")
     region_cells, facets = ({tag: np.concatenate(parts) for tag, parts in d.items()} for d in (regions, boundaries))
-    return _Cells(points, corners, region_cells, facets, msh.names)
+    return _Cells(points, for_refinement(corners, points), region_cells, facets, msh.names)
 
 
 def _coordinates(msh: Msh, used: Array, dimension: int) -> Array:

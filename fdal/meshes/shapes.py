@@ -61,6 +61,19 @@ def disk(radius: float = 1, centre: Sequence[float] = (0, 0), cells: int = 10, c
     return Geometry(boundary_names={"rim": 1}, snap=snap).attach(mesh)
 
 
+def for_refinement(cells: Array, points: Array) -> Array:
+    """The same cells, with their corners in the order that refines best.
+
+    PETSc splits a tetrahedron along the line from the middle of edge 01 to that of edge 23. That should be the
+    shortest of the three such lines.
+    """
+    if cells.shape[1] == 3:
+        return cells
+    orders = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
+    lengths = [np.linalg.norm(np.array([1, 1, -1, -1]) @ points[cells[:, order]], axis=1) for order in orders]
+    return np.take_along_axis(cells, orders[np.argmin(lengths, axis=0)], axis=1)
+
+
 def _point(name: str, value: Any, dimension: int) -> Array:
     try:
         point = np.array(value, dtype=float)
@@ -94,10 +107,9 @@ def _grid(lower: Any, upper: Any, cells: Any, sides: tuple[str, ...], comm: Comm
     strides = np.array(numbers.strides) // numbers.itemsize
     # Kuhn's triangulation: one simplex for each path along edges from one corner of a cube to the opposite one.
     paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
-    if dimension == 3:
-        # PETSc refines along the line from the middle of edge 01 to that of edge 23. This order makes that the short
-        # one, so that the children are Kuhn's tetrahedra again.
-        paths = paths[:, [0, 2, 1, 3]]
+    paths = (
+        paths[:, [0, 2, 1, 3]] if dimension == 3 else paths
+    )  # The choice of `for_refinement`, which keeps them Kuhn's.
     simplices = (origins + paths).reshape(-1, dimension + 1)
 
     def side(corners: Array) -> int:

@@ -1,0 +1,151 @@
+"""Stopping, resuming, and refusing what cannot be resumed."""
+
+import errno
+import os
+import shutil
+import signal
+import time
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from firedrake import COMM_WORLD
+
+import fdal
+from fdal.parallel import on_root
+
+FIXTURE = Path(__file__).parent / "checkpoints/version-1.h5"  # Example 1, --cells 4 --refine 1, stopped on 81 nodes.
+
+
+def stop_early(problem, folder, **options):
+    with pytest.raises(fdal.ConvergenceError, match="interrupted") as caught:
+        fdal.solve(problem, output=folder, resume=True, max_time=1e-9, **options)
+    return caught.value.result
+
+
+@pytest.fixture
+def stopped(folder):
+    stop_early(fdal.example(1, cells=4), folder, refine=1)
+    return folder
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_chain_of_short_runs_reaches_the_answer(folder, number):
+    problem = fdal.example(number, cells=3)
+    for _ in range(60):
+        try:
+            result = fdal.solve(problem, refine=1, output=folder, resume=True, max_time=1e-9, fields=False)
+            break
+        except fdal.ConvergenceError as error:
+            assert error.result.status == "interrupted"
+    whole = fdal.solve(problem, refine=1)
+    assert result.objective == pytest.approx(whole.objective, rel=1e-7)
+    assert [level["status"] for level in result.levels] == ["converged"] * 2
+    assert result.settings["linear_solver"] == "multigrid"
+
+
+@pytest.mark.mpi
+def test_resuming_in_3d_with_a_finer_mesh_and_a_tighter_tolerance(folder):
+    problem = fdal.Problem(
+        fdal.box(cells=2), alpha=1e-4, target=2, boundary=[fdal.Dirichlet("left")], state_bounds=(None, 1)
+    )
+    first = fdal.solve(problem, refine=1, tol=1e-3, output=folder, checkpoint=True)
+    result = fdal.solve(problem, refine=2, tol=1e-8, output=folder, resume=True)
+    assert result.history[: len(first.history)] == first.history
+    assert {step["nodes"] for step in result.history[len(first.history) :]} == {729}
+    assert result.objective == pytest.approx(fdal.solve(problem, refine=2, tol=1e-8).objective, rel=1e-9)
+    with pytest.raises(fdal.InputError, match="on a finer mesh"):
+        fdal.solve(problem, refine=1, output=folder, resume=True)
+
+
+@pytest.mark.mpi
+def test_version_1_still_opens(folder):
+    on_root(COMM_WORLD, lambda: shutil.copy(FIXTURE, folder / "checkpoint.h5"))
+    result = fdal.solve(fdal.example(1, cells=4), refine=1, output=folder, resume=True)
+    assert result.objective == pytest.approx(fdal.solve(fdal.example(1, cells=8)).objective, rel=1e-7)
+    assert result.history[0]["seconds"] == 0.0  # The stored history, not a new start.
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"alpha": 1.001e-5}, "alpha"),
+        ({"target": lambda x: x[0]}, "the target"),
+        ({"nonlinearity": lambda x, y: y}, "the nonlinearity"),
+        ({"state_bounds": (None, 1.001)}, "the state bounds"),
+        ({"control_bounds": (None, 200)}, "the control bounds"),
+        ({"diffusion": 2}, "the diffusion or boundary conditions"),
+        ({"source": 1e-3}, "the source"),
+    ],
+)
+def test_a_checkpoint_of_another_problem(stopped, change, cause):
+    before = (stopped / "checkpoint.h5").read_bytes()
+    with pytest.raises(fdal.InputError, match=f"another problem: it differs in {cause}$"):
+        fdal.solve(replace(fdal.example(1, cells=4), **change), refine=1, output=stopped, resume=True)
+    assert (stopped / "checkpoint.h5").read_bytes() == before
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("other", [(1, 5), (3, 4)])
+def test_a_checkpoint_of_another_mesh(stopped, other):
+    with pytest.raises(fdal.InputError, match="differs in the mesh"):
+        fdal.solve(fdal.example(*other), refine=1, output=stopped, resume=True)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: data[:-100], lambda data: b"", lambda data: data[:9000] + bytes([data[9000] ^ 1]) + data[9001:]],
+)
+def test_a_damaged_checkpoint(stopped, damage):
+    path = stopped / "checkpoint.h5"
+    on_root(COMM_WORLD, lambda: path.write_bytes(damage(path.read_bytes())))
+    with pytest.raises(fdal.InputError, match="damaged"):
+        fdal.solve(fdal.example(1, cells=4), refine=1, output=stopped, resume=True)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("call", ["posix_fallocate", "fsync"])
+def test_a_full_disk_keeps_the_previous_checkpoint(stopped, monkeypatch, call):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    before = (stopped / "checkpoint.h5").read_bytes()
+    monkeypatch.setattr(os, call, full)
+    assert fdal.solve(fdal.example(1, cells=4), refine=1, output=stopped, resume=True).status == "converged"
+    assert (stopped / "checkpoint.h5").read_bytes() == before
+    assert not list(stopped.glob("*.partial"))
+
+
+WORDS = ["-m", "fdal", "solve", "--example", 3, "--refine", 4, "--no-fields", "--output", "out"]
+
+
+@pytest.fixture(scope="module")
+def answer():
+    return pytest.approx(fdal.solve(fdal.example(3), refine=4).objective, rel=1e-7)
+
+
+@pytest.mark.parametrize(("number", "saved_on", "resumed_on"), [(signal.SIGUSR1, 2, 3), (signal.SIGTERM, 1, 2)])
+def test_a_signal_saves_and_the_run_resumes_on_other_ranks(shell, answer, number, saved_on, resumed_on):
+    with shell.start(*shell.python(saved_on), *WORDS) as process:
+        next(line for line in process.stdout if line.split()[:1] == ["441"])
+        process.send_signal(number)
+        said = process.stdout.read()
+    assert process.returncode == 75, said
+    assert shell.summary("out")["status"] == "interrupted"
+    assert shell.run(*shell.python(resumed_on), *WORDS, "--resume").returncode == 0
+    assert shell.summary("out")["objective"] == answer
+
+
+def test_a_kill_while_a_checkpoint_is_written(shell, answer):
+    out = shell.folder / "out"
+    with shell.start(*shell.python(), *WORDS, "--checkpoint") as process:
+        while process.poll() is None and not all((out / f"checkpoint.h5{end}").exists() for end in ("", ".partial")):
+            time.sleep(0.001)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    done = shell.run(*shell.python(), *WORDS, "--resume")
+    assert "resuming after" in done.stdout
+    assert shell.summary("out")["objective"] == answer

@@ -8,6 +8,7 @@ import random
 import sys
 from pathlib import Path
 
+from firedrake import Constant
 from ufl import cos, exp, pi, sin, tanh
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -49,12 +50,15 @@ def draw(seed, cells=10, units=None):
     unit, zero, length = UNITS[units]
     push = unit / length**2  # One unit of u.
 
+    # As Constants, so that all problems of one kind share their compiled kernels.
+    y1, y0, x1, u1, waves, height, offset = map(Constant, (unit, zero, length, push, waves, height, offset))
+
     def target(x):
-        return zero + unit * (height * sin(waves * pi * x[0] / length) * sin(pi * x[1] / length) + offset)
+        return y0 + y1 * (height * sin(waves * pi * x[0] / x1) * sin(pi * x[1] / x1) + offset)
 
     problem = fdal.Problem(
         fdal.rectangle(upper=(length, length), cells=cells),
-        nonlinearity=lambda x, y: push * NONLINEARITIES[kind]((y - zero) / unit),
+        nonlinearity=lambda x, y: u1 * NONLINEARITIES[kind]((y - y0) / y1),
         target=target,
         alpha=alpha * length**4,
         boundary=[fdal.Dirichlet("all", zero)] if walls else [],
@@ -83,7 +87,9 @@ def main():
             result, failures = error.result, failures + 1
         steps.append(result.newton_iterations)
         if problem.mesh.comm.rank == 0:
-            print(f"{seed:4d} {result.status:14s} {result.newton_iterations:4d} Newton steps  {description}")
+            print(
+                f"{seed:4d} {result.status:14s} {result.newton_iterations:4d} Newton steps  {description}", flush=True
+            )
     if problem.mesh.comm.rank == 0:
         print(f"{failures} of {len(steps)} failed; Newton steps on the finest mesh: ", end="")
         print(f"median {sorted(steps)[len(steps) // 2]}, most {max(steps)}")

@@ -66,6 +66,14 @@ def test_dirichlet_free():
     assert result.nodal_errors["y"] < 1e-6
 
 
+def test_cube():
+    """Linear iterations stay flat in 3D, and another solver agrees."""
+    result = solve("cube", refine=2)
+    assert result.linear_iterations <= 4 * result.newton_iterations
+    assert result.multiplier_mass > 0.01
+    assert result.levels[1]["objective"] == approx(solve("cube", cells=10, paper=True).objective, rel=1e-6)
+
+
 def test_hot_plate():
     result = solve("hot-plate")
     temperature, mesh = result.state, result.state.function_space().mesh()

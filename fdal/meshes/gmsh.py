@@ -16,7 +16,7 @@ from fdal.io.text import read_bytes
 from fdal.meshes.capacity import check_capacity
 from fdal.meshes.geometry import LABELS, Geometry
 from fdal.meshes.shapes import for_refinement
-from fdal.meshes.topology import NO_OVERLAP
+from fdal.meshes.topology import NO_OVERLAP, share_points_evenly
 from fdal.parallel import Array, format_point, on_root
 
 _ROUND_OFF = 1e-12
@@ -55,7 +55,7 @@ def read_gmsh(path: str | os.PathLike[str]) -> MeshGeometry:
     for label in LABELS.values():
         plex.createLabel(label)
     geometry = on_root(comm, lambda: _tag(plex, cells))
-    return geometry.attach(Mesh(plex, distribution_parameters=NO_OVERLAP, comm=comm))
+    return geometry.attach(Mesh(share_points_evenly(plex), distribution_parameters=NO_OVERLAP, comm=comm))
 
 
 def _checked_cells(msh: Msh) -> _Cells:

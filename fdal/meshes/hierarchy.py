@@ -122,7 +122,7 @@ def _balance(plex: PETSc.DMPlex, parents: Array, comm: Comm) -> Array:
         return parents
     parallel = [name for name in ("ptscotch", "parmetis") if PETSc.Sys.hasExternalPackage(name)]
     plex.getPartitioner().setType(parallel[0] if parallel else "simple")
-    migration = plex.distribute(overlap=0)
+    migration = topology.share_points_evenly(plex).distribute(overlap=0)
     moved = np.empty((plex.getChart()[1], 2), dtype=parents.dtype)
     pair = MPI.Datatype.fromcode(parents.dtype.char).Create_contiguous(2).Commit()
     migration.bcastBegin(pair, parents, moved, MPI.REPLACE)

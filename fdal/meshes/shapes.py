@@ -11,7 +11,7 @@ from firedrake.mesh import plex_from_cell_list
 from fdal.errors import InputError
 from fdal.meshes.capacity import check_capacity
 from fdal.meshes.geometry import LABELS, Geometry
-from fdal.meshes.topology import NO_OVERLAP
+from fdal.meshes.topology import NO_OVERLAP, share_points_evenly
 from fdal.parallel import Array, Comm
 from fdal.settings import check_values
 
@@ -132,4 +132,4 @@ def _tagged_mesh(cells: Array, points: Array, tag: Callable[[Array], int], comm:
             corners = plex.vecGetClosure(section, coordinates, facet).reshape(-1, dimension)
             plex.setLabelValue(LABELS["boundary"], facet, tag(corners))
     plex.removeLabel("outer")
-    return Mesh(plex, distribution_parameters=NO_OVERLAP, comm=comm)
+    return Mesh(share_points_evenly(plex), distribution_parameters=NO_OVERLAP, comm=comm)

@@ -18,7 +18,7 @@ from firedrake.mesh import make_mesh_from_mesh_topology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fdal.meshes.topology import NO_OVERLAP
+from fdal.meshes.topology import NO_OVERLAP, call_petsc
 from fdal.parallel import Array, Comm
 
 KNOWN_RELEASE = importlib.metadata.version("firedrake").startswith("2026.10.")
@@ -88,8 +88,7 @@ class _Cones:
         self.points = [slice(*plex.getDepthStratum(depth)) for depth in range(self.dimension + 1)]
         counts = {depth: self.points[depth].stop - self.points[depth].start for depth in range(1, self.dimension + 1)}
         data = ctypes.POINTER(np.ctypeslib.as_ctypes_type(PETSc.IntType))()
-        if ctypes.CDLL(PETSc.__file__).DMPlexGetCones(ctypes.c_void_p(plex.handle), ctypes.byref(data)):
-            raise RuntimeError("DMPlexGetCones failed")
+        call_petsc("DMPlexGetCones", plex, ctypes.byref(data))
         size = sum((depth + 1) * count for depth, count in counts.items())
         flat = np.ctypeslib.as_array(data, (size,)) if size else np.zeros(0, dtype=PETSc.IntType)
         self.of: dict[int, Array] = {}

@@ -1,5 +1,8 @@
 """Reading a mesh's topology through interfaces that Firedrake does not document. tests/test_meshes.py covers each."""
 
+import ctypes
+from typing import Any
+
 import numpy as np
 from firedrake import DistributedMeshOverlapType, FunctionSpace, MeshGeometry
 from firedrake.mg.mesh import make_unoverlapped_dm
@@ -12,6 +15,18 @@ from fdal.parallel import Array, anywhere
 NO_OVERLAP = {"overlap_type": (DistributedMeshOverlapType.NONE, 0)}
 
 _DERIVED_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets", "exterior_facets")
+
+
+def call_petsc(name: str, plex: PETSc.DMPlex, argument: Any) -> None:
+    """A public function of DMPlex that petsc4py does not wrap."""
+    if getattr(ctypes.CDLL(PETSc.__file__), name)(ctypes.c_void_p(plex.handle), argument):
+        raise RuntimeError(f"{name} failed")
+
+
+def share_points_evenly(plex: PETSc.DMPlex) -> PETSc.DMPlex:
+    """Have its distribution deal the points between two ranks to both. By default the higher rank gets them all."""
+    call_petsc("DMPlexSetPartitionBalance", plex, 1)
+    return plex
 
 
 def coarser_meshes(mesh: MeshGeometry) -> list[MeshGeometry]:

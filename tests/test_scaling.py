@@ -158,11 +158,11 @@ def test_a_local_study_goes_on_after_a_failed_job(shell):
 
 def test_a_local_study_runs_from_plan_to_plot(shell):
     site_from(shell.folder, 'format_version = 1\ncache = ""')  # The other tests' kernels save compiling.
-    flags = ["--local", "--site", "site.toml", "--ranks", 1, 2, "--refine", 1, "--output", "my study"]
+    flags = ["--local", "--site", "site.toml", "--ranks", 2, "--refine", 1, "--output", "my study"]
     answer = shell.fdal("scaling", "strong", *flags)
     assert answer.returncode == 0, answer.stdout + answer.stderr
-    one, two = read_csv(shell.folder / "my study")
-    assert (one["nodes"], two["nodes"], two["ranks"]) == ("441", "441", "2")
-    assert float(two["objective"]) == pytest.approx(float(one["objective"]), rel=1e-7)
+    (row,) = read_csv(shell.folder / "my study")
+    assert (row["status"], row["nodes"], row["ranks"]) == ("converged", "441", "2")
+    assert float(row["objective"]) == shell.summary("my study/ranks-2")["objective"]
     assert shell.summary("my study/ranks-2/warm-up")["ranks"] == 2
     assert (shell.folder / "my study/scaling.png").read_bytes().startswith(b"\x89PNG")

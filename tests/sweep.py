@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 from firedrake import Constant
+from firedrake.petsc import PETSc
 from ufl import cos, exp, pi, sin, tanh
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -78,6 +79,7 @@ def main():
     parser.add_argument("--cells", type=int, default=10)
     parser.add_argument("--refine", type=int, default=2)
     arguments = parser.parse_args()
+    PETSc.Options()["options_left"] = False
     failures, steps = 0, []
     for seed in range(arguments.first, arguments.first + arguments.count):
         problem, description = draw(seed, arguments.cells)

@@ -56,7 +56,9 @@ def test_groups_by_name_and_number(folder, content):
     mesh = read(folder, content)
     assert mesh.geometric_dimension == 2
     assert Geometry.of(mesh) == Geometry({"west": 1, "floor": 11, "seam": 12}, {"west": 1, "east half": 2, "whole": 3})
-    assert resolve_tags(mesh, "boundary", ["floor", 13]) == (11, 13)
+    assert resolve_tags(mesh, "boundary", "floor") + resolve_tags(mesh, "boundary", [13]) == (11, 13)
+    with pytest.raises(fdal.InputError, match="the tags 11 and 13 overlap"):
+        resolve_tags(mesh, "boundary", ["floor", 13])
     for level in levels(mesh, 1):
         assert [integral(level.mesh, dx, tag) for tag in (1, 2, 3)] == pytest.approx([0.625, 0.875, 1.5])
         assert [integral(level.mesh, ds, tag) for tag in (1, 11, 13)] == pytest.approx([1, 1.5, 6])

@@ -7,6 +7,8 @@ from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Level
 from fdal.parallel import Array
 
+LARGEST_RHO = 1e100
+
 
 @dataclass(frozen=True)
 class Iterate:

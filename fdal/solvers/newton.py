@@ -53,6 +53,7 @@ class Newton:
         self._listener = listener
         self.steps = self._limit = 0
 
+    @np.errstate(all="ignore")  # Overflow shows as an infinite error or a failed solve.
     def solve(self, subproblem: Subproblem, y: Array, p: Array) -> Point:
         """Full steps, which are fastest. Where they cycle, the central path leads to a start from which they do not."""
         self._limit = self.steps + self.settings.max_newton

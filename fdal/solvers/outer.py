@@ -7,7 +7,7 @@ from functools import partial
 from fdal.meshes.hierarchy import Level
 from fdal.parallel import on_root
 from fdal.solvers.decision import Decision, decide
-from fdal.solvers.events import Iterate, Listener, Snapshot, Step
+from fdal.solvers.events import LARGEST_RHO, Iterate, Listener, Snapshot, Step
 from fdal.solvers.feasibility import is_infeasible
 from fdal.solvers.newton import Newton, Stopped
 from fdal.solvers.subproblem import Point, Subproblem
@@ -40,7 +40,7 @@ def augmented_lagrangian(level: Level, newton: Newton, iterate: Iterate, listene
             if is_infeasible(point, violation, newton.linear, settings):
                 status = "infeasible"
             else:
-                iterate = replace(iterate, rho=settings.theta * rho)
+                iterate = replace(iterate, rho=min(settings.theta * rho, LARGEST_RHO))
         elif decision is not None:
             iterate = replace(iterate, mu=point.mu_bar, best=measures.residual(settings))
             if decision is Decision.STOP:

@@ -8,7 +8,7 @@ from fdal.discretisation.system import System
 from fdal.errors import InputError
 from fdal.parallel import anywhere, totals
 from fdal.settings import Settings
-from fdal.solvers.events import Iterate
+from fdal.solvers.events import LARGEST_RHO, Iterate
 from fdal.solvers.subproblem import Point, Subproblem
 
 
@@ -43,4 +43,4 @@ def prolonged(coarse: Iterate, prolongation: PETSc.Mat, system: System, settings
     y, p, mu = (sparse.multiply(prolongation, values) for values in (coarse.y, coarse.p, coarse.mu))
     y[system.fixed], p[system.fixed], mu[system.fixed] = system.fixed_values, 0, 0
     mu[system.constrained == 0] = 0
-    return Iterate(y, p, mu, coarse.rho * (settings.theta if coarse.far_start else 1))
+    return Iterate(y, p, mu, min(coarse.rho * (settings.theta if coarse.far_start else 1), LARGEST_RHO))

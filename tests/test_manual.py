@@ -1,0 +1,51 @@
+"""The code in the manual runs, and its tables name all that there is."""
+
+import re
+import shlex
+from dataclasses import fields
+
+import pytest
+from conftest import CHECKOUT
+
+import fdal
+from fdal.settings import Settings
+
+
+def page(name):
+    return (CHECKOUT / name).read_text(encoding="utf-8")
+
+
+def blocks(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page(name), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", ["README.md", "docs/python.md", "docs/trust.md"])
+def test_python_blocks(name, folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    names = {}
+    exec("\n".join(blocks(name, "python")), names)
+    assert names["result"].status == "converged"
+
+
+@pytest.mark.parametrize("name", ["docs/solvers.md", "docs/output.md"])
+def test_shell_blocks(name, shell):
+    for line in "".join(blocks(name, "sh")).splitlines():
+        done = shell.fdal(*shlex.split(line)[1:])
+        assert done.returncode == 0 and ": converged on" in done.stdout, done.stderr
+
+
+@pytest.mark.mpi
+def test_every_name_is_documented():
+    def missing(names, text):
+        return [name for name in names if not re.search(rf"`{name}\b", text)]
+
+    assert missing([*fdal.__all__, *(field.name for field in fields(fdal.Problem)[1:])], page("docs/python.md")) == []
+    assert missing([field.name for field in fields(Settings)], page("docs/solvers.md")) == []
+    assert missing(fdal.solve(fdal.example(1)).summary, page("docs/output.md")) == []
+
+
+def test_links_lead_somewhere():
+    pages = [CHECKOUT / "README.md", *CHECKOUT.glob("docs/*.md")]
+    links = [path.parent / link for path in pages for link in re.findall(r"\]\((?!http)([^)#]+)", page(path))]
+    assert links and [link for link in links if not link.exists()] == []

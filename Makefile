@@ -33,9 +33,8 @@ scaling:
 test:
 	$(PYTHON)
 	"$$python" -m pytest -q
-	# mpi4py's runner ends all ranks when one of them fails.
-	mpiexec -n 2 "$$python" -m mpi4py -m pytest -qx -m mpi
-	mpiexec -n 3 "$$python" -m mpi4py -m pytest -qx tests/test_solver_choices.py tests/test_meshes.py
+	mpiexec -n 2 "$$python" -m pytest -qx -m mpi
+	mpiexec -n 3 "$$python" -m pytest -qx tests/test_solver_choices.py tests/test_meshes.py
 
 # Needs root. The file's name keeps it out of `make test`.
 test-slurm:

@@ -78,11 +78,11 @@ def solve(
                     snapshot = _snapshot(stage)
                     shown = [*result._fields, active_controls(stage)] if folder and fields else []
                 del stage  # Or it would outlive the making of the next mesh.
-        result.summary.update(seconds=stopwatch.seconds(), peak_memory_mb=peak_memory_mb(comm))
+        result.summary.update(seconds=comm.bcast(stopwatch.seconds()), peak_memory_mb=peak_memory_mb(comm))
         with stopwatch.phase("output"):
             recorder.write_fields(result, snapshot, shown)
         result.summary.update(
-            seconds=stopwatch.seconds(), peak_memory_mb=peak_memory_mb(comm), checkpoint=recorder.saved
+            seconds=comm.bcast(stopwatch.seconds()), peak_memory_mb=peak_memory_mb(comm), checkpoint=recorder.saved
         )
         recorder.write_summary(result.summary)
 

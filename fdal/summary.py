@@ -132,7 +132,7 @@ def _errors(data: Data, fields: dict[str, Function]) -> dict[str, dict[str, floa
     for name, datum in data.problem.exact.items():
         part = data.controlled if name == "u" else data.domain
         exact = data.sampler.expression(datum)
-        errors[name] = float(np.sqrt(assemble((fields[name] - exact) ** 2 * part.measure(degree=4))))
+        errors[name] = float(np.sqrt(assemble((fields[name] - exact) ** 2 * part.accurate)))
         difference = fields[name].dat.data_ro - values_of(data.sampler.nodal(exact, part))
         nodal_errors[name] = float(np.sqrt(totals(data.level.comm, part.mass * difference**2)[0]))
     return {"errors": errors, "nodal_errors": nodal_errors}

@@ -33,6 +33,17 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if "shell" not in item.fixturenames]
 
 
+def pytest_sessionfinish(session):
+    session.config.failed = session.testsfailed
+
+
+def pytest_unconfigure(config):
+    """After a failure the other ranks may be waiting in a collective call."""
+    if MPI.COMM_WORLD.size > 1 and getattr(config, "failed", False):
+        sys.stdout.flush()
+        MPI.COMM_WORLD.Abort(1)
+
+
 class Shell:
     """Runs commands in a folder of the test's own, on the checkout's fdal."""
 

@@ -16,8 +16,9 @@ from fdal.discretisation.data import Data
 
 def elliptic_operator(data: Data, y: Any, v: Any) -> Form:
     """(A y, v), with the Robin terms."""
-    degree = min(estimate_total_polynomial_degree(data.diffusion), 6)
-    form = inner(data.diffusion * grad(y), grad(v)) * data.domain.measure(degree=degree)
+    degree = estimate_total_polynomial_degree(data.diffusion)
+    measure = data.domain.measure(degree=degree) if degree <= 2 else data.domain.accurate
+    form = inner(data.diffusion * grad(y), grad(v)) * measure
     return form + sum(flux.coefficient * y * v * flux.part.lumped for flux in data.fluxes)
 
 
@@ -63,7 +64,7 @@ def projection(data: Data, p: Any) -> Any:
 
 
 def objective(data: Data, y: Any, u: Any) -> Form:
-    """J by a rule of degree 4 with the data as given, which is closer to the continuous J than the lumped sum."""
+    """J by a rule of degree 4 or 5 with the data as given, which is closer to the continuous J than the lumped sum."""
     target, control_target = map(data.sampler.expression, (data.problem.target, data.problem.control_target))
     control_cost = data.alpha / 2 * (u - control_target) ** 2 + data.sparsity * abs(u)
-    return (y - target) ** 2 / 2 * data.observed.measure(degree=4) + control_cost * data.controlled.measure(degree=4)
+    return (y - target) ** 2 / 2 * data.observed.accurate + control_cost * data.controlled.accurate

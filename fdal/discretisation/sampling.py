@@ -38,6 +38,8 @@ class Part:
         self.level, self.kind, self.tags = level, kind, tags
         self.measure = (ufl.dx if kind == "region" else ufl.ds)(tags or "everywhere", domain=level.mesh)
         self.lumped = self.measure(scheme="KMV", degree=1)
+        # The rules of degree 3 and 4 on a tetrahedron depend on the order of its corners, and so on the rank count.
+        self.accurate = self.measure(degree=4 if level.mesh.topological_dimension == 2 else 5)
 
     @cached_property
     def mass(self) -> Array:
@@ -182,7 +184,7 @@ class Sampler:
             return values
         cells = FunctionSpace(self.level.mesh, "DG", 0)
         integrand = expression / ufl.CellVolume(self.level.mesh) * TestFunction(cells)
-        cell_means = Function(cells, val=assemble(integrand * self.domain.measure(degree=4)).dat)
+        cell_means = Function(cells, val=assemble(integrand * self.domain.accurate).dat)
         return np.where(singular, self.domain.mean(cell_means), values)
 
     def at_nodes(self, expression: Any, state: Function) -> Any:

@@ -60,7 +60,7 @@ def augmented_lagrangian(level: Level, newton: Newton, iterate: Iterate, listene
             successful=decision in (Decision.UPDATE_MULTIPLIER, Decision.STOP),
             newton_iterations=newton.steps - newton_before,
             linear_iterations=newton.linear.iterations - linear_before,
-            seconds=time.perf_counter() - start,
+            seconds=level.comm.bcast(time.perf_counter() - start),
         )
         listener.step(record, Snapshot(level, newton.system, iterate, status))
         if status:

@@ -1,5 +1,6 @@
 """Grid sequencing: the answer on each mesh is the starting guess on the next."""
 
+import ctypes
 import gc
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
@@ -69,6 +70,7 @@ def sequence(
                 guess = prolonged(guess, level.prolongation, system, settings)
         with stopwatch.phase("solve"):
             linear = Solvers(system, settings, transfers, listener)
+            _release_memory(level)
             newton = (SnesVI if settings.newton == "snes-vi" else Newton)(system, linear, settings, listener)
             outcome = _solve_level(level, newton, guess, listener)
         last = number == finest or outcome.status == "interrupted"
@@ -85,10 +87,15 @@ def sequence(
 
 
 def _release_memory(level: Level) -> None:
-    """The mesh below is garbage now, but full of cycles. Collecting takes 0.1 s, which only a large level repays."""
+    """Collect the mesh below, which is full of cycles, and hand back to the system what set-up has freed.
+
+    That takes up to 0.1 s, which only a large level repays.
+    """
     if level.nodes > 50000 * level.comm.size:
         gc.collect()
         PETSc.garbage_cleanup(level.comm)
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Only glibc has it.
+            trim(0)
 
 
 def _solve_level(level: Level, newton: Newton, guess: Iterate | None, listener: Listener) -> Outcome:

@@ -54,7 +54,8 @@ def solve(
         raise InputError("output: checkpoints need a folder")
     folder = None if output is None else Path(output)
     comm, stopwatch = problem.mesh.comm, _stopwatch or Stopwatch()
-    finest = count_levels(problem.mesh, settings.refine) - 1
+    factorised = (settings.linear_solver or ("direct" if settings.paper else None)) == "direct"
+    finest = count_levels(problem.mesh, settings.refine, factorised) - 1
     display = Display(comm, verbose)
 
     with (

@@ -81,8 +81,7 @@ def test_an_infeasible_problem(data, shortfall, words):
     result = caught.value.result
     assert result.status == "infeasible"
     assert result.outer_iterations <= 12 and result.rho < 1e18
-    assert result.max_violation == (pytest.approx(shortfall, rel=0.01) if shortfall else result.max_violation)
-    assert result.max_violation > 0.2
+    assert result.max_violation == pytest.approx(shortfall, rel=0.01) if shortfall else result.max_violation > 0.2
 
 
 def test_infeasibility_on_a_coarse_mesh_alone():
@@ -168,6 +167,14 @@ def test_all_mistakes_are_reported_together():
         "boundary 3.where: overlaps boundary 1",
     ]
     assert [mistake[: len(start)] for mistake, start in zip(caught.value.mistakes, expected, strict=True)] == expected
+
+
+def test_factors_that_cannot_fit_are_refused(monkeypatch):
+    problem = fdal.example(1)
+    monkeypatch.setattr("fdal.meshes.capacity._host_memory", lambda: 2e7)
+    assert fdal.solve(problem, refine=3).nodes == 6561
+    with pytest.raises(fdal.InputError, match="GB of memory"):
+        fdal.solve(problem, refine=3, paper=True)
 
 
 def test_a_misspelt_option():

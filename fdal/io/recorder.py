@@ -66,7 +66,7 @@ class Recorder:
     def step(self, step: Step, snapshot: Snapshot) -> None:
         self.history.append(asdict(step))
         self._display.step(step)
-        if snapshot.status == "interrupted" or snapshot.status is None and self._is_due():
+        if snapshot.status == "interrupted" or (snapshot.status is None and self._is_due()):
             self._save(snapshot)
 
     def level(self, record: dict[str, Any], snapshot: Snapshot | None) -> None:
@@ -89,11 +89,9 @@ class Recorder:
 
     def _write_vtk(self, folder: Path, fields: list[Function]) -> None:
         space = fields[0].function_space()
+        size = space.dim() * _VTK_BYTES_PER_NODE[space.mesh().topological_dimension]
         try:
-            on_root(
-                self._comm,
-                lambda: require_room(folder, space.dim() * _VTK_BYTES_PER_NODE[space.mesh().topological_dimension]),
-            )
+            on_root(self._comm, lambda: require_room(folder, size))
         except OSError as error:
             self._display.warn(f"cannot write the fields to {folder}: {error.strerror}")
         else:

@@ -11,16 +11,20 @@ from fdal.errors import InputError
 from fdal.parallel import Comm
 
 # A little below the measured peaks of the multigrid path, so that nothing that fits is refused.
-_BYTES_PER_NODE = {2: 1500, 3: 5000}
+_BYTES_PER_NODE = {2: 2100, 3: 5000}
 _BASE_BYTES_PER_NODE = {2: 800, 3: 3500}
 # PETSc numbers the two unknowns of each node with 32-bit integers.
 _MOST_NODES = 2**30
 
 
+def _factor_bytes(dimension: int, nodes: float) -> float:
+    """About the size of the Newton matrix's LU factors under nested dissection."""
+    return 300 * nodes * math.log(nodes + 1) if dimension == 2 else 600 * nodes ** (4 / 3)
+
+
 def factors_fit(comm: Comm, dimension: int, nodes: int) -> bool:
-    """Whether MUMPS has room for the LU factors of the Newton matrix."""
-    needed = 600 * nodes * math.log(nodes) if dimension == 2 else 1200 * nodes ** (4 / 3)
-    return needed < _available_memory(comm)
+    """Whether MUMPS has room for the factors, and as much again to work in."""
+    return 2 * _factor_bytes(dimension, nodes) < _available_memory(comm)
 
 
 def _available_memory(comm: Comm) -> float:
@@ -31,9 +35,10 @@ def _available_memory(comm: Comm) -> float:
     return comm.size * comm.allreduce(min(share, address_space) if address_space > 0 else share, MPI.MIN)
 
 
-def check_capacity(comm: Comm, dimension: int, nodes: float, base: bool = False) -> None:
+def check_capacity(comm: Comm, dimension: int, nodes: float, base: bool = False, factorised: bool = False) -> None:
     """Raise an InputError unless a solve on so many nodes may fit. A base mesh also starts out whole on rank 0."""
-    demands = [(nodes * _BYTES_PER_NODE[dimension], _available_memory(comm))]
+    factors = _factor_bytes(dimension, min(nodes, _MOST_NODES)) if factorised else 0
+    demands = [(nodes * _BYTES_PER_NODE[dimension] + factors, _available_memory(comm))]
     if base:
         demands.append((nodes * _BASE_BYTES_PER_NODE[dimension], comm.bcast(_host_memory())))
     for needed, limit in demands:

@@ -56,11 +56,12 @@ class Level:
         return function
 
 
-def count_levels(mesh: MeshGeometry, refine: int) -> int:
+def count_levels(mesh: MeshGeometry, refine: int, factorised: bool = False) -> int:
     """How many levels `levels` yields. Raises an InputError if the finest cannot fit in memory."""
     dimension = mesh.topological_dimension
     (cells,) = totals(mesh.comm, mesh.cell_set.size)
-    check_capacity(mesh.comm, dimension, cells / {2: 2, 3: 6}[dimension] * 2.0 ** min(dimension * refine, 900))
+    nodes = cells / {2: 2, 3: 6}[dimension] * 2.0 ** min(dimension * refine, 900)
+    check_capacity(mesh.comm, dimension, nodes, factorised=factorised)
     return len(topology.coarser_meshes(mesh)) + 1 + refine
 
 

@@ -85,8 +85,8 @@ class Fieldsplit(LinearSolver):
             "fieldsplit_adjoint_ksp_type": "preonly",
             "fieldsplit_adjoint_pc_type": "python",
             _FACTOR_PREFIX + "ksp_type": "gmres",
-            _FACTOR_PREFIX + "ksp_rtol": 1e-4,
-            _FACTOR_PREFIX + "ksp_max_it": 20,
+            _FACTOR_PREFIX + "ksp_rtol": 1e-8,  # H magnifies the first factor's error by ρ.
+            _FACTOR_PREFIX + "ksp_max_it": 30,
             **cycle_parameters(system.comm, _FACTOR_PREFIX),
         }
         super().__init__(system, settings, defaults)

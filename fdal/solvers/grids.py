@@ -11,9 +11,8 @@ from fdal import sparse
 from fdal.discretisation.system import System
 from fdal.parallel import Array, anywhere
 
-# A grid this small is factorised. A few dozen nodes on a rank are too few to smooth on, or to pay for the messages.
+# A grid this small is factorised, on one rank. A larger one would dominate the time on a thousand ranks.
 _COARSEST_NODES = {2: 2000, 3: 1500}
-_COARSEST_NODES_PER_RANK = 30
 _MOST_FACTORISED_NODES = {2: 30000, 3: 5000}
 
 
@@ -56,8 +55,7 @@ def free_prolongation(prolongation: PETSc.Mat, coarse_fixed: Array, fine_fixed: 
 
 def build_grids(system: System, transfers: Sequence[PETSc.Mat]) -> list[Grid]:
     """The system's own grid and then ever coarser ones. `transfers` are the meshes' prolongations, coarsest first."""
-    most = _MOST_FACTORISED_NODES[system.dimension]
-    coarsest = min(max(_COARSEST_NODES[system.dimension], _COARSEST_NODES_PER_RANK * system.comm.size), most)
+    coarsest = _COARSEST_NODES[system.dimension]
     grids = [Grid(system.stiffness, system.adjoint_stiffness)]
     pending = list(transfers)
     while len(grids) == 1 or grids[-1].nodes > coarsest:

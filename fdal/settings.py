@@ -85,6 +85,11 @@ class Settings:
         """What R must reach: `tol`, less for a state that varies by less than 1, and no less than round-off allows."""
         return self.tol if self.paper else max(self.tol * min(1, spread), STATE_ROUND_OFF * size)
 
+    @property
+    def cost_tolerance(self) -> float:
+        """The share of J that the state equation's residual may stand for. Round-off alone can pass a tighter one."""
+        return max(100 * self.tol, 1e-5)
+
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Settings":
         """Settings from a user's names and values, or an InputError with every mistake among them."""

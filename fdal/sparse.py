@@ -13,12 +13,38 @@ def as_vec(values: Array, comm: Comm, size: int | None = None) -> PETSc.Vec:
 
 
 def multiply(matrix: PETSc.Mat, values: Array, transpose: bool = False) -> Array:
-    rows, columns = matrix.getSizes()[:: -1 if transpose else 1]
+    rows, width = matrix.getSizes()[:: -1 if transpose else 1]
     result = np.empty(rows[0])
-    vectors = as_vec(np.ascontiguousarray(values), matrix.comm, columns[1]), as_vec(result, matrix.comm, rows[1])
+    vectors = as_vec(np.ascontiguousarray(values), matrix.comm, width[1]), as_vec(result, matrix.comm, rows[1])
     (matrix.multTranspose if transpose else matrix.mult)(*vectors)
     for vector in vectors:
         vector.destroy()
+    return result
+
+
+def some_columns(matrix: PETSc.Mat, own: Array) -> PETSc.Mat:
+    """The columns that each rank names among its own."""
+    numbers = np.arange(*matrix.getOwnershipRange()), matrix.getOwnershipRangeColumn()[0] + own
+    sets = [PETSc.IS().createGeneral(indices.astype(PETSc.IntType), matrix.comm) for indices in numbers]
+    result = matrix.createSubMatrix(*sets)
+    for indices in sets:
+        indices.destroy()
+    return result
+
+
+def at_columns(values: Array, columns: Array, comm: Comm) -> Array:
+    """The entries with these global numbers of a vector of which each rank has its own `values`."""
+    vector = as_vec(values, comm)
+    start, end = vector.getOwnershipRange()
+    foreign = (columns < start) | (columns >= end)
+    wanted = PETSc.IS().createGeneral(columns[foreign].astype(PETSc.IntType), PETSc.COMM_SELF)
+    received = PETSc.Vec().createSeq(wanted.getSize(), comm=PETSc.COMM_SELF)
+    scatter = PETSc.Scatter().create(vector, wanted, received, None)
+    scatter.scatter(vector, received)
+    result = np.empty(len(columns))
+    result[foreign], result[~foreign] = received.array_r, values[columns[~foreign] - start]
+    for held in (scatter, received, wanted, vector):
+        held.destroy()
     return result
 
 

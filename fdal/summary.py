@@ -14,11 +14,10 @@ from fdal.discretisation import forms
 from fdal.discretisation.data import Data
 from fdal.discretisation.sampling import HUGE, values_of
 from fdal.io.folder import SUMMARY_FORMAT
-from fdal.parallel import Comm, anywhere, format_point, locate_maximum, maxima, totals
+from fdal.parallel import Comm, anywhere, locate_maximum, maxima, totals
 from fdal.result import Result
 from fdal.settings import Settings
 from fdal.solvers.sequencing import Stage
-from fdal.solvers.subproblem import Point
 from fdal.trust.curvature import second_order
 from fdal.trust.mesh_convergence import mesh_convergence
 from fdal.trust.optimality import optimality_report
@@ -42,9 +41,7 @@ def build_result(
     optimality = optimality_report(data, point.system, fields, settings)
     violation, where = locate_maximum(level.comm, np.abs(point.system.excess(point.y)), level.points)
     message = outcome.reason
-    if status == "infeasible":
-        message = _infeasibility(point, violation, where)
-    elif status == "converged" and not optimality["passed"]:
+    if status == "converged" and not optimality["passed"]:
         status, message = "newton_failed", f"the answer fails its optimality check: {', '.join(optimality['failures'])}"
     finest = [step for step in history if step["level"] == level.number]
     summary = {
@@ -116,14 +113,6 @@ def _bound(data: Data, side: int, name: str) -> Function | None:
     values = values_of(data.state_bounds[side])
     applies = (data.constrained.mass > 0) & (np.abs(values) < HUGE)
     return data.level.function(np.where(applies, values, np.nan), name) if anywhere(data.level.comm, applies) else None
-
-
-def _infeasibility(point: Point, violation: float, where: list[float]) -> str:
-    above = anywhere(point.system.comm, point.system.excess(point.y) == violation)
-    return (
-        f"no admissible control was found that keeps the state within its bounds: at best it is "
-        f"{'above its upper' if above else 'below its lower'} bound by {violation:.4g} at {format_point(where)}"
-    )
 
 
 def _errors(data: Data, fields: dict[str, Function]) -> dict[str, dict[str, float]]:

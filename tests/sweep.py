@@ -1,20 +1,27 @@
-"""Seeded random problems that are feasible by construction, over the ranges that users meet.
+"""Seeded random problems whose feasibility is known by construction, over the ranges that users meet.
 
-`python tests/sweep.py --count 500 --refine 3` runs a larger sweep than the test suite does.
+    python tests/sweep.py --count 1000                     engineers' parts, all feasible
+    python tests/sweep.py --count 100 --kind infeasible    the same parts with a limit that no control can keep
+    python tests/sweep.py --count 200 --kind square        the paper's kind: a square with a control at every node
+
+The test suite runs a handful of each.
 """
 
 import argparse
 import random
 import sys
+from dataclasses import replace
 from pathlib import Path
 
-from firedrake import Constant
+import numpy as np
+from firedrake import Constant, Function, FunctionSpace, RelabeledMesh
 from firedrake.petsc import PETSc
-from ufl import cos, exp, pi, sin, tanh
+from ufl import And, conditional, cos, exp, pi, sin, tanh
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 import fdal  # noqa: E402
+from fdal.parallel import maxima  # noqa: E402
 
 # Each vanishes at y = 0, so that (y, u) = (0, 0) solves the state equation.
 NONLINEARITIES = {
@@ -72,29 +79,198 @@ def draw(seed, cells=10, units=None):
     return problem, f"{kind}, alpha {alpha:.0e}, {box} box, {units}, {'Dirichlet' if walls else 'Neumann'}"
 
 
+# (one unit of y, the zero of y, the part's length, its conductivity)
+PART_UNITS = {
+    "plain": (1, 0, 1, 1),
+    "metres and kelvin": (50, 293.15, 0.1, 200),
+    "millimetres and Celsius": (50, 20, 100, 0.2),
+    "a chip in metres": (30, 300, 1e-3, 150),
+    "an aquifer in pascals": (1e5, 1e6, 3e3, 1e-9),
+    "traces in moles": (1e-6, 0, 1e-2, 1e-9),
+}
+MONOTONE = ["none", "none", "linear", "cubic", "exponential", "saturating", "radiation"]
+PLACES = ["region", "region", "boundary", "bounds", "everywhere"]
+REACHES = {"heater": (0, 1), "unlimited heater": (0, None), "cooler": (-1, 0), "box": (-1, 1), "free": (None, None)}
+CONTROLLED, LIMITED, OBSERVED, OTHER_MATERIAL = 1, 2, 3, 4  # The tags of regions, which may overlap.
+
+
+class Part:
+    """A random rectangle or box with a control, materials, sources and cooling, but as yet no target or limit."""
+
+    def __init__(self, rng, reaches, units=None):
+        self.rng, drawn_units = rng, rng.choice(list(PART_UNITS))
+        self.units = units or drawn_units
+        self.unit, self.zero, self.length, conductivity = PART_UNITS[self.units]
+        self.dimension = rng.choice([2, 2, 3])
+        self.cells = {2: 10, 3: 4}[self.dimension]
+        thinness = rng.choice([1, 1, 1, 0.3, 0.1, 0.01])
+        self.sides = self.length * np.array([1, rng.uniform(0.6, 1), thinness][: self.dimension])
+        self.sides[-1] = self.length * thinness
+        self.boxes = {tag: self._box() for tag in (CONTROLLED, LIMITED, OBSERVED, OTHER_MATERIAL)}
+        self.mesh = self._mesh()
+
+        self.place, self.reach, kind = rng.choice(PLACES), rng.choice(reaches), rng.choice(MONOTONE)
+        contrast = rng.choice([1, 1, 1e-2, 1e2, 1e-4, 1e4])
+        push = conductivity * self.unit / self.length**2  # The source that moves y by about one unit.
+        self.control_unit = push * (self.length if self.place == "boundary" else 1)
+        self.strength = self.control_unit * rng.choice([3, 10, 100])
+        y1, y0, u1 = map(Constant, (self.unit, self.zero, push))
+        cooling, film = rng.choice(["wall", "air", "air"]), conductivity * rng.choice([0.3, 3, 30]) / self.length
+        film *= thinness if self.place != "boundary" else 1
+        self.wall = self.sides[0] * (1 - 1e-9) if cooling == "wall" else np.inf  # y is given beyond this x₁.
+        spot = self._bump(rng.choice([0, 5, 30]) * push)
+        self.data = {
+            "diffusion": fdal.ByRegion({OTHER_MATERIAL: Constant(contrast * conductivity)}, Constant(conductivity)),
+            "nonlinearity": 0 if kind == "none" else lambda x, y: u1 * NONLINEARITIES[kind]((y - y0) / y1),
+            "source": spot,
+            "boundary": [
+                fdal.Dirichlet(2, self.zero)
+                if cooling == "wall"
+                else fdal.Robin([2, 2 * self.dimension], film * self.zero, coefficient=film)
+            ],
+            "control_region": CONTROLLED if self.place == "region" else "all",
+            "control_boundary": 1 if self.place == "boundary" else None,
+        }
+        self.description = (
+            f"{self.dimension}D, thinness {thinness:g}, contrast {contrast:g}, d {kind}, {cooling}, "
+            f"{self.reach} by {self.place}, {self.units}"
+        )
+
+    def _box(self):
+        """The lower and upper corners of some of the base mesh's cells, as shares of the sides."""
+        ends = [sorted(self.rng.sample(range(self.cells + 1), 2)) for _ in range(self.dimension)]
+        return np.array(ends).T / self.cells
+
+    def _mesh(self):
+        mesh = (fdal.rectangle if self.dimension == 2 else fdal.box)(upper=self.sides.tolist(), cells=self.cells)
+        cells = FunctionSpace(mesh, "DG", 0)
+        centres = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values].mean(axis=1)
+        indicators = []
+        for low, high in self.boxes.values():
+            indicators.append(Function(cells))
+            inside = ((low * self.sides < centres) & (centres < high * self.sides)).all(axis=1)
+            indicators[-1].dat.data_wo[cells.cell_node_map().values[:, 0]] = inside
+        return RelabeledMesh(mesh, indicators, list(self.boxes))
+
+    def _bump(self, height):
+        centre, sides, height = Constant([self.rng.random() for _ in self.sides]), Constant(self.sides), Constant(height)
+        return lambda x: height * exp(-30 * sum((x[i] / sides[i] - centre[i]) ** 2 for i in range(len(self.sides))))
+
+    def control_bounds(self, shares):
+        """These multiples of the control's strength, where it acts."""
+        bounds = [None if share is None else share * self.strength for share in shares]
+        if self.place != "bounds":
+            return bounds
+        low, high = (Constant(corner * self.sides) for corner in self.boxes[CONTROLLED] + [[-1e-6], [1e-6]])
+
+        def confined(bound):
+            def value(x):
+                result = Constant(bound)
+                for i in range(self.dimension):
+                    result = conditional(And(low[i] < x[i], x[i] < high[i]), result, 0)
+                return result
+
+            return value
+
+        return [confined(bound if bound is not None else sign * 1e300) for bound, sign in zip(bounds, (-1, 1), strict=True)]
+
+    def extremes(self, share, refine, limited):
+        """The least and the largest y on the limited part off the wall, for a control that is this share of its strength."""
+        fixed = self.control_bounds((share, share))
+        problem = fdal.Problem(
+            self.mesh, alpha=1, target=self.zero, control_bounds=fixed, state_region=limited, **self.data
+        )
+        result = fdal.solve(replace(problem, state_bounds=(None, 1e30)), refine=refine, verbose=False)
+        x = result.state.function_space().mesh().coordinates.dat.data_ro
+        counts = np.isfinite(result.state_bounds[1].dat.data_ro) & (x[:, 0] < self.wall)
+        y = result.state.dat.data_ro[counts]
+        top, bottom = maxima(self.mesh.comm, y, -y)
+        return -bottom, top
+
+
+def draw_part(seed, feasible=True, refine=2, units=None):
+    """A problem and its description, for this many refinements.
+
+    A feasible one has limits just outside the state of a control that is admissible. In an infeasible one, the state of
+    the weakest admissible control passes the upper limit, or that of the strongest misses the lower. The PDE is
+    monotone, so no other control does better.
+    """
+    rng = random.Random(seed)
+    part = Part(rng, [reach for reach in REACHES if feasible or reach != "free"], units)
+    weakest, strongest = REACHES[part.reach]
+    limited, observed = rng.choice(["all", LIMITED]), rng.choice(["all", OBSERVED])
+    margin = 10 ** rng.uniform(-2, -0.3)
+    if feasible:
+        share = rng.uniform(weakest if weakest is not None else -1, strongest if strongest is not None else 1)
+        low, high = part.extremes(share, refine, limited)
+        span = high - low + 0.05 * part.unit
+        side = rng.choice(["upper", "upper", "lower", "both"])
+        limits = (None if side == "upper" else low - margin * span, None if side == "lower" else high + margin * span)
+    else:
+        side = "upper" if strongest is None else rng.choice(["upper", "lower"])
+        low, high = part.extremes(weakest if side == "upper" else strongest, refine, limited)
+        span = high - low + 0.05 * part.unit
+        limits = (None, high - margin * span) if side == "upper" else (low + margin * span, None)
+    if part.wall < np.inf:
+        limits = _clear_of_wall(part, limits)
+
+    # A target beyond a limit makes that limit count.
+    aim = (low - span if side == "lower" else high + span) if rng.random() < 0.8 else (low + high) / 2
+    wave, exponent = part._bump(rng.choice([0, 1, -1]) * span), rng.randint(2, 10)
+    problem = fdal.Problem(
+        part.mesh,
+        target=lambda x, aim=Constant(aim): aim + wave(x),  # noqa: B008
+        alpha=10.0**-exponent * (part.unit / part.control_unit) ** 2 * (part.length if part.place == "boundary" else 1),
+        state_bounds=limits,
+        state_region=limited,
+        observation_region=observed,
+        control_bounds=part.control_bounds((weakest, strongest)),
+        **part.data,
+    )
+    return problem, f"{part.description}, {side} limit, alpha 1e-{exponent}"
+
+
+def _clear_of_wall(part, limits):
+    """The limits, lifted on the Dirichlet wall so as to allow for its value."""
+    edge = Constant(part.wall)
+
+    def lifted(limit, sign):
+        inside, on_wall = Constant(limit), Constant(sign * max(sign * limit, sign * part.zero))
+        return lambda x: conditional(x[0] > edge, on_wall, inside)
+
+    return [limit if limit is None else lifted(limit, sign) for limit, sign in zip(limits, (-1, 1), strict=True)]
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--kind", choices=("part", "infeasible", "square"), default="part")
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=100)
-    parser.add_argument("--cells", type=int, default=10)
+    parser.add_argument("--cells", type=int, default=10, help="of a square")
     parser.add_argument("--refine", type=int, default=2)
     arguments = parser.parse_args()
     PETSc.Options()["options_left"] = False
-    failures, steps = 0, []
+    expected = "infeasible" if arguments.kind == "infeasible" else "converged"
+    failures, factorised, steps = 0, 0, []
     for seed in range(arguments.first, arguments.first + arguments.count):
-        problem, description = draw(seed, arguments.cells)
+        if arguments.kind == "square":
+            problem, description = draw(seed, arguments.cells)
+        else:
+            problem, description = draw_part(seed, arguments.kind == "part", arguments.refine)
         try:
             result = fdal.solve(problem, refine=arguments.refine, verbose=False)
         except fdal.ConvergenceError as error:
-            result, failures = error.result, failures + 1
+            result = error.result
+        solver = result.settings["linear_solver"]
+        failures += result.status != expected
+        factorised += solver == "direct"
         steps.append(result.newton_iterations)
-        if problem.mesh.comm.rank == 0:
-            print(
-                f"{seed:4d} {result.status:14s} {result.newton_iterations:4d} Newton steps  {description}", flush=True
-            )
-    if problem.mesh.comm.rank == 0:
-        print(f"{failures} of {len(steps)} failed; Newton steps on the finest mesh: ", end="")
-        print(f"median {sorted(steps)[len(steps) // 2]}, most {max(steps)}")
+        counts = f"{result.newton_iterations:4d} Newton {result.linear_iterations:5d} {solver:9s}"
+        PETSc.Sys.Print(f"{seed:4d} {result.status:14s} {counts} {result.seconds['total']:5.1f} s  {description}")
+    PETSc.Sys.Print(
+        f"{len(steps) - failures} of {len(steps)} ended as {expected}, {factorised} by the direct solver. "
+        f"Newton steps on the finest mesh: median {sorted(steps)[len(steps) // 2]}, most {max(steps)}"
+    )
     return int(failures > 0)
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import ufl
 from firedrake import TestFunction, derivative
 from ufl import Form, grad, inner, max_value, min_value
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_coefficients
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fdal.discretisation.data import Data
 
@@ -32,6 +33,13 @@ def nonlinearity_derivatives(data: Data) -> list[Any]:
     y = ufl.variable(data.state)
     d = nonlinearity(data, y)
     return [d, ufl.diff(d, y), ufl.diff(ufl.diff(d, y), y)]
+
+
+def is_linear(data: Data) -> bool:
+    """Whether d is affine in y, as it is written. A step in y has a constant derivative too, but is not."""
+    slope = expand_derivatives(nonlinearity_derivatives(data)[1])
+    conditions = [node for node in unique_pre_traversal(data.nonlinearity) if isinstance(node, ufl.classes.Condition)]
+    return not any(data.state in extract_coefficients(node) for node in [slope, *conditions])
 
 
 def state_equation(data: Data, y: Any, u: Any, v: Any) -> Form:

@@ -15,6 +15,7 @@ from firedrake.petsc import PETSc
 
 from fdal import sparse
 from fdal.discretisation import forms
+from fdal.discretisation.bodies import floating_bodies
 from fdal.discretisation.data import Data
 from fdal.discretisation.pointwise import NotPointwise, Pointwise
 from fdal.discretisation.sampling import HUGE, values_of
@@ -35,6 +36,7 @@ class System:
     adjoint_stiffness: PETSc.Mat  # Kᵀ, and the same object if K is symmetric.
     stiffness_diagonal: Array
     reaction: Callable[[Array], list[Array]]  # y ↦ D, D_y and D_yy: d and its derivatives times the mass.
+    linear: bool  # Whether d is affine in y, which makes the problem convex.
     load: Array
     fixed: Array  # The indices of the Dirichlet nodes.
     fixed_values: Array
@@ -59,6 +61,23 @@ class System:
         nodes = self.stiffness.getSize()[0]
         (trace,) = totals(self.comm, self.stiffness_diagonal)
         return trace / self.volume / (2 * self.dimension * nodes ** (2 / self.dimension))
+
+    @cached_property
+    def movable(self) -> Array:
+        """The nodes at which the control has an effect, and room to move."""
+        movable = (self.controlled > 0) & (self.control_bounds[0] < self.control_bounds[1])
+        movable[self.fixed] = False
+        return movable
+
+    @cached_property
+    def has_partial_control(self) -> bool:
+        """Whether some node without a Dirichlet condition has no control that can move."""
+        return totals(self.comm, ~self.movable)[0] > totals(self.comm, len(self.fixed))[0]
+
+    @cached_property
+    def floating_bodies(self) -> list[Array]:
+        """A mask for each connected part of the mesh that has no Dirichlet or Robin condition."""
+        return floating_bodies(self.stiffness, self.comm)
 
     @cached_property
     def control_pieces(self) -> list[tuple[float, Values, Values]]:
@@ -118,6 +137,7 @@ def discretise(data: Data) -> System:
         adjoint_stiffness=stiffness.transpose(PETSc.Mat()) if data.diffusion.ufl_shape else stiffness,
         stiffness_diagonal=diagonal,
         reaction=_reaction(data),
+        linear=forms.is_linear(data),
         load=load,
         fixed=fixed,
         fixed_values=data.fixed_values[fixed],

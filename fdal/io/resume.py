@@ -17,12 +17,15 @@ from fdal.solvers.events import Iterate, Snapshot
 from fdal.solvers.sequencing import Restart
 
 _FIELDS = ("state", "adjoint", "multiplier_estimate")
+_CONTROL = "control_estimate"  # Only the interior method's control does not follow from the adjoint.
 
 
 def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
     """The fields and the header entries that `restart_from` needs."""
     level, iterate = snapshot.level, snapshot.iterate
     fields = [level.function(*pair) for pair in zip((iterate.y, iterate.p, iterate.mu), _FIELDS, strict=True)]
+    if iterate.gap and iterate.u is not None:
+        fields.append(level.function(iterate.u, _CONTROL))
     return fields, {
         "level": level.number,
         "nodes": level.nodes,
@@ -31,6 +34,8 @@ def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
         "best_residual": iterate.best,
         "steps": iterate.steps,
         "far_start": bool(iterate.far_start),
+        "warm": iterate.warm,
+        "interior_gap": iterate.gap,
         "identity": _identity(level, snapshot.system),
     }
 
@@ -44,13 +49,14 @@ def restart_from(path: Path, header: dict[str, Any]) -> Restart:
         differences = [name for name, sums in header["identity"].items() if not _agree(sums, identity[name])]
         if differences:
             raise InputError(f"{foreign} {'the mesh' if 'the mesh' in differences else ', '.join(differences)}")
-        fields = read_fields(path, header, _FIELDS, level.comm)
+        fields = read_fields(path, header, [*_FIELDS, *({_CONTROL} & set(header["fields"]))], level.comm)
         points = fields[0].function_space().mesh().coordinates.dat.data_ro
         values = _move(np.column_stack([field.dat.data_ro for field in fields]), points, level.points, level.comm)
-        y, p, mu = values.T.copy()
+        y, p, mu, *control = values.T.copy()
         y[system.fixed], p[system.fixed] = system.fixed_values, 0
         best = np.inf if header["best_residual"] is None else header["best_residual"]
-        return Iterate(y, p, mu, header["rho"], best, header["steps"], header["far_start"])
+        method = header.get("warm", False), control[0] if control else None, header.get("interior_gap")
+        return Iterate(y, p, mu, header["rho"], best, header["steps"], header["far_start"], *method)
 
     return Restart(header["level"], header["status"] == "converged", restore)
 

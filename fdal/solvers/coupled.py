@@ -1,46 +1,21 @@
 """Solvers on the coupled Newton matrix, whose unknowns are (δy, δp) node by node: MUMPS, and multigrid."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
-import numpy as np
+import os
 from firedrake.petsc import PETSc
 
 from fdal import sparse
 from fdal.discretisation.system import System
 from fdal.parallel import Comm
 from fdal.settings import Settings
-from fdal.solvers.grids import Grid, build_grids, restrict
-from fdal.solvers.linear import LinearSolver
+from fdal.solvers.grids import Grid, restrict
+from fdal.solvers.linear import MUMPS_HEADROOM, LinearSolver
+from fdal.solvers.matrices import CoupledMatrix, Couplings, GalerkinMatrix
+from fdal.solvers.patches import PatchSmoother
 from fdal.solvers.subproblem import Blocks
-
-
-class CoupledMatrix:
-    """diag(K, Kᵀ) in 2×2 blocks, built once. Only the blocks on the diagonal change afterwards."""
-
-    def __init__(self, grid: Grid, matrix_type: str = "baij") -> None:
-        rows = sparse.own_rows(grid.stiffness)
-        if grid.adjoint_stiffness is grid.stiffness:
-            state = adjoint = rows.data
-        else:
-            rows = rows + 1j * sparse.own_rows(grid.adjoint_stiffness)  # One pattern for both.
-            state, adjoint = rows.data.real, rows.data.imag
-        values = np.zeros((len(state), 4))
-        values[:, 0], values[:, 3] = state, adjoint
-        self.matrix = PETSc.Mat().createBAIJ(
-            ((2 * rows.shape[0], None),) * 2, 2, csr=(rows.indptr, rows.indices, values), comm=grid.stiffness.comm
-        )
-        if matrix_type != "baij":
-            self.matrix.convert(matrix_type)
-        self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
-        self._diagonal = sparse.diagonal(grid.stiffness)
-        self._nodes = np.arange(*grid.stiffness.getOwnershipRange(), dtype=PETSc.IntType)
-
-    def update(self, blocks: Blocks) -> None:
-        diagonal = self._diagonal + blocks.reaction
-        values = np.column_stack([diagonal, blocks.control, -blocks.hessian, diagonal])
-        self.matrix.setValuesBlockedCSR(np.arange(len(values) + 1, dtype=PETSc.IntType), self._nodes, values)
-        self.matrix.assemble()
 
 
 class Direct(LinearSolver):
@@ -49,9 +24,9 @@ class Direct(LinearSolver):
     name = "direct"
     exact = True
 
-    def __init__(self, system: System, settings: Settings, transfers: Sequence[PETSc.Mat]) -> None:
-        factorise = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-        super().__init__(system, settings, {"ksp_max_it": 20, **factorise})
+    def __init__(self, system: System, settings: Settings, sturdy: bool) -> None:
+        factorise = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": MUMPS_HEADROOM}
+        super().__init__(system, settings, {"ksp_max_it": 20, **factorise}, sturdy)
         self._coupled = CoupledMatrix(Grid(system.stiffness, system.adjoint_stiffness), "aij")
         self.ksp.setOperators(self._coupled.matrix)
 
@@ -63,13 +38,14 @@ class Direct(LinearSolver):
         self._coupled.matrix.destroy()
 
 
-def cycle_parameters(comm: Comm, prefix: str = "") -> dict[str, Any]:
-    """A V-cycle with one symmetric Gauss–Seidel sweep before and after. The coarsest grid is solved on one rank."""
+def cycle_parameters(comm: Comm, prefix: str = "", sweeps: int = 1) -> dict[str, Any]:
+    """A V-cycle with symmetric Gauss–Seidel sweeps before and after. The coarsest grid is solved on one rank."""
     parameters = {
         "pc_type": "mg",
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "sor",
+        "mg_levels_pc_sor_its": sweeps,
         "mg_coarse_ksp_type": "preonly",
         "mg_coarse_pc_type": "lu",
     }
@@ -98,27 +74,17 @@ class Multigrid(LinearSolver):
 
     name = "multigrid"
 
-    def __init__(self, system: System, settings: Settings, transfers: Sequence[PETSc.Mat]) -> None:
-        super().__init__(system, settings, cycle_parameters(system.comm))
+    def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], sweeps: int) -> None:
+        super().__init__(system, settings, cycle_parameters(system.comm, sweeps=sweeps), sturdy=False)
         # A short restart saves a tenth of the memory, and few solves need more. PETSc options override both numbers.
         self.ksp.setType("fgmres")
         self.ksp.setGMRESRestart(8)
         self.ksp.setTolerances(max_it=24)
-        self._may_try_harder = not {"ksp_max_it", "ksp_gmres_restart"} & set(self.options.parameters)
-        grids = build_grids(system, transfers)
         self._coupled = [CoupledMatrix(grid) for grid in grids]
         self._transfers = [grid.prolongation for grid in grids[1:]]
         self._prolongations = [sparse.interleaved(transfer, 2) for transfer in self._transfers]
         self.ksp.setOperators(self._coupled[0].matrix)
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
-
-    def try_harder(self) -> bool:
-        if not self._may_try_harder:
-            return False
-        self._may_try_harder = False
-        self.ksp.setGMRESRestart(50)
-        self.ksp.setTolerances(max_it=150)
-        return True
 
     def update(self, blocks: Blocks) -> None:
         self._coupled[0].update(blocks)
@@ -130,3 +96,61 @@ class Multigrid(LinearSolver):
         super().destroy()
         for matrix in [*self._prolongations, *(coupled.matrix for coupled in self._coupled)]:
             matrix.destroy()
+
+
+class PatchedMultigrid(LinearSolver):
+    """The sturdy V-cycle, for nodal blocks that change by many orders of magnitude from node to node.
+
+    Its coarse grids have the Galerkin products of those blocks, and its smoothers solve exactly on patches.
+    """
+
+    name = "multigrid"
+
+    def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], sweeps: int) -> None:
+        super().__init__(system, settings, {"ksp_max_it": 80, **cycle_parameters(system.comm, sweeps=sweeps)}, sturdy=True)
+        couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
+        self._coupled = [GalerkinMatrix(grids[0], couplings)]
+        for grid in grids[1:]:
+            self._coupled.append(GalerkinMatrix(grid, self._coupled[-1].couplings.coarsened(grid.prolongation)))
+        self._prolongations = [sparse.interleaved(grid.prolongation, 2) for grid in grids[1:]]
+        self.ksp.setOperators(self._coupled[0].matrix)
+        set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
+        self._smoothers: list[PatchSmoother] = []
+        self._fading = float(os.environ.get("FADE", 0.5))
+
+    def configure(self) -> None:
+        super().configure()
+        pc = self.ksp.getPC()
+        if pc.getType() == "mg":
+            pc.setUp()
+            levels = range(len(self._coupled) - 1, 0, -1)
+            self._smoothers = [PatchSmoother(self._coupled[-1 - level], pc.getMGSmoother(level)) for level in levels]
+            self._update_patches()
+
+    def try_harder(self) -> bool:
+        if self._fading == 1:
+            return False
+        self._fading = 1
+        self._update_patches()
+        return True
+
+    def update(self, blocks: Blocks) -> None:
+        finest = self._coupled[0]
+        for matrix, values in zip(finest.couplings, (blocks.control, blocks.hessian), strict=True):
+            matrix.setDiagonal(sparse.as_vec(values, self.system.comm))
+        self._diagonals = [finest.update(blocks.reaction)]
+        for finer, coupled in pairwise(self._coupled):
+            coupled.couplings.refresh(finer.couplings, coupled.grid.prolongation)
+            self._diagonals.append(coupled.update(restrict(coupled.grid.prolongation, self._diagonals[-1].reaction)))
+        self._update_patches()
+
+    def _update_patches(self) -> None:
+        for smoother, diagonals in zip(self._smoothers, self._diagonals, strict=False):
+            smoother.update(diagonals, self._fading)
+
+    def destroy(self) -> None:
+        super().destroy()
+        for smoother in self._smoothers:
+            smoother.close()
+        for held in (*self._coupled, *self._prolongations):
+            held.destroy()

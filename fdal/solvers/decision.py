@@ -22,6 +22,7 @@ class Measures:
     cost: float  # J
     spread: float  # How much y varies.
     size: float  # ‖y‖∞
+    provisional: bool = False  # Whether the point is still under the interior method's barrier.
 
     def residual(self, settings: Settings) -> float:
         """R. Unlike the paper's, the default divides the gap by the mass, which gives both terms the unit of y."""
@@ -32,6 +33,8 @@ class Measures:
 
     def suffice(self, settings: Settings) -> bool:
         """Whether R is small enough, and J so exact that it does not depend on the path that the iteration took."""
+        if self.provisional:
+            return False
         exact_cost = abs(self.gap) <= max(0.02 * settings.tol * self.cost, STATE_ROUND_OFF * self.size * self.mass)
         return self.residual(settings) <= self.tolerance(settings) and (settings.paper or exact_cost)
 

@@ -21,6 +21,9 @@ class Iterate:
     best: float = float("inf")  # R⁺
     steps: int = 0  # On this mesh.
     far_start: bool = False  # Whether this mesh's first R was far above its tolerance.
+    warm: bool = False  # Whether this mesh started from a coarser one's answer.
+    u: Array | None = None  # The control, unless this is a cold start.
+    gap: float | None = None  # The interior method's duality gap over J, if that method is to go on from here.
 
 
 @dataclass(frozen=True)

@@ -2,56 +2,63 @@
 
 import numpy as np
 
-from fdal.parallel import Array, maxima, totals
+from fdal.meshes.hierarchy import Level
+from fdal.parallel import anywhere, format_point, locate_maximum
 from fdal.settings import Settings
-from fdal.solvers.linear import LinearSolveError
-from fdal.solvers.selection import Solvers
+from fdal.solvers.certificate import unavoidable_violation
 from fdal.solvers.subproblem import Point
 
-_STALLED = 0.7  # The share of the violation that a step must leave for this test to be worth making.
-_NEGLIGIBLE = 0.01  # The share of the violation that no control can remove from an infeasible problem.
+_STALLED = 0.7  # The share of the violation that a step must leave for a certificate to be worth looking for.
+_NEARLY_ALL = 0.99  # The share of the violation that a certificate must explain, so that the state shown is the best.
+_PATIENCE = 4  # Stalled steps after which any certificate will do, for a linear PDE.
+_MOST_STALLS = 30  # Each raises ρ by θ. Beyond this the cost is lost in round-off.
 
 
-def is_infeasible(point: Point, previous_violation: float, linear: Solvers, settings: Settings) -> bool:
-    """Whether the violation has stalled at a point from which no admissible control lowers it.
+class StallWatch:
+    """Follows the violation through the outer steps of one mesh.
 
-    A stall alone proves nothing, since an expensive control hardly moves until ρ is large. The test is Farkas' lemma
-    for the linearised problem, so it is a proof where d is linear, and local otherwise.
+    A stall alone proves nothing, since an expensive or distant control hardly moves until ρ is large.
     """
-    system, measures = point.system, point.measures
-    stalled = measures.violation > max(_STALLED * previous_violation, measures.tolerance(settings))
 
-    # The largest change of u that a change of y by 1 can call for, at the scale of one cell.
-    with np.errstate(all="ignore"):
-        gains = (2 * system.stiffness_diagonal + np.abs(point.reaction[1])) / system.mass
-    (gain,) = maxima(system.comm, gains)
-    if point.subproblem.rho > 1e10 * (1 + system.alpha * gain**2):
-        return measures.violation > measures.tolerance(settings)
-    reach = 10 * gain * measures.violation
-    if not stalled or not _cannot_improve(point, point.mu_bar, point.p, reach):
-        return False
+    def __init__(self, level: Level, settings: Settings) -> None:
+        self._level, self._settings = level, settings
+        self._violation, self._stalls, self._last = np.inf, 0, ""
 
-    # p also carries the tracking term, which may be all that holds the control back. Take that out and test again.
-    blocks = point.blocks()._replace(hessian=point.penalty_mass)
-    tracking = system.observed * (point.y - system.target)
-    tracking[system.fixed] = 0
-    try:
-        linear.prepare(blocks, point.scales.state / point.scales.adjoint)
-        dy, dp = linear.solve(np.zeros(len(tracking)), -tracking, 1e-6)
-    except LinearSolveError:
-        return False
-    weights = point.mu_bar + point.subproblem.rho * (point.mu_bar != 0) * dy
-    wrong_sign = system.constrained * np.abs(weights) * (weights * point.mu_bar < 0)
-    (flipped,) = totals(system.comm, wrong_sign)
-    return flipped <= _NEGLIGIBLE * measures.mass and _cannot_improve(point, weights, point.p + dp, reach)
+    def note_success(self, point: Point) -> None:
+        self._violation, self._stalls = point.measures.violation, 0
+
+    def verdict(self, point: Point) -> tuple[str | None, str]:
+        """After an unsuccessful step: the status to end with and its reason, or None to go on."""
+        system, measures = point.system, point.measures
+        tolerance = measures.tolerance(self._settings)
+        stalled = measures.violation > max(_STALLED * self._violation, tolerance)
+        self._violation, self._stalls = measures.violation, self._stalls + 1 if stalled else 0
+        if not stalled:
+            return None, ""
+        self._last = self._describe(point)
+        share = 0 if system.linear and self._stalls > _PATIENCE else _NEARLY_ALL
+        least = unavoidable_violation(point, share)
+        if least > tolerance and system.linear:
+            proof = f"a checked certificate shows that every one breaks a bound by at least {least:.4g}"
+            return "infeasible", f"no admissible control keeps the state within its bounds: {self._last}, and {proof}"
+        if least > tolerance:
+            caveat = "the PDE is nonlinear, so this verdict is local: no small change of the control does better"
+            return "infeasible", f"{_NONE_FOUND}: {self._last}; {caveat}"
+        if self._stalls >= _MOST_STALLS:
+            return "max_iterations", self.explain("max_iterations", f"{self._stalls} larger penalties changed nothing")
+        return None, ""
+
+    def explain(self, status: str, reason: str) -> str:
+        """The reason for giving up, with what the user needs to know first if the violation had stalled."""
+        if status == "interrupted" or self._stalls < 2:
+            return reason
+        return f"{_NONE_FOUND}, nor a proof that there is none: {self._last} ({reason})"
+
+    def _describe(self, point: Point) -> str:
+        comm, excess = self._level.comm, point.system.excess(point.y)
+        violation, where = locate_maximum(comm, np.abs(excess), self._level.points)
+        side = "above its upper" if anywhere(comm, excess == violation) else "below its lower"
+        return f"the best state found is {side} bound by {violation:.4g} at {format_point(where)}"
 
 
-def _cannot_improve(point: Point, weights: Array, gradient: Array, reach: float) -> bool:
-    """Whether the weighted violation, whose derivative in u is `gradient`, is all but at its minimum."""
-    system = point.system
-    lower, upper = system.control_bounds
-    room = np.minimum(np.where(gradient > 0, point.u - lower, upper - point.u), reach)
-    violation, removable = totals(
-        system.comm, system.constrained * weights * system.excess(point.y), system.controlled * np.abs(gradient) * room
-    )
-    return removable < _NEGLIGIBLE * violation
+_NONE_FOUND = "no feasible point was found"

@@ -18,7 +18,7 @@ from fdal.discretisation.system import System
 from fdal.parallel import Array
 from fdal.settings import Settings
 from fdal.solvers.coupled import cycle_parameters, set_up_cycle
-from fdal.solvers.grids import Grid, build_grids, restrict
+from fdal.solvers.grids import Grid, restrict
 from fdal.solvers.linear import LinearSolver
 from fdal.solvers.subproblem import Blocks
 
@@ -38,7 +38,7 @@ class _Shifted:
 class _MatchingSchur:
     """The Python preconditioner that applies (L + √(CH))⁻ᵀ H (L + √(CH))⁻¹."""
 
-    def __init__(self, grids: list[Grid], prefix: str) -> None:
+    def __init__(self, grids: Sequence[Grid], prefix: str) -> None:
         self._grids = grids
         self._factors = [
             [_Shifted(grid.stiffness) for grid in grids],
@@ -72,7 +72,7 @@ class _MatchingSchur:
 class Fieldsplit(LinearSolver):
     name = "fieldsplit"
 
-    def __init__(self, system: System, settings: Settings, transfers: Sequence[PETSc.Mat]) -> None:
+    def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], sturdy: bool) -> None:
         defaults = {
             "ksp_max_it": 1000,
             "ksp_gmres_restart": 200,
@@ -89,8 +89,8 @@ class Fieldsplit(LinearSolver):
             _FACTOR_PREFIX + "ksp_max_it": 30,
             **cycle_parameters(system.comm, _FACTOR_PREFIX),
         }
-        super().__init__(system, settings, defaults)
-        self._schur = _MatchingSchur(build_grids(system, transfers), self.options.options_prefix)
+        super().__init__(system, settings, defaults, sturdy)
+        self._schur = _MatchingSchur(grids, self.options.options_prefix)
         self._state, self._adjoint = _Shifted(system.stiffness), _Shifted(system.adjoint_stiffness)
         identity = sparse.identity(len(system.mass), system.comm)
         self._hessian, self._definite_hessian, self._control = (identity.copy() for _ in range(3))

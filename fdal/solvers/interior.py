@@ -1,109 +1,295 @@
-"""The way out when semismooth Newton steps cycle: follow the subproblem's central path until they converge again.
+"""A primal-dual interior method for the subproblems on which semismooth Newton steps crawl or cycle.
 
-Both kinks of the subproblem are clipped minimisers of a nodal quadratic: u of α/2 (u − u_d)² + p u between its bounds,
-and μ̄ of (μ̄ − μ)²/(2ρ) − (y − ψ) μ̄ over μ̄ ≥ 0. A primal-dual barrier on those bounds smooths both. The Newton
-matrix keeps its form, with fractions in place of the indicators χ_I and χ_Y, so the same linear solvers apply.
+It is Mehrotra's predictor-corrector, with both kinds of bound under one barrier. One path serves all the subproblems of
+a mesh: each outer step lowers the barrier by a fixed factor, and the next goes on from there with its new μ and ρ.
 """
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from fdal import sparse
 from fdal.discretisation.sampling import HUGE
-from fdal.discretisation.system import Values
+from fdal.discretisation.system import System
 from fdal.parallel import Array, maxima, totals
-from fdal.solvers.subproblem import Blocks, Point
+from fdal.settings import STATE_ROUND_OFF, Settings
+from fdal.solvers.barrier import Move, Piece
+from fdal.solvers.events import LARGEST_RHO, Iterate
+from fdal.solvers.linear import LinearSolveError, own_shares
+from fdal.solvers.selection import Solvers
+from fdal.solvers.subproblem import ROUND_OFF, Blocks, Point, Subproblem
 
-_TO_BOUNDARY = 0.99
+# The gap at the start of a path, over J: from a guess that solves a nearby problem, and from one that is arbitrary.
+WARM_GAP = 0.3
+COLD_GAP = 100.0
 
-# Solves the Newton system with these blocks and right-hand sides.
-Solve = Callable[[Point, Blocks, Array, Array], tuple[Array, Array]]
+_OUTER_FALL = 0.01  # Of the gap and the residuals, in one outer step.
+_PENALTY_MARGIN = float(os.environ.get("PM", 1e3))  # How much smaller than the slacks the penalty keeps the shift (μ̄ − μ)/ρ of the state bounds.
+_PREDICTOR_FORCING, _CORRECTOR_FORCING = float(os.environ.get("R1", 0.2)), float(os.environ.get("R2", 0.02))
+_LEAD = float(os.environ.get("LEAD", 0.03))
+_TO_BOUNDARY = 0.995
+_LEAST_CENTRING = 0.2  # While the predictor is blocked: a faster fall of the barrier only blocks the corrector.
+_OVERSHOOT = 0.03  # The share of the gap that may lie on nodes which a step would take through their bounds.
+_SHORTENING = 0.8
+_NEAR_THE_END = 1e-4  # The gap over J from which negative curvature counts, and the answer is looked for.
+_SMALLEST_GAP = 1e-18  # Over J.
+_PATIENCE = 12  # Steps without progress before the path is taken up again from a wider gap.
 
 
-class _Piece:
-    """Nodal values v between two bounds that minimise curvature/2 (v − centre)² + slope v, and the bounds' duals."""
+class Direction(NamedTuple):
+    dy: Array
+    dp: Array
+    moves: list[Move]  # One for each piece.
+
+
+class CentralPath:
+    """The interior method on one mesh. `prepare` counts a step at a point, and hands its blocks to `linear`."""
 
     def __init__(
-        self, mass: Array, curvature: float, centre: Values, bounds: tuple[Values, Values], start: Array, margin: float
+        self, system: System, start: Iterate, linear: Solvers, settings: Settings, prepare: Callable[[Point, Blocks], None]
     ) -> None:
-        lower, upper = (np.broadcast_to(bound, mass.shape) for bound in bounds)
-        self.mass, self._curvature, self._centre = mass, curvature, centre
-        self._live = (mass > 0) & (lower < upper)
-        margins = np.minimum(margin, (upper - lower) / 2)
-        self.value = np.clip(start, lower + margins, upper - margins)
-        self._bounded = self._live & (np.abs([lower, upper]) < HUGE)
-        self._slack = np.where(self._bounded, [self.value - lower, upper - self.value], 1)
-        self._dual = np.zeros_like(self._slack)
+        self._system = system
+        self._linear, self._settings, self._prepare = linear, settings, prepare
+        movable = system.controlled * system.movable
+        self._controls = [(slope, Piece(system.comm, movable, *bounds)) for slope, *bounds in system.control_pieces]
+        self._multipliers = []
+        for bound, signs in zip(system.state_bounds, [(-HUGE, 0), (0, HUGE)], strict=True):
+            piece = Piece(system.comm, system.constrained * (np.abs(bound) < HUGE), *signs)
+            if piece.volume:
+                self._multipliers.append((piece.on_nodes(bound), piece))
+        self._pieces = [piece for _, piece in self._controls + self._multipliers]
+        self._sides = sum(piece.sides for piece in self._pieces) or 1
+        self._overshoot, self._convex = _OVERSHOOT, False
+        self._mu_change = np.inf
+        point = Point(Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu)
+        self._enter(point, start.gap or (COLD_GAP if start.u is None else WARM_GAP))
 
-    def centre_duals(self, barrier: float) -> None:
-        self._dual = self._bounded * barrier / self._slack
+    @property
+    def relative_gap(self) -> float:
+        return max(self._gap / self._cost_scale(self.point), _SMALLEST_GAP)
 
-    def complementarity(self) -> tuple[Array, Array]:
-        return self.mass * self._slack * self._dual, self.mass * self._bounded
+    def _cost_scale(self, point: Point) -> float:
+        """J, with what it may yet cost to remove the violation, and with a floor for a target that is reached."""
+        system, measures = self._system, point.measures
+        observed, controlled = totals(system.comm, system.observed, system.controlled)
+        push = self._push(measures.violation)
+        distance = measures.violation + 1e-3 * measures.spread
+        return measures.cost + observed * distance**2 + controlled * system.alpha * push**2 or 1
 
-    def linearise(self, slope: Array, barrier: float) -> tuple[Array, Array]:
-        """(gain, shift) such that δv = shift − gain δslope."""
-        self._push = self._bounded * barrier / self._slack
-        self._gain = self._live / (self._curvature + (self._dual / self._slack).sum(axis=0))
-        gradient = self._curvature * (self.value - self._centre) + slope - self._push[0] + self._push[1]
-        self._shift = -self._gain * gradient
-        return self.mass * self._gain, self.mass * self._shift
+    def _push(self, change: float) -> float:
+        """About the control that changes y by so much."""
+        system = self._system
+        return change * system.stiffness_scale * system.volume / totals(system.comm, system.controlled)[0]
 
-    def aim(self, slope_step: Array) -> Array:
-        """Work out the step. Returns the share of each slack and dual that it would use up."""
-        self._step = self._shift - self._gain * slope_step
-        self._slack_step = self._bounded * np.array([self._step, -self._step])
-        self._dual_step = self._push - self._dual * (1 + self._slack_step / self._slack)
-        return np.maximum(-self._slack_step / self._slack, -self._dual_step / np.where(self._bounded, self._dual, 1))
+    def _enter(self, point: Point, relative_gap: float) -> None:
+        """Start on the central path near `point`."""
+        system, measures = self._system, point.measures
+        scale = self._cost_scale(point)
+        barrier, share = relative_gap * scale / self._sides, max(relative_gap, 1) * scale / self._sides
+        miss, observed, effort, controlled = totals(
+            system.comm,
+            system.observed * (point.y - system.target) ** 2,
+            system.observed,
+            system.controlled * point.u**2,
+            system.controlled,
+        )
+        y_size = max(measures.spread, measures.violation, (relative_gap > 1) * np.sqrt(miss / observed)) or 1
+        u_size = np.sqrt(effort / controlled)
+        if relative_gap > 1 or not u_size:
+            u_size += self._push(y_size) + point.scales.state * system.volume / controlled
 
-    def advance(self, length: float) -> None:
-        self.value = self.value + length * self._step
-        self._slack += length * self._slack_step
-        self._dual += length * self._dual_step
+        for slope, piece in self._controls:
+            u = np.clip(point.u[piece.nodes], piece.lower, piece.upper)
+            gradient = system.alpha * (u - piece.on_nodes(system.control_target)) + point.p[piece.nodes] + slope
+            piece.place(u, gradient, max(share * piece.density / u_size**2, system.alpha), barrier)
+        for bound, piece in self._multipliers:
+            mu = np.clip(point.mu_bar[piece.nodes], piece.lower, piece.upper)
+            piece.focus(mu)
+            piece.place(mu, bound - point.y[piece.nodes], y_size**2 * piece.volume / share, barrier)
+        self._nonlinearity = 0.0  # The barrier must not fall far below this.
+        self._records, self._idle = np.full(2, np.inf), 0
+        self._arrive(point.subproblem, point.y, point.p)
+
+    def _arrive(self, subproblem: Subproblem, y: Array, p: Array) -> None:
+        parts, mu = self._system.control_parts(p)[0], np.zeros(len(y))
+        for part, (_, piece) in zip(parts, self._controls, strict=True):
+            part[piece.nodes] = piece.value
+        for _, piece in self._multipliers:
+            mu[piece.nodes] += piece.value
+        self.point = Point(subproblem, y, p, sum(parts[1:], parts[0]), mu)
+        (self._gap,) = totals(self._system.comm, [piece.gap for piece in self._pieces])
+
+    def follow(self, mu: Array, rho: float) -> Point:
+        """One outer step, with ρ or a larger one. Returns the answer, or else a provisional point."""
+        self._arrive(Subproblem(self._system, mu, self._penalty(rho)), self.point.y, self.point.p)
+        goal, residual_share = _OUTER_FALL * self._gap, 1.0
+        while not (answer := self._answer()):
+            point = self.point
+            least_gap = self._least_gap()
+            done = residual_share < _OUTER_FALL and self._gap <= max(goal, 2 * least_gap)
+            if done and self._nonlinearity <= max(goal, least_gap):
+                (self._mu_change,) = maxima(point.system.comm, np.abs(point.mu_bar - mu))
+                return point
+            residual_share *= 1 - self._step(max(least_gap, self._nonlinearity / 10))
+            self._watch()
+        return answer
+
+    def _least_gap(self) -> float:
+        """A barrier far below what the violation is worth would jam the steps that have yet to remove it."""
+        measures = self.point.measures
+        worth = measures.violation * measures.mass
+        harmless = measures.violation <= measures.tolerance(self._settings) / 2
+        harmless &= worth <= 0.01 * self._settings.tol * measures.cost or measures.violation <= STATE_ROUND_OFF * measures.size
+        return max(0 if harmless else _LEAD * worth, _SMALLEST_GAP * measures.cost)
+
+    def _penalty(self, rho: float) -> float:
+        """ρ, raised until the penalty does not hold the path back. It still caps the Newton matrix's entries."""
+        point, first = self.point, self._mu_change == np.inf
+        if not point.measures.mass:
+            return rho
+        change = maxima(point.system.comm, np.abs(point.mu_bar))[0] if first else self._mu_change
+        needed = _PENALTY_MARGIN * change / (self._gap / point.measures.mass + point.measures.violation)
+        return min(max(rho, needed if first else min(needed, rho / _OUTER_FALL)), LARGEST_RHO)
+
+    def _watch(self) -> None:
+        """Go back to a wider gap, with careful steps, if neither the gap nor the residuals fall any more."""
+        present = np.array([self._gap, self.point.error])
+        self._idle = 0 if (present < self._records / 2).any() else self._idle + 1
+        self._records = np.where(present < self._records / 2, present, self._records)
+        if self._idle > _PATIENCE:
+            self._overshoot = 0
+            self._enter(self.point, min(self.relative_gap / _OUTER_FALL**2, COLD_GAP))
+
+    def _step(self, least_gap: float) -> float:
+        """One predictor-corrector step, which aims at no less than this gap. Returns its length."""
+        point, system = self.point, self._system
+        for _, piece in self._multipliers:
+            piece.focus(piece.value)
+        hessian = point.blocks(penalty=0).hessian
+        convex = self._convex or self.relative_gap > _NEAR_THE_END
+        dropped = np.maximum(-hessian, 0) * convex  # So that the step descends.
+        blocks = self._blocks(hessian + dropped)
+        try:
+            self._prepare(point, blocks)
+            predictor = self._direction(blocks, 0, None)
+            safe, bold = self._lengths(predictor)
+            centring = min(self._foresee(predictor, bold)[0] / (self._gap or 1), 1) ** 3
+            centring = max(centring, _LEAST_CENTRING * min(1, 3 * (1 - safe)), min(least_gap / (self._gap or 1), 1))
+            corrector = self._direction(blocks, centring * self._gap, predictor)
+        except LinearSolveError:
+            if convex or not maxima(system.comm, -hessian)[0] > 0:
+                raise
+            self._convex = True
+            return 0
+
+        safe, bold = self._lengths(corrector)
+        length = _TO_BOUNDARY * bold if safe < 1 else 1
+        if not system.linear:
+            length = point.advance(corrector.dy, corrector.dp, length)[1]
+        for piece, move in zip(self._pieces, corrector.moves, strict=True):
+            piece.advance(move, length, max(centring, 1 - length) * self._gap / self._sides)
+        dy, dp = length * corrector.dy, length * corrector.dp
+        self._arrive(point.subproblem, point.y + dy, point.p + dp)
+        self._nonlinearity = self._unforeseen(point, dy, dropped)
+        if os.environ.get("V") and system.comm.rank == 0:
+            print(f"   gap {self._gap/point.measures.cost:.1e} err {self.point.error:.1e} viol {self.point.measures.violation:.1e} sig {centring:.1e} a {length:.3f} safe {safe:.3f} nl {self._nonlinearity/point.measures.cost:.1e} J {self.point.measures.cost:.9g} its {self._linear.iterations}", [s.size for s in getattr(self._linear._solver, "_smoothers", [])], flush=True)
+        return length
+
+    def _unforeseen(self, old: Point, dy: Array, dropped: Array) -> float:
+        """By how much the step from `old` changed J beyond what its linear model foretold."""
+        if self._system.linear:
+            return 0
+        new, (d, d_y, _) = self.point, old.reaction
+        strays = np.abs(new.reaction[0] - d - d_y * dy) - ROUND_OFF * (np.abs(d) + np.abs(d_y * new.y))
+        return totals(self._system.comm, np.abs(new.p) * np.maximum(strays, 0) + dropped * dy**2)[0]
+
+    def _blocks(self, hessian: Array) -> Blocks:
+        point, system = self.point, self._system
+        reaction, control = point.reaction[1].copy(), np.zeros(len(hessian))
+        reaction[system.fixed] = 0
+        for slope, piece in self._controls:
+            gain = piece.linearise(system.alpha, system.control_target, point.p[piece.nodes] + slope)
+            control[piece.nodes] += piece.mass * gain
+        for bound, piece in self._multipliers:
+            gain = piece.linearise(1 / point.subproblem.rho, point.subproblem.mu, bound - point.y[piece.nodes])
+            hessian[piece.nodes] += piece.mass * gain
+        return Blocks(reaction, control, hessian)
+
+    def _direction(self, blocks: Blocks, gap: float, predictor: Direction | None) -> Direction:
+        """The Newton step towards the path's point with this gap."""
+        point = self.point
+        state, adjoint = -point.state_residual, -point.adjoint_residual
+        sides = [state] * len(self._controls) + [adjoint] * len(self._multipliers)
+        for number, (piece, side) in enumerate(zip(self._pieces, sides, strict=True)):
+            trial = predictor.moves[number] if predictor else None
+            side[piece.nodes] += piece.mass * piece.aim(gap / self._sides, self._gap / self._sides, trial)
+        dy, dp = self._linear.solve(state, adjoint, _CORRECTOR_FORCING if predictor else _PREDICTOR_FORCING)
+        felt_dy, felt_dp = _as_felt(point, blocks, dy, dp, state, adjoint)
+        moves = [piece.move(felt_dp[piece.nodes]) for _, piece in self._controls]
+        moves += [piece.move(-felt_dy[piece.nodes]) for _, piece in self._multipliers]
+        return Direction(dy, dp, moves)
+
+    def _foresee(self, direction: Direction, length: float) -> list[float]:
+        """The gap a step further, and how much of it is on nodes that the step takes through a bound."""
+        shares = [piece.foresee(move, length) for piece, move in zip(self._pieces, direction.moves, strict=True)]
+        return totals(self._system.comm, *zip(*shares, strict=True))
+
+    def _lengths(self, direction: Direction) -> tuple[float, float]:
+        """The longest step that takes no node through a bound, and the longest that takes only unimportant ones.
+
+        On a fine mesh some node always blocks the first. `Piece.advance` stops such nodes short on their own.
+        """
+        shares = [piece.share(move) for piece, move in zip(self._pieces, direction.moves, strict=True)]
+        safe, bold = 1 / max(*maxima(self._system.comm, shares), 1), 1.0
+        while bold > safe and not self._foresee(direction, bold)[1] < self._overshoot * bold * self._gap:
+            bold = bold * _SHORTENING if self._overshoot else safe
+        return safe, max(safe, bold)
+
+    def _answer(self) -> Point | None:
+        """The present point without its barrier, if that solves the problem."""
+        settings = self._settings
+        if self.relative_gap > max(_NEAR_THE_END, settings.tol):
+            return None
+        answer = self._purified()
+        if os.environ.get("V") and self._system.comm.rank == 0:
+            print(f"      pure {answer.means.state/answer.scales.state:.1e} {answer.means.adjoint/answer.scales.adjoint:.1e}")
+        accurate = answer.means.relative_to(answer.scales) <= 0.05 * settings.tol
+        return answer if accurate and answer.measures.suffice(settings) and answer.is_settled(settings) else None
+
+    def _purified(self) -> Point:
+        """A point at which u = P(u_d − p/α) exactly, and μ̄ vanishes where y is off its bound.
+
+        At each node either u or p gives way, whichever disturbs its equation less.
+        """
+        point, system = self.point, self._system
+        p, mu = point.p.copy(), np.zeros(len(point.p))
+        operator = system.stiffness_diagonal + np.abs(point.reaction[1])
+        for slope, piece in self._controls:
+            nodes = piece.nodes
+            free_p = -system.alpha * (piece.value - piece.on_nodes(system.control_target)) - slope
+            projected = np.clip(piece.value + (free_p - p[nodes]) / system.alpha, piece.lower, piece.upper)
+            by_u = piece.mass * np.abs(projected - piece.value) / point.scales.state
+            by_p = operator[nodes] * np.abs(free_p - p[nodes]) / point.scales.adjoint
+            p[nodes] = np.where(by_p < by_u, free_p, p[nodes])
+        for bound, piece in self._multipliers:
+            distance = np.sign(piece.value) * (bound - point.y[piece.nodes])
+            held = distance / point.measures.spread < np.abs(piece.value) / point.scales.adjoint
+            mu[piece.nodes] += held * piece.value
+        return Point(point.subproblem, point.y, p, mu_bar=mu)
 
 
-def central_path(point: Point, solve: Solve) -> Iterator[Point]:
-    """One point after each primal-dual step, without end."""
-    subproblem, system, comm = point.subproblem, point.system, point.system.comm
-    miss, observed = totals(comm, system.observed * (point.y - system.target) ** 2, system.observed)
-    reach = max(np.sqrt(miss / observed), point.measures.spread, point.measures.violation)  # In the unit of y.
-    thrust = (system.stiffness_scale * reach + point.scales.state) * system.volume / totals(comm, system.controlled)[0]
-    controls = [
-        (slope, _Piece(system.controlled, system.alpha, system.control_target, (lower, upper), point.u, thrust))
-        for slope, lower, upper in system.control_pieces
-    ]
-    multipliers = []
-    for bound, signs in zip(system.state_bounds, [(-HUGE, 0), (0, HUGE)], strict=True):
-        present = np.abs(bound) < HUGE
-        bounds = (signs[0] * present, signs[1] * present)
-        piece = _Piece(system.constrained, 1 / subproblem.rho, subproblem.mu, bounds, subproblem.mu, reach)
-        multipliers.append((bound * present, piece))
-    pieces = [piece for _, piece in controls + multipliers]
-    barrier = reach**2
-    for piece in pieces:
-        piece.centre_duals(barrier)
+def _as_felt(point: Point, blocks: Blocks, dy: Array, dp: Array, state: Array, adjoint: Array) -> tuple[Array, Array]:
+    """δy and δp as the multipliers and the controls should see them, after an inexact solve.
 
-    while True:
-        blocks = point.blocks(penalty=0)
-        control, hessian = np.zeros(len(point.y)), np.maximum(blocks.hessian, 0)  # Convex, so that it descends.
-        state = -point.state_residual - system.controlled * point.u
-        adjoint = -point.adjoint_residual - system.constrained * point.mu_bar
-        for slope, piece in controls:
-            gain, shift = piece.linearise(point.p + slope, barrier)
-            control += gain
-            state += piece.mass * piece.value + shift
-        for bound, piece in multipliers:
-            gain, shift = piece.linearise(bound - point.y, barrier)
-            hessian += gain
-            adjoint += piece.mass * piece.value + shift
-        for values in (control, hessian, state, adjoint):
-            values[system.fixed] = 0
-        dy, dp = solve(point, Blocks(blocks.reaction, control, hessian), state, adjoint)
-
-        shares = [piece.aim(dp) for _, piece in controls] + [piece.aim(-dy) for _, piece in multipliers]
-        point, length = point.advance(dy, dp, _TO_BOUNDARY / max(*maxima(comm, *shares), _TO_BOUNDARY))
-        for piece in pieces:
-            piece.advance(length)
-        sums = totals(comm, *(part for piece in pieces for part in piece.complementarity()))
-        barrier = max(0.1, (1 - length) ** 2) * sum(sums[::2]) / (sum(sums[1::2]) or 1)
-        yield point
+    Where a nodal block outweighs K, it would magnify the solve's error. There the node's multiplier or control takes
+    its step from the equation that it stands in, and so makes up for that row's residual.
+    """
+    system: System = point.system
+    reaction, control, hessian = blocks
+    state_left = sparse.multiply(system.stiffness, dy) + reaction * dy + control * dp - state
+    adjoint_left = sparse.multiply(system.adjoint_stiffness, dp) + reaction * dp - hessian * dy - adjoint
+    own, weight = system.stiffness_diagonal + np.abs(reaction), point.scales.state / point.scales.adjoint
+    state_share, adjoint_share = own_shares(system, blocks, weight)
+    return dy + adjoint_left * adjoint_share * weight / own, dp - state_left * state_share / (weight * own)

@@ -12,9 +12,12 @@ from petsctools import OptionsManager, flatten_parameters
 from fdal import sparse
 from fdal.discretisation.system import System
 from fdal.errors import InputError
-from fdal.parallel import Array
+from fdal.parallel import Array, totals
 from fdal.settings import Settings
+from fdal.solvers.krylov import RecyclingGCR
 from fdal.solvers.subproblem import Blocks
+
+MUMPS_HEADROOM = 100  # In percent of its estimate: pivoting on huge nodal blocks takes room that it cannot foresee.
 
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 _UNSUPPORTED_OPTION = {56, 62, 63, 86, 92}  # PETSC_ERR_SUP, ARG_WRONG, ARG_OUTOFRANGE, ARG_UNKNOWN_TYPE, MISSING_FACTOR
@@ -42,18 +45,35 @@ def options_in_force(options: OptionsManager) -> Iterator[None]:
         raise InputError(f"PETSc cannot follow the solver options: {cause}") from error
 
 
+def own_shares(system: System, blocks: Blocks, weight: float) -> tuple[Array, Array]:
+    """The share of K + reaction in each row of the state equation, and in each of the adjoint equation.
+
+    The rest is the nodal block's, and that share of a residual is made up for by the node's control or multiplier.
+    """
+    own = system.stiffness_diagonal + np.abs(blocks.reaction)
+    return own / (own + blocks.control / weight), own / (own + np.abs(blocks.hessian) * weight)
+
+
 class LinearSolver(ABC):
-    """Solves [K + reaction, control; −hessian, Kᵀ + reaction] (δy, δp) = right-hand side on one level."""
+    """Solves [K + reaction, control; −hessian, Kᵀ + reaction] (δy, δp) = right-hand side on one level.
+
+    A `sturdy` one keeps its search space between solves with one matrix, and can balance the rows of the residual.
+    """
 
     name: ClassVar[str]
     exact: ClassVar[bool] = False  # Whether a tight tolerance costs no more than a loose one.
 
-    def __init__(self, system: System, settings: Settings, defaults: Mapping[str, Any]) -> None:
+    def __init__(self, system: System, settings: Settings, defaults: Mapping[str, Any], sturdy: bool) -> None:
         self.system = system
         self.iterations = 0
-        self.options = petsc_options({"ksp_type": "fgmres", "ksp_atol": 0, **defaults}, settings)
+        krylov = "python" if sturdy else "fgmres"
+        self.options = petsc_options({"ksp_type": krylov, "ksp_atol": 0, **defaults}, settings)
         self.ksp = PETSc.KSP().create(system.comm)
         self.ksp.setOptionsPrefix(self.options.options_prefix)
+        self._recycling = RecyclingGCR() if sturdy and self.options.parameters["ksp_type"] == krylov else None
+        if self._recycling:
+            self.ksp.setType(krylov)
+            self.ksp.setPythonContext(self._recycling)
         self._configured = False
 
     @abstractmethod
@@ -70,10 +90,17 @@ class LinearSolver(ABC):
     def right_hand_side(self, state: Array, adjoint: Array) -> Array:
         return np.column_stack([state, adjoint])
 
-    def prepare(self, blocks: Blocks, weight: float) -> None:
-        """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight."""
+    def prepare(self, blocks: Blocks, weight: float, balanced: bool) -> None:
+        """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight.
+
+        A `balanced` norm also weights each row by `own_shares`.
+        """
         self._weight = weight
         self.update(Blocks(blocks.reaction, blocks.control / weight, blocks.hessian * weight))
+        if self._recycling:
+            self._recycling.forget()
+            shares = self.right_hand_side(*own_shares(self.system, blocks, weight)).ravel() if balanced else 1.0
+            self._recycling.weights = shares
 
     def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
         """(δy, δp), or a LinearSolveError."""
@@ -82,7 +109,7 @@ class LinearSolver(ABC):
         step = np.zeros_like(rhs)
         vectors = sparse.as_vec(rhs, comm), sparse.as_vec(step, comm)
         if "ksp_rtol" not in self.options.parameters:
-            self.ksp.setTolerances(rtol=min(rtol, 1e-9) if self.exact else rtol)
+            self.ksp.setTolerances(rtol=min(rtol, 1e-9) if self.exact and not self._recycling else rtol)
         with options_in_force(self.options):
             if not self._configured:
                 self.configure()
@@ -106,10 +133,17 @@ class LinearSolver(ABC):
         residual = rhs.duplicate()
         self.ksp.getOperators()[0].mult(step, residual)
         residual.axpy(-1, rhs)
-        left = residual.norm()
+        weights = self._recycling.weights if self._recycling else 1
+        left, size = totals(self.system.comm, *(_square(weights * vector.array_r) for vector in (residual, rhs)))
         residual.destroy()
-        return None if left <= 0.9 * rhs.norm() else "its step does not lower the true residual"
+        return None if left <= 0.9**2 * size else "its step does not lower the true residual"
 
     def destroy(self) -> None:
         """Free the memory now: PETSc defers the collection of parallel objects."""
+        if self._recycling:
+            self._recycling.forget()
         self.ksp.destroy()
+
+
+def _square(values: Array) -> float:
+    return float(values @ values)

@@ -1,20 +1,21 @@
-"""Algorithm 2: the semismooth Newton method for a subproblem, and its globalisation."""
+"""Algorithm 2: the semismooth Newton method for a subproblem, and when to leave it for the interior method."""
 
 import numpy as np
 
 from fdal.discretisation.system import System
 from fdal.parallel import Array, totals
 from fdal.settings import Settings
-from fdal.solvers.events import Listener
-from fdal.solvers.interior import central_path
+from fdal.solvers.events import Iterate, Listener
+from fdal.solvers.interior import CentralPath
 from fdal.solvers.linear import LinearSolveError
 from fdal.solvers.selection import Solvers
 from fdal.solvers.subproblem import Blocks, Point, Subproblem
 
 _FORCING = 1e-2  # The relative tolerance of a linear solve, unless less will finish the subproblem.
-_INTERIOR_FORCING = 1e-4
-_PATIENCE = 4  # Full steps without progress before the central path takes over.
-_PATIENCE_FROM_PATH = 2
+_LOOSEST, _TIGHTEST = 0.1, 1e-8
+_PATIENCE = 4  # Full steps without progress before the interior method takes over.
+_MOST_FULL_STEPS = 12  # In one subproblem. Beyond that the active sets crawl, and the interior method is faster.
+_MOST_WARM_STEPS = 20  # In all the subproblems of a mesh that started from a coarser one's answer.
 
 
 class Stopped(Exception):
@@ -28,10 +29,10 @@ class Stopped(Exception):
 class Progress:
     """Watches full steps. They may raise the residual on their way, so a record in either measure counts."""
 
-    def __init__(self, start: Point, patience: float) -> None:
-        self._scales, self._patience = start.scales, patience
+    def __init__(self, start: Point, endless: bool) -> None:
+        self._scales, self._endless = start.scales, endless
         self._records = np.array([start.error, np.inf])
-        self._idle = 0
+        self._idle = self._steps = 0
 
     def note(self, old: Point, new: Point) -> None:
         system = new.system
@@ -39,10 +40,11 @@ class Progress:
         measures = np.array([new.norms.relative_to(self._scales), np.sqrt(step)])
         self._idle = 0 if (measures < 0.9 * self._records).any() else self._idle + 1
         self._records = np.minimum(self._records, measures)
+        self._steps += 1
 
     @property
     def stalled(self) -> bool:
-        return self._idle >= self._patience
+        return not self._endless and (self._idle >= _PATIENCE or self._steps >= _MOST_FULL_STEPS)
 
 
 class Newton:
@@ -52,33 +54,43 @@ class Newton:
         self.system, self.linear, self.settings = system, linear, settings
         self._listener = listener
         self.steps = self._limit = 0
+        self._path: CentralPath | None = None
+
+    def begin(self) -> None:
+        """Forget the subproblems so far."""
+        self._path = None
+
+    @property
+    def gap(self) -> float | None:
+        """The interior method's duality gap over J, once that method has taken over."""
+        return self._path.relative_gap if self._path else None
 
     @np.errstate(all="ignore")  # Overflow shows as an infinite error or a failed solve.
-    def solve(self, subproblem: Subproblem, y: Array, p: Array) -> Point:
-        """Full steps, which are fastest. Where they cycle, the central path leads to a start from which they do not."""
+    def solve(self, start: Iterate) -> Point:
+        """The subproblem with this μ and ρ, by full steps, which are fastest, until they fail once."""
         self._limit = self.steps + self.settings.max_newton
-        point, failure = self.full_steps(Point(subproblem, y, p), np.inf if self.settings.paper else _PATIENCE)
-        if not failure:
-            return point
-        if self.settings.paper:
-            raise Stopped("newton_failed", failure, point)
+        if not self._path:
+            crawling = start.warm and self.steps >= _MOST_WARM_STEPS
+            if self.settings.paper or not (start.gap or crawling):
+                point, failure = self.full_steps(Point(Subproblem(self.system, start.mu, start.rho), start.y, start.p))
+                if not failure:
+                    return point
+                if self.settings.paper:
+                    raise Stopped("newton_failed", failure, point)
+            self.linear.strengthen()
+            self._path = CentralPath(self.system, start, self.linear, self.settings, self._prepare)
+        try:
+            return self._path.follow(start.mu, start.rho)
+        except LinearSolveError as error:
+            raise Stopped("newton_failed", str(error), self._path.point) from error
 
-        path = central_path(Point(subproblem, y, p), self._interior_step)
-        threshold = 1e-2
-        while failure:
-            while (start := next(path)).error > threshold:
-                pass
-            point, failure = self.full_steps(start, _PATIENCE_FROM_PATH)
-            threshold = start.error / 100
-        return point
-
-    def full_steps(self, point: Point, patience: float) -> tuple[Point, str | None]:
+    def full_steps(self, point: Point) -> tuple[Point, str | None]:
         """The last point, and why it is no solution if it is none."""
-        progress, forcing = Progress(point, patience), _FORCING
+        progress, forcing, ceiling = Progress(point, self.settings.paper), _FORCING, _LOOSEST
         while (excess := self.excess(point)) > 1:
             if progress.stalled:
                 return point, "the full steps stalled"
-            rtol = max(forcing, min(0.1, 0.3 / excess))
+            rtol = min(max(forcing, 0.3 / excess), ceiling)
             try:
                 dy, dp = self.step(point, point.blocks(), -point.state_residual, -point.adjoint_residual, rtol)
             except LinearSolveError as error:
@@ -90,6 +102,9 @@ class Newton:
             progress.note(old, point)
             # After Eisenstat and Walker: where the linear model proved right, a tighter solve is not wasted.
             forcing = _FORCING**2 if point.norms.relative_to(old.scales) < 1.2 * rtol * old.error else _FORCING
+            # A few newly active nodes can raise the residual ρ-fold. The next solve must get back to where it was.
+            jump = point.norms.relative_to(old.scales) / old.error
+            ceiling = max(_LOOSEST / max(jump, 1), _TIGHTEST)
             del old, dy, dp
         return point, None
 
@@ -106,21 +121,20 @@ class Newton:
         if tolerance < point.error < np.inf and not point.measures.suffice(settings):
             (change,) = totals(system.comm, system.constrained * np.abs(point.mu_bar - point.subproblem.mu))
             tolerance = max(tolerance, min(0.5 * change / system.volume / point.scales.adjoint, 0.1))
+        if point.error <= tolerance and point.measures.suffice(settings) and not point.is_settled(settings):
+            return np.inf
         return point.error / tolerance
 
     def step(self, point: Point, blocks: Blocks, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
         """One linear system at `point`."""
+        self._prepare(point, blocks, balanced=False)
+        return self.linear.solve(state, adjoint, rtol)
+
+    def _prepare(self, point: Point, blocks: Blocks, balanced: bool = True) -> None:
         if self._listener.interrupted():
             raise Stopped("interrupted", "stopped before the end", point)
         if self.steps >= self._limit:
             reason = f"a subproblem was not solved within the limit of {self.settings.max_newton} Newton steps"
             raise Stopped("newton_failed", reason, point)
         self.steps += 1
-        self.linear.prepare(blocks, point.scales.state / point.scales.adjoint)
-        return self.linear.solve(state, adjoint, rtol)
-
-    def _interior_step(self, point: Point, blocks: Blocks, state: Array, adjoint: Array) -> tuple[Array, Array]:
-        try:
-            return self.step(point, blocks, state, adjoint, _INTERIOR_FORCING)
-        except LinearSolveError as error:
-            raise Stopped("newton_failed", str(error), point) from error
+        self.linear.prepare(blocks, point.scales.state / point.scales.adjoint, balanced)

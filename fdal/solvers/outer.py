@@ -8,9 +8,9 @@ from fdal.meshes.hierarchy import Level
 from fdal.parallel import on_root
 from fdal.solvers.decision import Decision, decide
 from fdal.solvers.events import LARGEST_RHO, Iterate, Listener, Snapshot, Step
-from fdal.solvers.feasibility import is_infeasible
+from fdal.solvers.feasibility import StallWatch
 from fdal.solvers.newton import Newton, Stopped
-from fdal.solvers.subproblem import Point, Subproblem
+from fdal.solvers.subproblem import Point
 
 
 @dataclass(frozen=True)
@@ -19,35 +19,38 @@ class Outcome:
     point: Point  # The last solution of a subproblem, or the best attempt at one.
     iterate: Iterate  # Where a next step would start.
     reason: str = ""
+    guides: bool = True  # Whether it is of use as a guess on a finer mesh.
 
 
 def augmented_lagrangian(level: Level, newton: Newton, iterate: Iterate, listener: Listener) -> Outcome:
-    settings, violation = newton.settings, float("inf")
+    settings, watch = newton.settings, StallWatch(level, newton.settings)
+    newton.begin()
     while True:
         start, newton_before, linear_before = time.perf_counter(), newton.steps, newton.linear.iterations
         status, reason = None, ""
         try:
-            point = newton.solve(Subproblem(newton.system, iterate.mu, iterate.rho), iterate.y, iterate.p)
+            point = newton.solve(iterate)
             decision = on_root(level.comm, partial(decide, point.measures, iterate.best, settings))
         except Stopped as stop:
-            point, status, reason, decision = stop.point, stop.status, str(stop), None
-        measures, rho = point.measures, iterate.rho
+            point, status, reason, decision = stop.point, stop.status, watch.explain(stop.status, str(stop)), None
+        measures, rho = point.measures, point.subproblem.rho
 
-        iterate = replace(iterate, y=point.y, p=point.p, steps=iterate.steps + 1)
+        iterate = replace(iterate, y=point.y, p=point.p, u=point.u, rho=rho, gap=newton.gap, steps=iterate.steps + 1)
         if iterate.steps == 1:
             iterate = replace(iterate, far_start=measures.residual(settings) > 100 * measures.tolerance(settings))
+        if iterate.gap:  # The interior method's multiplier is its best estimate, whether or not R has fallen.
+            iterate = replace(iterate, mu=point.mu_bar)
         if decision is Decision.RAISE_PENALTY:
-            if is_infeasible(point, violation, newton.linear, settings):
-                status = "infeasible"
-            else:
-                iterate = replace(iterate, rho=min(settings.theta * rho, LARGEST_RHO))
+            status, reason = watch.verdict(point)
+            iterate = replace(iterate, rho=min(settings.theta * rho, LARGEST_RHO))
         elif decision is not None:
+            watch.note_success(point)
             iterate = replace(iterate, mu=point.mu_bar, best=measures.residual(settings))
             if decision is Decision.STOP:
                 status = "converged"
         if status is None and iterate.steps >= settings.max_outer:
-            status, reason = "max_iterations", f"the limit of {settings.max_outer} outer steps was reached"
-        violation = measures.violation
+            status = "max_iterations"
+            reason = watch.explain(status, f"the limit of {settings.max_outer} outer steps was reached")
 
         record = Step(
             level=level.number,
@@ -55,7 +58,7 @@ def augmented_lagrangian(level: Level, newton: Newton, iterate: Iterate, listene
             outer=iterate.steps,
             rho=rho,
             residual=measures.residual(settings),
-            violation=violation,
+            violation=measures.violation,
             mass=measures.mass,
             successful=decision in (Decision.UPDATE_MULTIPLIER, Decision.STOP),
             newton_iterations=newton.steps - newton_before,
@@ -64,5 +67,5 @@ def augmented_lagrangian(level: Level, newton: Newton, iterate: Iterate, listene
         )
         listener.step(record, Snapshot(level, newton.system, iterate, status))
         if status:
-            return Outcome(status, point, iterate, reason)
+            return Outcome(status, point, iterate, reason, guides=status != "newton_failed")
         del point

@@ -3,7 +3,7 @@
 import ctypes
 import gc
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from firedrake.petsc import PETSc
 
@@ -12,13 +12,14 @@ from fdal.discretisation.system import System, discretise
 from fdal.meshes.hierarchy import Level, count_levels, levels
 from fdal.problem import Problem
 from fdal.settings import Settings
+from fdal.solvers.attempts import solve_level
 from fdal.solvers.events import Iterate, Listener
 from fdal.solvers.grids import free_prolongation
 from fdal.solvers.newton import Newton
-from fdal.solvers.outer import Outcome, augmented_lagrangian
-from fdal.solvers.selection import Solvers
+from fdal.solvers.outer import Outcome
+from fdal.solvers.selection import Findings, Solvers
 from fdal.solvers.snes_vi import SnesVI
-from fdal.solvers.starts import cold_start, prolonged
+from fdal.solvers.starts import prolonged
 from fdal.timing import Stopwatch
 
 
@@ -49,7 +50,8 @@ def sequence(
     first = restart.level if restart else finest if settings.paper else 0
     hierarchy = levels(problem.mesh, settings.refine)
     transfers: list[PETSc.Mat] = []
-    fixed = guess = None
+    findings = Findings()
+    fixed = guess = coarser_status = None
     for number in range(finest + 1):
         with stopwatch.phase("mesh"):
             level = next(hierarchy)
@@ -69,14 +71,15 @@ def sequence(
             elif guess:
                 guess = prolonged(guess, level.prolongation, system, settings)
         with stopwatch.phase("solve"):
-            linear = Solvers(system, settings, transfers, listener)
+            linear = Solvers(system, settings, transfers, listener, findings)
             _release_memory(level)
             newton = (SnesVI if settings.newton == "snes-vi" else Newton)(system, linear, settings, listener)
-            outcome = _solve_level(level, newton, guess, listener)
+            outcome = solve_level(level, newton, guess, coarser_status, listener)
         last = number == finest or outcome.status == "interrupted"
         if not last and outcome.status != "converged":
             listener.note(f"this mesh ended with {outcome.status}, but it is only a starting guess")
-        guess = None if outcome.status == "newton_failed" else outcome.iterate
+        guess, coarser_status = outcome.iterate if outcome.guides else None, outcome.status
+        findings = linear.findings
         try:
             yield Stage(data, linear, outcome, last)
         finally:
@@ -96,16 +99,3 @@ def _release_memory(level: Level) -> None:
         PETSc.garbage_cleanup(level.comm)
         if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):  # Only glibc has it.
             trim(0)
-
-
-def _solve_level(level: Level, newton: Newton, guess: Iterate | None, listener: Listener) -> Outcome:
-    """Algorithm 1, from a cold start too if the coarser mesh's guess may be to blame for a failure."""
-    system, settings = newton.system, newton.settings
-    outcome = augmented_lagrangian(level, newton, guess or cold_start(system, settings), listener)
-    steps = outcome.iterate.steps
-    if settings.paper or steps >= settings.max_outer:
-        return outcome
-    if outcome.status == "newton_failed" and guess:
-        listener.note(f"{outcome.reason}; starting again without the coarser mesh's guess")
-        return augmented_lagrangian(level, newton, replace(cold_start(system, settings), steps=steps), listener)
-    return outcome

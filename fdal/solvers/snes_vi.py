@@ -26,19 +26,19 @@ _DEFAULTS = {
 
 
 class SnesVI(Newton):
-    def full_steps(self, point: Point, patience: float) -> tuple[Point, str | None]:
+    def full_steps(self, point: Point) -> tuple[Point, str | None]:
         if self.excess(point) <= 1:
             return point, None
-        return _Run(self, point, patience).solve()
+        return _Run(self, point).solve()
 
 
 class _Run:
     """One SNES solve: its callbacks, and the preconditioner that eliminates u."""
 
-    def __init__(self, newton: Newton, start: Point, patience: float) -> None:
+    def __init__(self, newton: Newton, start: Point) -> None:
         self._newton, self._system = newton, newton.system
         self._point = self._accepted = start  # The last one evaluated, and the last one that SNES stepped to.
-        self._progress = Progress(start, patience)
+        self._progress = Progress(start, newton.settings.paper)
         self._width = 2 + len(self._system.control_pieces)
         self._trouble: Exception | None = None
         self._solved = False

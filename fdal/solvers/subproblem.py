@@ -10,6 +10,7 @@ from fdal import sparse
 from fdal.discretisation.pointwise import chunks
 from fdal.discretisation.system import System
 from fdal.parallel import Array, maxima, totals
+from fdal.settings import Settings
 from fdal.solvers.decision import Measures
 
 # What one nodal equation may be off by, relative to the size of its terms, however exact the solve.
@@ -51,34 +52,51 @@ def state_tolerance_scales(system: System, y: Array) -> tuple[float, float]:
     return max(top + bottom, 1e-3 * size), size
 
 
+def cost_error(system: System, p: Array, state_residual: Array, measures: Measures) -> float:
+    """By what share J would change, to first order, if the state equation had no residual.
+
+    A small residual alone does not show a solution: exp(y) = 0 has one as small as you like, but there p is huge.
+    """
+    change, observed = totals(system.comm, p * state_residual, system.observed)
+    return abs(change) / (measures.cost + observed * measures.spread**2 or 1)
+
+
 class Point:
-    """A subproblem's residuals at (y, p). Making one is collective; overflow gives it an infinite `error`."""
+    """A subproblem's residuals at (y, p). Making one is collective; overflow gives it an infinite `error`.
+
+    u and μ̄ follow from p and y, unless they are given: the interior method has estimates of its own.
+    """
 
     @np.errstate(all="ignore")
-    def __init__(self, subproblem: Subproblem, y: Array, p: Array) -> None:
+    def __init__(
+        self, subproblem: Subproblem, y: Array, p: Array, u: Array | None = None, mu_bar: Array | None = None
+    ) -> None:
         self.subproblem, self.y, self.p = subproblem, y, p
         self.system = system = subproblem.system
         parts, self.inactive = system.control_parts(p)
-        self.u = sum(parts[1:], parts[0])
-        self.mu_bar = subproblem.rho * system.excess(y + subproblem.mu / subproblem.rho)
+        self.u = sum(parts[1:], parts[0]) if u is None else u
+        self.mu_bar = subproblem.rho * system.excess(y + subproblem.mu / subproblem.rho) if mu_bar is None else mu_bar
+        self._provisional = u is not None
+        self._magnifier = subproblem.rho if mu_bar is None else 0  # Of y's round-off, in μ̄.
         self.reaction = system.reaction(y)
 
         self.state_residual = sparse.multiply(system.stiffness, y)
         self.adjoint_residual = sparse.multiply(system.adjoint_stiffness, p)
-        sums = np.zeros(4)
+        sums = np.zeros(6)
         for nodes in chunks(len(y)):
             sums += self._add_nodal_terms(nodes)
 
-        # `norms` are root mean squares of what the residuals hold beyond round-off, and `scales` the terms' sizes.
-        state, adjoint, state_terms, adjoint_terms = np.array(totals(system.comm, *sums)) / system.volume
+        # `norms` are root mean squares of what the residuals hold beyond round-off, `means` the mean sizes of that,
+        # and `scales` the mean sizes of the equations' terms.
+        state, adjoint, *means, state_terms, adjoint_terms = np.array(totals(system.comm, *sums)) / system.volume
         top, bottom = maxima(system.comm, y, -y)
-        self.norms = Pair(np.sqrt(state), np.sqrt(adjoint))
+        self.norms, self.means = Pair(np.sqrt(state), np.sqrt(adjoint)), Pair(*means)
         state_terms += system.stiffness_scale * (top + bottom)
         self.scales = Pair(state_terms or self.norms.state or 1, adjoint_terms or self.norms.adjoint or 1)
         self.error = self.norms.relative_to(self.scales)
 
     def _add_nodal_terms(self, nodes: slice) -> list[float]:
-        """Complete the residuals on these nodes. Returns their shares of the squared norms and of the scales."""
+        """Complete the residuals on these nodes. Returns their shares of the squared norms, the means and the scales."""
         system, y, p = self.system, self.y[nodes], self.p[nodes]
         d, d_y, mu_bar = self.reaction[0][nodes], self.reaction[1][nodes], self.mu_bar[nodes]
         controlled, observed, constrained = system.controlled[nodes], system.observed[nodes], system.constrained[nodes]
@@ -93,10 +111,14 @@ class Point:
         size_y, size_p, terms = np.abs(y), np.abs(p), np.abs(d) + np.abs(forcing)
         operator = 2 * system.stiffness_diagonal[nodes] + np.abs(d_y)
         state_floor = operator * size_y + terms + controlled * self.inactive[nodes] * size_p / system.alpha
-        adjoint_floor = operator * size_p + (observed + self.subproblem.rho * constrained * (mu_bar != 0)) * size_y
+        adjoint_floor = operator * size_p + (observed + self._magnifier * constrained * (mu_bar != 0)) * size_y
+        state = np.maximum(np.abs(state) - ROUND_OFF * state_floor, 0)
+        adjoint = np.maximum(np.abs(adjoint) - ROUND_OFF * adjoint_floor, 0)
         return [
-            np.sum(np.maximum(np.abs(state) - ROUND_OFF * state_floor, 0) ** 2 / system.mass[nodes]),
-            np.sum(np.maximum(np.abs(adjoint) - ROUND_OFF * adjoint_floor, 0) ** 2 / system.mass[nodes]),
+            np.sum(state**2 / system.mass[nodes]),
+            np.sum(adjoint**2 / system.mass[nodes]),
+            np.sum(state),
+            np.sum(adjoint),
             np.sum(terms),
             np.sum(np.abs(tracking) + np.abs(penalty)),
         ]
@@ -109,7 +131,7 @@ class Point:
         distance = np.where(self.mu_bar > 0, upper, np.where(self.mu_bar < 0, lower, y)) - y
         gap, mass, cost = totals(system.comm, weights * distance, np.abs(weights), system.cost(y, self.u))
         (violation,) = maxima(system.comm, np.abs(system.excess(y)))
-        return Measures(violation, gap, mass, cost, *state_tolerance_scales(system, y))
+        return Measures(violation, gap, mass, cost, *state_tolerance_scales(system, y), self._provisional)
 
     def sharpened_multiplier(self) -> Array:
         """μ̄ without the round-off that ρ(y − ψ) magnifies: on the active nodes, what the adjoint equation asks for."""
@@ -131,6 +153,10 @@ class Point:
         for block in blocks:
             block[system.fixed] = 0
         return blocks
+
+    def is_settled(self, settings: Settings) -> bool:
+        """Whether what is left of the state equation's residual has no bearing on J."""
+        return cost_error(self.system, self.p, self.state_residual, self.measures) <= settings.cost_tolerance
 
     @np.errstate(all="ignore")
     def advance(self, dy: Array, dp: Array, length: float = 1) -> tuple["Point", float]:

@@ -9,6 +9,7 @@ from fdal.discretisation.sampling import HUGE
 from fdal.parallel import maxima
 from fdal.settings import Settings
 from fdal.solvers.events import Listener
+from fdal.solvers.interior import WARM_GAP
 from fdal.solvers.newton import Newton
 from fdal.solvers.outer import augmented_lagrangian
 from fdal.solvers.sequencing import Stage
@@ -24,12 +25,12 @@ def slater(stage: Stage) -> dict[str, Any]:
     lower, upper = system.state_bounds
     if maxima(system.comm, -upper, lower) == [-HUGE, -HUGE]:
         return {"holds": True, "margin": None}
-    linearised = replace(system, reaction=lambda y: [d + d_y * (y - point.y), d_y, np.zeros(len(y))])
+    linearised = replace(system, reaction=lambda y: [d + d_y * (y - point.y), d_y, np.zeros(len(y))], linear=True)
     for share in (1e-2, 1e-4):
         inset = np.minimum(share * point.measures.spread, (upper - lower) / 2)
         tightened = replace(linearised, state_bounds=(lower + inset, upper - inset))
         newton = Newton(tightened, stage.linear, Settings(tol=share / 100), Listener())
-        start = replace(stage.outcome.iterate, best=np.inf, steps=0)
+        start = replace(stage.outcome.iterate, best=np.inf, steps=0, gap=stage.outcome.iterate.gap and WARM_GAP)
         outcome = augmented_lagrangian(stage.data.level, newton, start, Listener())
         (overlap,) = maxima(system.comm, np.maximum(outcome.point.y - upper, lower - outcome.point.y))
         if outcome.status == "converged" and overlap < -share / 10 * point.measures.spread:

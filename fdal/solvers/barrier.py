@@ -85,9 +85,10 @@ class Piece:
     def _integral(self, values: Array) -> float:
         return float(values.sum(axis=0) @ self.mass)
 
-    def linearise(self, curvature: float, centre: Values, slope: Array) -> Array:
-        """Returns the gain in δv = shift − gain δslope."""
-        self._gradient = curvature * (self.value - self.on_nodes(centre)) + slope
+    def linearise(self, curvature: float, centre: Values, slope: Array, round_off: Values = 0) -> Array:
+        """Returns the gain in δv = shift − gain δslope. The step will not chase the slope's `round_off`."""
+        gradient = curvature * (self.value - self.on_nodes(centre)) + slope
+        self._gradient = gradient - np.clip(gradient - (self._signs * self.dual).sum(axis=0), -round_off, round_off)
         self._gain = 1 / (curvature + (self.dual / self.slack).sum(axis=0))
         return self._gain
 

@@ -10,6 +10,7 @@ from fdal.solvers.subproblem import Point
 
 _STALLED = 0.7  # The share of the violation that a step must leave for a certificate to be worth looking for.
 _NEARLY_ALL = 0.99  # The share of the violation that a certificate must explain, so that the state shown is the best.
+_MOST = 0.9  # The same under the interior method's barrier, which keeps the control off its bounds.
 _PATIENCE = 4  # Stalled steps after which any certificate will do, for a linear PDE.
 _MOST_STALLS = 30  # Each raises ρ by θ. Beyond this the cost is lost in round-off.
 
@@ -22,35 +23,35 @@ class StallWatch:
 
     def __init__(self, level: Level, settings: Settings) -> None:
         self._level, self._settings = level, settings
-        self._violation, self._stalls, self._last = np.inf, 0, ""
+        self._violation, self.stalls, self._last = np.inf, 0, ""
 
     def note_success(self, point: Point) -> None:
-        self._violation, self._stalls = point.measures.violation, 0
+        self._violation, self.stalls = point.measures.violation, 0
 
     def verdict(self, point: Point) -> tuple[str | None, str]:
         """After an unsuccessful step: the status to end with and its reason, or None to go on."""
         system, measures = point.system, point.measures
         tolerance = measures.tolerance(self._settings)
         stalled = measures.violation > max(_STALLED * self._violation, tolerance)
-        self._violation, self._stalls = measures.violation, self._stalls + 1 if stalled else 0
+        self._violation, self.stalls = measures.violation, self.stalls + 1 if stalled else 0
         if not stalled:
             return None, ""
         self._last = self._describe(point)
-        share = 0 if system.linear and self._stalls > _PATIENCE else _NEARLY_ALL
-        least = unavoidable_violation(point, share)
+        share = _MOST if measures.provisional else _NEARLY_ALL
+        least = unavoidable_violation(point, 0 if system.linear and self.stalls > _PATIENCE else share)
         if least > tolerance and system.linear:
             proof = f"a checked certificate shows that every one breaks a bound by at least {least:.4g}"
             return "infeasible", f"no admissible control keeps the state within its bounds: {self._last}, and {proof}"
         if least > tolerance:
             caveat = "the PDE is nonlinear, so this verdict is local: no small change of the control does better"
             return "infeasible", f"{_NONE_FOUND}: {self._last}; {caveat}"
-        if self._stalls >= _MOST_STALLS:
-            return "max_iterations", self.explain("max_iterations", f"{self._stalls} larger penalties changed nothing")
+        if self.stalls >= _MOST_STALLS:
+            return "max_iterations", self.explain("max_iterations", f"{self.stalls} larger penalties changed nothing")
         return None, ""
 
     def explain(self, status: str, reason: str) -> str:
         """The reason for giving up, with what the user needs to know first if the violation had stalled."""
-        if status == "interrupted" or self._stalls < 2:
+        if status == "interrupted" or self.stalls < 2:
             return reason
         return f"{_NONE_FOUND}, nor a proof that there is none: {self._last} ({reason})"
 

@@ -19,7 +19,7 @@ from fdal.solvers.barrier import Move, Piece
 from fdal.solvers.events import LARGEST_RHO, Iterate
 from fdal.solvers.linear import LinearSolveError, own_shares
 from fdal.solvers.selection import Solvers
-from fdal.solvers.subproblem import ROUND_OFF, Blocks, Point, Subproblem
+from fdal.solvers.subproblem import ROUND_OFF, Blocks, Pair, Point, Subproblem
 
 # The gap at the start of a path, over J: from a guess that solves a nearby problem, and from one that is arbitrary.
 WARM_GAP = 0.3
@@ -31,6 +31,7 @@ _PREDICTOR_FORCING, _CORRECTOR_FORCING = float(os.environ.get("R1", 0.2)), float
 _LEAD = float(os.environ.get("LEAD", 0.03))
 _TO_BOUNDARY = 0.995
 _LEAST_CENTRING = 0.2  # While the predictor is blocked: a faster fall of the barrier only blocks the corrector.
+_MOST_CENTRING = 10  # The barrier rises again where the multiplier outgrows it.
 _OVERSHOOT = 0.03  # The share of the gap that may lie on nodes which a step would take through their bounds.
 _SHORTENING = 0.8
 _NEAR_THE_END = 1e-4  # The gap over J from which negative curvature counts, and the answer is looked for.
@@ -62,7 +63,7 @@ class CentralPath:
         self._pieces = [piece for _, piece in self._controls + self._multipliers]
         self._sides = sum(piece.sides for piece in self._pieces) or 1
         self._overshoot, self._convex = _OVERSHOOT, False
-        self._mu_change = np.inf
+        self._last_outer: tuple[float, float] | None = None  # The violation before it, and its change of μ.
         point = Point(Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu)
         self._enter(point, start.gap or (COLD_GAP if start.u is None else WARM_GAP))
 
@@ -76,7 +77,8 @@ class CentralPath:
         observed, controlled = totals(system.comm, system.observed, system.controlled)
         push = self._push(measures.violation)
         distance = measures.violation + 1e-3 * measures.spread
-        return measures.cost + observed * distance**2 + controlled * system.alpha * push**2 or 1
+        removal = observed * distance**2 + controlled * system.alpha * push**2 + measures.mass * measures.violation
+        return measures.cost + removal or 1
 
     def _push(self, change: float) -> float:
         """About the control that changes y by so much."""
@@ -109,6 +111,7 @@ class CentralPath:
             piece.focus(mu)
             piece.place(mu, bound - point.y[piece.nodes], y_size**2 * piece.volume / share, barrier)
         self._nonlinearity = 0.0  # The barrier must not fall far below this.
+        self._earlier_violation = measures.violation
         self._records, self._idle = np.full(2, np.inf), 0
         self._arrive(point.subproblem, point.y, point.p)
 
@@ -124,34 +127,45 @@ class CentralPath:
     def follow(self, mu: Array, rho: float) -> Point:
         """One outer step, with ρ or a larger one. Returns the answer, or else a provisional point."""
         self._arrive(Subproblem(self._system, mu, self._penalty(rho)), self.point.y, self.point.p)
-        goal, residual_share = _OUTER_FALL * self._gap, 1.0
+        goal, violation, residual_share = _OUTER_FALL * self._gap, self.point.measures.violation, 1.0
         while not (answer := self._answer()):
             point = self.point
             least_gap = self._least_gap()
             done = residual_share < _OUTER_FALL and self._gap <= max(goal, 2 * least_gap)
             if done and self._nonlinearity <= max(goal, least_gap):
-                (self._mu_change,) = maxima(point.system.comm, np.abs(point.mu_bar - mu))
+                self._last_outer = violation, maxima(point.system.comm, np.abs(point.mu_bar - mu))[0]
                 return point
-            residual_share *= 1 - self._step(max(least_gap, self._nonlinearity / 10))
+            residual_share *= 1 - self._step(max(least_gap, min(self._nonlinearity / 10, self._gap)))
             self._watch()
         return answer
 
     def _least_gap(self) -> float:
-        """A barrier far below what the violation is worth would jam the steps that have yet to remove it."""
-        measures = self.point.measures
-        worth = measures.violation * measures.mass
-        harmless = measures.violation <= measures.tolerance(self._settings) / 2
-        harmless &= worth <= 0.01 * self._settings.tol * measures.cost or measures.violation <= STATE_ROUND_OFF * measures.size
-        return max(0 if harmless else _LEAD * worth, _SMALLEST_GAP * measures.cost)
+        """A barrier far below what the violation is worth would jam the steps that have yet to remove it.
+
+        A violation counts once it has outlasted a step, since each inexact solve leaves a little of its own.
+        """
+        measures, tol = self.point.measures, self._settings.tol
+        violation = min(measures.violation, self._earlier_violation)
+        allowed = min(measures.tolerance(self._settings) / 2, 0.01 * tol * measures.cost / (measures.mass or 1))
+        harmless = violation <= max(allowed, STATE_ROUND_OFF * measures.size)
+        return max(0 if harmless else _LEAD * violation * measures.mass, _SMALLEST_GAP * measures.cost)
 
     def _penalty(self, rho: float) -> float:
-        """ρ, raised until the penalty does not hold the path back. It still caps the Newton matrix's entries."""
-        point, first = self.point, self._mu_change == np.inf
-        if not point.measures.mass:
+        """ρ, raised until the penalty does not hold the path back. It still caps the Newton matrix's entries.
+
+        While the violation stalls, the multiplier grows with ρ, and the path can follow no more than Algorithm 1's θ.
+        """
+        point, measures = self.point, self.point.measures
+        if self._last_outer:
+            violation, change = self._last_outer
+            stalled, most = measures.violation > max(violation / 2, self._gap / (measures.mass or 1)), rho / _OUTER_FALL
+        else:
+            (change,) = maxima(point.system.comm, np.abs(point.mu_bar))
+            stalled, most = rho * measures.violation > change, LARGEST_RHO
+        if stalled or not measures.mass:
             return rho
-        change = maxima(point.system.comm, np.abs(point.mu_bar))[0] if first else self._mu_change
-        needed = _PENALTY_MARGIN * change / (self._gap / point.measures.mass + point.measures.violation)
-        return min(max(rho, needed if first else min(needed, rho / _OUTER_FALL)), LARGEST_RHO)
+        shift = (self._gap / measures.mass + measures.violation) / _PENALTY_MARGIN + STATE_ROUND_OFF * measures.size
+        return min(max(rho, change / shift), most, LARGEST_RHO)
 
     def _watch(self) -> None:
         """Go back to a wider gap, with careful steps, if neither the gap nor the residuals fall any more."""
@@ -176,7 +190,7 @@ class CentralPath:
             predictor = self._direction(blocks, 0, None)
             safe, bold = self._lengths(predictor)
             centring = min(self._foresee(predictor, bold)[0] / (self._gap or 1), 1) ** 3
-            centring = max(centring, _LEAST_CENTRING * min(1, 3 * (1 - safe)), min(least_gap / (self._gap or 1), 1))
+            centring = max(centring, _LEAST_CENTRING * min(1, 3 * (1 - safe)), min(least_gap / (self._gap or 1), _MOST_CENTRING))
             corrector = self._direction(blocks, centring * self._gap, predictor)
         except LinearSolveError:
             if convex or not maxima(system.comm, -hessian)[0] > 0:
@@ -192,6 +206,7 @@ class CentralPath:
             piece.advance(move, length, max(centring, 1 - length) * self._gap / self._sides)
         dy, dp = length * corrector.dy, length * corrector.dp
         self._arrive(point.subproblem, point.y + dy, point.p + dp)
+        self._earlier_violation = point.measures.violation
         self._nonlinearity = self._unforeseen(point, dy, dropped)
         if os.environ.get("V") and system.comm.rank == 0:
             print(f"   gap {self._gap/point.measures.cost:.1e} err {self.point.error:.1e} viol {self.point.measures.violation:.1e} sig {centring:.1e} a {length:.3f} safe {safe:.3f} nl {self._nonlinearity/point.measures.cost:.1e} J {self.point.measures.cost:.9g} its {self._linear.iterations}", [s.size for s in getattr(self._linear._solver, "_smoothers", [])], flush=True)
@@ -213,7 +228,8 @@ class CentralPath:
             gain = piece.linearise(system.alpha, system.control_target, point.p[piece.nodes] + slope)
             control[piece.nodes] += piece.mass * gain
         for bound, piece in self._multipliers:
-            gain = piece.linearise(1 / point.subproblem.rho, point.subproblem.mu, bound - point.y[piece.nodes])
+            y = point.y[piece.nodes]
+            gain = piece.linearise(1 / point.subproblem.rho, point.subproblem.mu, bound - y, ROUND_OFF * np.abs(y))
             hessian[piece.nodes] += piece.mass * gain
         return Blocks(reaction, control, hessian)
 
@@ -255,7 +271,9 @@ class CentralPath:
         answer = self._purified()
         if os.environ.get("V") and self._system.comm.rank == 0:
             print(f"      pure {answer.means.state/answer.scales.state:.1e} {answer.means.adjoint/answer.scales.adjoint:.1e}")
-        accurate = answer.means.relative_to(answer.scales) <= 0.05 * settings.tol
+        # Where the answer is y = u = 0, the state equation's own terms vanish with the barrier.
+        scales = Pair(answer.scales.state + self._system.stiffness_scale * answer.measures.spread, answer.scales.adjoint)
+        accurate = answer.means.relative_to(scales) <= (0.05 if self._overshoot else 0.5) * settings.tol
         return answer if accurate and answer.measures.suffice(settings) and answer.is_settled(settings) else None
 
     def _purified(self) -> Point:
@@ -276,7 +294,7 @@ class CentralPath:
         for bound, piece in self._multipliers:
             distance = np.sign(piece.value) * (bound - point.y[piece.nodes])
             held = distance / point.measures.spread < np.abs(piece.value) / point.scales.adjoint
-            mu[piece.nodes] += held * piece.value
+            mu[piece.nodes] += (held | (distance < point.measures.tolerance(self._settings))) * piece.value
         return Point(point.subproblem, point.y, p, mu_bar=mu)
 
 
@@ -290,6 +308,6 @@ def _as_felt(point: Point, blocks: Blocks, dy: Array, dp: Array, state: Array, a
     reaction, control, hessian = blocks
     state_left = sparse.multiply(system.stiffness, dy) + reaction * dy + control * dp - state
     adjoint_left = sparse.multiply(system.adjoint_stiffness, dp) + reaction * dp - hessian * dy - adjoint
-    own, weight = system.stiffness_diagonal + np.abs(reaction), point.scales.state / point.scales.adjoint
+    own, weight = system.stiffness_diagonal + np.abs(reaction), point.weight
     state_share, adjoint_share = own_shares(system, blocks, weight)
     return dy + adjoint_left * adjoint_share * weight / own, dp - state_left * state_share / (weight * own)

@@ -53,12 +53,12 @@ class RecyclingGCR:
             norm, previous = residual.norm(), norm
         residual.destroy()
         ksp.setIterationNumber(iteration)
-        ksp.setResidualNorm(norm)
         if not np.isfinite(norm):
             self.forget()
             ksp.setConvergedReason(reasons.DIVERGED_NANORINF)
             return
         self._add_directions(solution, shares)
+        ksp.setResidualNorm(norm)
         ksp.setConvergedReason(reasons.CONVERGED_RTOL if norm <= goal else reasons.DIVERGED_MAX_IT)
 
     def _orthogonalise(self, vector: PETSc.Vec) -> Array:

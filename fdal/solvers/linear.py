@@ -19,6 +19,7 @@ from fdal.solvers.subproblem import Blocks
 
 MUMPS_HEADROOM = 100  # In percent of its estimate: pivoting on huge nodal blocks takes room that it cannot foresee.
 
+_USELESS = 0.9  # The share of the residual that a step may not leave.
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 _UNSUPPORTED_OPTION = {56, 62, 63, 86, 92}  # PETSC_ERR_SUP, ARG_WRONG, ARG_OUTOFRANGE, ARG_UNKNOWN_TYPE, MISSING_FACTOR
 
@@ -120,7 +121,11 @@ class LinearSolver(ABC):
                 self.ksp.solve(*vectors)
                 self.iterations += self.ksp.getIterationNumber()
         reason = self.ksp.getConvergedReason()
-        failure = _REASONS.get(reason) or self._check(*vectors)
+        failure, left = _REASONS.get(reason), self._share_left(*vectors)
+        if self.exact and left <= rtol:  # Round-off may keep it from the tighter tolerance, which nobody asked for.
+            failure = None
+        elif not failure and not left <= _USELESS:
+            failure = "its step does not lower the true residual"
         for vector in vectors:
             vector.destroy()
         if failure:
@@ -128,15 +133,15 @@ class LinearSolver(ABC):
         step[self.system.fixed] = 0
         return step[:, 0], step[:, 1] / self._weight
 
-    def _check(self, rhs: PETSc.Vec, step: PETSc.Vec) -> str | None:
-        """A Krylov method only estimates its residual, and wrongly so if the preconditioner is unstable."""
+    def _share_left(self, rhs: PETSc.Vec, step: PETSc.Vec) -> float:
+        """Of the true residual. A Krylov method only estimates its residual, and wrongly so if the preconditioner is unstable."""
         residual = rhs.duplicate()
         self.ksp.getOperators()[0].mult(step, residual)
         residual.axpy(-1, rhs)
         weights = self._recycling.weights if self._recycling else 1
         left, size = totals(self.system.comm, *(_square(weights * vector.array_r) for vector in (residual, rhs)))
         residual.destroy()
-        return None if left <= 0.9**2 * size else "its step does not lower the true residual"
+        return np.sqrt(left / size) if size else 0
 
     def destroy(self) -> None:
         """Free the memory now: PETSc defers the collection of parallel objects."""

@@ -137,4 +137,4 @@ class Newton:
             reason = f"a subproblem was not solved within the limit of {self.settings.max_newton} Newton steps"
             raise Stopped("newton_failed", reason, point)
         self.steps += 1
-        self.linear.prepare(blocks, point.scales.state / point.scales.adjoint, balanced)
+        self.linear.prepare(blocks, point.weight, balanced)

@@ -42,7 +42,9 @@ def augmented_lagrangian(level: Level, newton: Newton, iterate: Iterate, listene
             iterate = replace(iterate, mu=point.mu_bar)
         if decision is Decision.RAISE_PENALTY:
             status, reason = watch.verdict(point)
-            iterate = replace(iterate, rho=min(settings.theta * rho, LARGEST_RHO))
+            # Under the barrier R can be large without a lasting violation, and no ρ lowers that.
+            if not measures.provisional or measures.gap < 0 or watch.stalls:
+                iterate = replace(iterate, rho=min(settings.theta * rho, LARGEST_RHO))
         elif decision is not None:
             watch.note_success(point)
             iterate = replace(iterate, mu=point.mu_bar, best=measures.residual(settings))

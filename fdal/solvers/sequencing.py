@@ -69,7 +69,7 @@ def sequence(
                 if restart.converged and number < finest:
                     continue
             elif guess:
-                guess = prolonged(guess, level.prolongation, system, settings)
+                guess = prolonged(guess, coarser_status in (None, "converged"), level.prolongation, system, settings)
         with stopwatch.phase("solve"):
             linear = Solvers(system, settings, transfers, listener, findings)
             _release_memory(level)

@@ -37,7 +37,7 @@ def cold_start(system: System, settings: Settings) -> Iterate:
     return Iterate(best.y, best.p, best.p, settings.rho0, gap=COLD_GAP if hard else None)
 
 
-def prolonged(coarse: Iterate, prolongation: PETSc.Mat, system: System, settings: Settings) -> Iterate:
+def prolonged(coarse: Iterate, converged: bool, prolongation: PETSc.Mat, system: System, settings: Settings) -> Iterate:
     """y, p and μ interpolated from the mesh below, with R⁺ reset.
 
     Where that mesh began far from its tolerance this one will too, and would spend steps to learn that ρ is too small.
@@ -50,7 +50,8 @@ def prolonged(coarse: Iterate, prolongation: PETSc.Mat, system: System, settings
     u = None if coarse.u is None else np.clip(sparse.multiply(prolongation, coarse.u), *system.control_bounds)
     orphans = system.has_partial_control and anywhere(system.comm, mu)
     if orphans or (coarse.gap and coarse.warm):
-        return Iterate(y, p, mu, settings.rho0, u=u, gap=WARM_GAP, warm=True)
+        rho = settings.rho0 if converged else coarse.rho  # A multiplier that grew with ρ means nothing without it.
+        return Iterate(y, p, mu, rho, u=u, gap=WARM_GAP, warm=True)
     rho = coarse.rho * (settings.theta if coarse.far_start else 1)
     # The interior method's ρ is far more than full steps need.
     return Iterate(y, p, mu, min(rho, _MODEST_RHO if coarse.gap else LARGEST_RHO), u=u, warm=True)

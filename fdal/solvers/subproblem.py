@@ -154,6 +154,12 @@ class Point:
             block[system.fixed] = 0
         return blocks
 
+    @cached_property
+    def weight(self) -> float:
+        """What the adjoint equation is multiplied by to compare with the state equation, also where its terms vanish."""
+        floor = 1e-6 * self.measures.spread
+        return max(self.scales.state, floor * self.system.stiffness_scale) / max(self.scales.adjoint, floor)
+
     def is_settled(self, settings: Settings) -> bool:
         """Whether what is left of the state equation's residual has no bearing on J."""
         return cost_error(self.system, self.p, self.state_residual, self.measures) <= settings.cost_tolerance

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 from firedrake import Function, TestFunction, assemble
+from ufl import Form
+from ufl.algorithms import expand_derivatives
 
 from fdal.discretisation import forms
 from fdal.discretisation.data import Data
@@ -32,14 +34,14 @@ def optimality_report(data: Data, system: System, fields: list[Function], settin
     operator = 2 * system.stiffness_diagonal + np.abs(d_y)
     weights = system.constrained * mu
     state = relative(
-        assemble(forms.state_equation(data, fields[0], fields[1], TestFunction(data.level.space))).dat.data_ro,
+        _assembled(forms.state_equation(data, fields[0], fields[1], TestFunction(data.level.space))),
         operator * np.abs(y) + system.controlled * np.abs(p) / system.alpha * system.control_parts(p)[1],
         d,
         system.controlled * u,
         system.mass * system.stiffness_scale * spread,
     )
     adjoint = relative(
-        assemble(forms.adjoint_equation(data, *fields)).dat.data_ro,
+        _assembled(forms.adjoint_equation(data, *fields)),
         operator * np.abs(p) + system.observed * np.abs(y),
         system.observed * (y - system.target),
         weights,
@@ -80,6 +82,14 @@ def optimality_report(data: Data, system: System, fields: list[Function], settin
         "limits": {name: most for name, (_, most) in checks.items()},
         "active_nodes": _active_nodes(data, u, mu),
     }
+
+
+def _assembled(form: Form) -> Array:
+    """One place at a time: in a single form, a term over the whole mesh counts twice where two other places overlap."""
+    places: dict[Any, list[Any]] = {}
+    for integral in expand_derivatives(form).integrals():
+        places.setdefault(integral.subdomain_id(), []).append(integral)
+    return np.sum([assemble(Form(integrals)).dat.data_ro for integrals in places.values()], axis=0)
 
 
 def _active_nodes(data: Data, u: Array, mu: Array) -> dict[str, int]:

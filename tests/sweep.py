@@ -153,7 +153,11 @@ class Part:
         return RelabeledMesh(mesh, indicators, list(self.boxes))
 
     def _bump(self, height):
-        centre, sides, height = Constant([self.rng.random() for _ in self.sides]), Constant(self.sides), Constant(height)
+        centre, sides, height = (
+            Constant([self.rng.random() for _ in self.sides]),
+            Constant(self.sides),
+            Constant(height),
+        )
         return lambda x: height * exp(-30 * sum((x[i] / sides[i] - centre[i]) ** 2 for i in range(len(self.sides))))
 
     def control_bounds(self, shares):
@@ -172,7 +176,9 @@ class Part:
 
             return value
 
-        return [confined(bound if bound is not None else sign * 1e300) for bound, sign in zip(bounds, (-1, 1), strict=True)]
+        return [
+            confined(bound if bound is not None else sign * 1e300) for bound, sign in zip(bounds, (-1, 1), strict=True)
+        ]
 
     def extremes(self, share, refine, limited):
         """The least and the largest y on the limited part off the wall, for a control that is this share of its strength."""

@@ -4,8 +4,6 @@ PETSc's GAMG forms the aggregates. Its own threshold is relative to the diagonal
 cube and a sliver, and it smooths across weak connections. So the filter and the smoothing are done here.
 """
 
-import os
-
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
@@ -14,9 +12,9 @@ from scipy.sparse import csr_array
 from fdal import sparse
 from fdal.parallel import Array, Comm, totals
 
-_STRONG = float(os.environ.get("STRONG", 0.25))  # A connection's share of the strongest at its node.
-_DAMPING = float(os.environ.get("DAMP", 2 / 3))  # Of the Jacobi step that smooths the interpolation.
-_CROWDED = float(os.environ.get("CROWDED", 5))  # Strong connections a node, beyond which aggregates reach two nodes far, to keep the coarse grid sparse.
+_STRONG = 0.25  # A connection's share of the strongest at its node.
+_DAMPING = 2 / 3  # Of the Jacobi step that smooths the interpolation.
+_CROWDED = 5  # With more strong connections a node, aggregates reach two nodes far, to keep the coarse grid sparse.
 
 
 def aggregation_prolongation(stiffness: PETSc.Mat, adjoint_stiffness: PETSc.Mat) -> PETSc.Mat | None:

@@ -33,9 +33,7 @@ class Cycle(NamedTuple):
     sweeps: int
 
 
-def choose_cycle(
-    system: System, transfers: Sequence[PETSc.Mat], coarser: Cycle | None
-) -> tuple[list[Grid], Cycle]:
+def choose_cycle(system: System, transfers: Sequence[PETSc.Mat], coarser: Cycle | None) -> tuple[list[Grid], Cycle]:
     """The grids and their cycle. `coarser` is the cycle of the mesh below, if that had one."""
     if coarser and system.stiffness.getSize()[0] > _LARGEST_TRIAL:
         return build_grids(system, [] if coarser.algebraic else transfers), coarser
@@ -46,7 +44,6 @@ def choose_cycle(
         if (its_rate := contraction(system, by_aggregation)) < rate:
             grids, algebraic, rate = by_aggregation, True, its_rate
     sweeps = np.ceil(np.log(_AIM) / np.log(min(rate, 0.99))) if rate > _GOOD_RATE else 1
-    if __import__("os").environ.get("G"): print("   rate", system.stiffness.getSize()[0], rate, algebraic, [(g.nodes, round(g.stiffness.getInfo()["nz_used"] / g.nodes)) for g in grids])
     return grids, Cycle(algebraic, int(min(sweeps, _MOST_SWEEPS)))
 
 

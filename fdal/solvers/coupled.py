@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-import os
 from firedrake.petsc import PETSc
 
 from fdal import sparse
@@ -12,9 +11,9 @@ from fdal.discretisation.system import System
 from fdal.parallel import Comm
 from fdal.settings import Settings
 from fdal.solvers.grids import Grid, restrict
-from fdal.solvers.linear import MUMPS_HEADROOM, LinearSolver
+from fdal.solvers.linear import LinearSolver
 from fdal.solvers.matrices import CoupledMatrix, Couplings, GalerkinMatrix
-from fdal.solvers.patches import PatchSmoother
+from fdal.solvers.patches import CAUTIONS, PatchSmoother
 from fdal.solvers.subproblem import Blocks
 
 
@@ -25,7 +24,7 @@ class Direct(LinearSolver):
     exact = True
 
     def __init__(self, system: System, settings: Settings, sturdy: bool) -> None:
-        factorise = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": MUMPS_HEADROOM}
+        factorise = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
         super().__init__(system, settings, {"ksp_max_it": 20, **factorise}, sturdy)
         self._coupled = CoupledMatrix(Grid(system.stiffness, system.adjoint_stiffness), "aij")
         self.ksp.setOperators(self._coupled.matrix)
@@ -107,7 +106,7 @@ class PatchedMultigrid(LinearSolver):
     name = "multigrid"
 
     def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], sweeps: int) -> None:
-        super().__init__(system, settings, {"ksp_max_it": 80, **cycle_parameters(system.comm, sweeps=sweeps)}, sturdy=True)
+        super().__init__(system, settings, cycle_parameters(system.comm, sweeps=sweeps), sturdy=True)
         couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
         self._coupled = [GalerkinMatrix(grids[0], couplings)]
         for grid in grids[1:]:
@@ -116,7 +115,8 @@ class PatchedMultigrid(LinearSolver):
         self.ksp.setOperators(self._coupled[0].matrix)
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
         self._smoothers: list[PatchSmoother] = []
-        self._fading = float(os.environ.get("FADE", 0.5))
+        self._cautions = list(CAUTIONS[system.dimension])  # The first is in force.
+        self._limit_iterations()
 
     def configure(self) -> None:
         super().configure()
@@ -128,11 +128,16 @@ class PatchedMultigrid(LinearSolver):
             self._update_patches()
 
     def try_harder(self) -> bool:
-        if self._fading == 1:
+        if len(self._cautions) == 1:
             return False
-        self._fading = 1
+        del self._cautions[0]
+        self._limit_iterations()
         self._update_patches()
         return True
+
+    def _limit_iterations(self) -> None:
+        if "ksp_max_it" not in self.options.parameters:
+            self.ksp.setTolerances(max_it=self._cautions[0].iterations)
 
     def update(self, blocks: Blocks) -> None:
         finest = self._coupled[0]
@@ -146,7 +151,7 @@ class PatchedMultigrid(LinearSolver):
 
     def _update_patches(self) -> None:
         for smoother, diagonals in zip(self._smoothers, self._diagonals, strict=False):
-            smoother.update(diagonals, self._fading)
+            smoother.update(diagonals, self._cautions[0])
 
     def destroy(self) -> None:
         super().destroy()

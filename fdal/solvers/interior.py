@@ -4,7 +4,6 @@ It is Mehrotra's predictor-corrector, with both kinds of bound under one barrier
 a mesh: each outer step lowers the barrier by a fixed factor, and the next goes on from there with its new μ and ρ.
 """
 
-import os
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,26 +16,32 @@ from fdal.parallel import Array, maxima, totals
 from fdal.settings import STATE_ROUND_OFF, Settings
 from fdal.solvers.barrier import Move, Piece
 from fdal.solvers.events import LARGEST_RHO, Iterate
-from fdal.solvers.linear import LinearSolveError, own_shares
+from fdal.solvers.linear import LinearSolveError, row_sizes
 from fdal.solvers.selection import Solvers
-from fdal.solvers.subproblem import ROUND_OFF, Blocks, Pair, Point, Subproblem
+from fdal.solvers.subproblem import ROUND_OFF, Blocks, Point, Subproblem
 
 # The gap at the start of a path, over J: from a guess that solves a nearby problem, and from one that is arbitrary.
 WARM_GAP = 0.3
 COLD_GAP = 100.0
 
 _OUTER_FALL = 0.01  # Of the gap and the residuals, in one outer step.
-_PENALTY_MARGIN = float(os.environ.get("PM", 1e3))  # How much smaller than the slacks the penalty keeps the shift (μ̄ − μ)/ρ of the state bounds.
-_PREDICTOR_FORCING, _CORRECTOR_FORCING = float(os.environ.get("R1", 0.2)), float(os.environ.get("R2", 0.02))
-_LEAD = float(os.environ.get("LEAD", 0.03))
+_PENALTY_MARGIN = 1e3  # ρ keeps the shift (μ̄ − μ)/ρ of the state bounds this many times below the mean slack.
+_LEAD = 0.03  # The least gap, over what a lasting violation is worth. A smaller barrier would jam its removal.
+_SMALLEST_GAP = 1e-18  # Over J.
+_NEAR_THE_END = 1e-4  # The gap over J from which negative curvature counts, and the answer is looked for.
+_ACCURACY = 0.05  # Of the answer's residuals, as a share of what the optimality check allows.
+
+_PREDICTOR_FORCING = 0.2  # The relative tolerances of the two linear solves of a step.
+_CORRECTOR_FORCING = 0.02
 _TO_BOUNDARY = 0.995
-_LEAST_CENTRING = 0.2  # While the predictor is blocked: a faster fall of the barrier only blocks the corrector.
+_LEAST_CENTRING = 0.2  # While the predictor is blocked: a faster fall of the barrier only blocks the corrector too.
 _MOST_CENTRING = 10  # The barrier rises again where the multiplier outgrows it.
 _OVERSHOOT = 0.03  # The share of the gap that may lie on nodes which a step would take through their bounds.
 _SHORTENING = 0.8
-_NEAR_THE_END = 1e-4  # The gap over J from which negative curvature counts, and the answer is looked for.
-_SMALLEST_GAP = 1e-18  # Over J.
-_PATIENCE = 12  # Steps without progress before the path is taken up again from a wider gap.
+
+_PATIENCE = 12  # Steps without progress before the path is taken up again from a wider gap, with careful steps.
+_CAREFUL_FORCING = 0.01  # A factor on the tolerances above.
+_CAREFUL_ACCURACY = 0.5  # Round-off may be what stopped the progress.
 
 
 class Direction(NamedTuple):
@@ -49,7 +54,12 @@ class CentralPath:
     """The interior method on one mesh. `prepare` counts a step at a point, and hands its blocks to `linear`."""
 
     def __init__(
-        self, system: System, start: Iterate, linear: Solvers, settings: Settings, prepare: Callable[[Point, Blocks], None]
+        self,
+        system: System,
+        start: Iterate,
+        linear: Solvers,
+        settings: Settings,
+        prepare: Callable[[Point, Blocks], None],
     ) -> None:
         self._system = system
         self._linear, self._settings, self._prepare = linear, settings, prepare
@@ -62,7 +72,7 @@ class CentralPath:
                 self._multipliers.append((piece.on_nodes(bound), piece))
         self._pieces = [piece for _, piece in self._controls + self._multipliers]
         self._sides = sum(piece.sides for piece in self._pieces) or 1
-        self._overshoot, self._convex = _OVERSHOOT, False
+        self._careful = self._convex = False
         self._last_outer: tuple[float, float] | None = None  # The violation before it, and its change of μ.
         point = Point(Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu)
         self._enter(point, start.gap or (COLD_GAP if start.u is None else WARM_GAP))
@@ -127,28 +137,26 @@ class CentralPath:
     def follow(self, mu: Array, rho: float) -> Point:
         """One outer step, with ρ or a larger one. Returns the answer, or else a provisional point."""
         self._arrive(Subproblem(self._system, mu, self._penalty(rho)), self.point.y, self.point.p)
-        goal, violation, residual_share = _OUTER_FALL * self._gap, self.point.measures.violation, 1.0
+        goal, first_violation, residual_share = _OUTER_FALL * self._gap, self.point.measures.violation, 1.0
         while not (answer := self._answer()):
-            point = self.point
-            least_gap = self._least_gap()
-            done = residual_share < _OUTER_FALL and self._gap <= max(goal, 2 * least_gap)
-            if done and self._nonlinearity <= max(goal, least_gap):
-                self._last_outer = violation, maxima(point.system.comm, np.abs(point.mu_bar - mu))[0]
+            point, violation = self.point, self._lasting_violation()
+            least_gap = max(_LEAD * violation * point.measures.mass, _SMALLEST_GAP * point.measures.cost)
+            goal_met = max(self._gap / 2, self._nonlinearity) <= max(goal / 2, least_gap)
+            # Where only the barrier is left to remove, a new μ would move the bounds by more than their slacks.
+            last_stretch = not violation and self.relative_gap < _OUTER_FALL * self._settings.tol
+            if goal_met and residual_share < _OUTER_FALL and not last_stretch:
+                self._last_outer = first_violation, maxima(point.system.comm, np.abs(point.mu_bar - mu))[0]
                 return point
             residual_share *= 1 - self._step(max(least_gap, min(self._nonlinearity / 10, self._gap)))
             self._watch()
         return answer
 
-    def _least_gap(self) -> float:
-        """A barrier far below what the violation is worth would jam the steps that have yet to remove it.
-
-        A violation counts once it has outlasted a step, since each inexact solve leaves a little of its own.
-        """
+    def _lasting_violation(self) -> float:
+        """The violation that has outlasted a step, if it matters. Each inexact solve leaves a little of its own."""
         measures, tol = self.point.measures, self._settings.tol
         violation = min(measures.violation, self._earlier_violation)
         allowed = min(measures.tolerance(self._settings) / 2, 0.01 * tol * measures.cost / (measures.mass or 1))
-        harmless = violation <= max(allowed, STATE_ROUND_OFF * measures.size)
-        return max(0 if harmless else _LEAD * violation * measures.mass, _SMALLEST_GAP * measures.cost)
+        return violation if violation > max(allowed, STATE_ROUND_OFF * measures.size) else 0
 
     def _penalty(self, rho: float) -> float:
         """ρ, raised until the penalty does not hold the path back. It still caps the Newton matrix's entries.
@@ -173,7 +181,7 @@ class CentralPath:
         self._idle = 0 if (present < self._records / 2).any() else self._idle + 1
         self._records = np.where(present < self._records / 2, present, self._records)
         if self._idle > _PATIENCE:
-            self._overshoot = 0
+            self._careful = True
             self._enter(self.point, min(self.relative_gap / _OUTER_FALL**2, COLD_GAP))
 
     def _step(self, least_gap: float) -> float:
@@ -190,7 +198,9 @@ class CentralPath:
             predictor = self._direction(blocks, 0, None)
             safe, bold = self._lengths(predictor)
             centring = min(self._foresee(predictor, bold)[0] / (self._gap or 1), 1) ** 3
-            centring = max(centring, _LEAST_CENTRING * min(1, 3 * (1 - safe)), min(least_gap / (self._gap or 1), _MOST_CENTRING))
+            centring = max(
+                centring, _LEAST_CENTRING * min(1, 3 * (1 - safe)), min(least_gap / (self._gap or 1), _MOST_CENTRING)
+            )
             corrector = self._direction(blocks, centring * self._gap, predictor)
         except LinearSolveError:
             if convex or not maxima(system.comm, -hessian)[0] > 0:
@@ -208,8 +218,6 @@ class CentralPath:
         self._arrive(point.subproblem, point.y + dy, point.p + dp)
         self._earlier_violation = point.measures.violation
         self._nonlinearity = self._unforeseen(point, dy, dropped)
-        if os.environ.get("V") and system.comm.rank == 0:
-            print(f"   gap {self._gap/point.measures.cost:.1e} err {self.point.error:.1e} viol {self.point.measures.violation:.1e} sig {centring:.1e} a {length:.3f} safe {safe:.3f} nl {self._nonlinearity/point.measures.cost:.1e} J {self.point.measures.cost:.9g} its {self._linear.iterations}", [s.size for s in getattr(self._linear._solver, "_smoothers", [])], flush=True)
         return length
 
     def _unforeseen(self, old: Point, dy: Array, dropped: Array) -> float:
@@ -241,7 +249,8 @@ class CentralPath:
         for number, (piece, side) in enumerate(zip(self._pieces, sides, strict=True)):
             trial = predictor.moves[number] if predictor else None
             side[piece.nodes] += piece.mass * piece.aim(gap / self._sides, self._gap / self._sides, trial)
-        dy, dp = self._linear.solve(state, adjoint, _CORRECTOR_FORCING if predictor else _PREDICTOR_FORCING)
+        forcing = _CORRECTOR_FORCING if predictor else _PREDICTOR_FORCING
+        dy, dp = self._linear.solve(state, adjoint, forcing * (_CAREFUL_FORCING if self._careful else 1))
         felt_dy, felt_dp = _as_felt(point, blocks, dy, dp, state, adjoint)
         moves = [piece.move(felt_dp[piece.nodes]) for _, piece in self._controls]
         moves += [piece.move(-felt_dy[piece.nodes]) for _, piece in self._multipliers]
@@ -258,9 +267,10 @@ class CentralPath:
         On a fine mesh some node always blocks the first. `Piece.advance` stops such nodes short on their own.
         """
         shares = [piece.share(move) for piece, move in zip(self._pieces, direction.moves, strict=True)]
-        safe, bold = 1 / max(*maxima(self._system.comm, shares), 1), 1.0
-        while bold > safe and not self._foresee(direction, bold)[1] < self._overshoot * bold * self._gap:
-            bold = bold * _SHORTENING if self._overshoot else safe
+        safe = 1 / max(*maxima(self._system.comm, shares), 1)
+        bold = safe if self._careful else 1
+        while bold > safe and not self._foresee(direction, bold)[1] < _OVERSHOOT * bold * self._gap:
+            bold *= _SHORTENING
         return safe, max(safe, bold)
 
     def _answer(self) -> Point | None:
@@ -269,11 +279,8 @@ class CentralPath:
         if self.relative_gap > max(_NEAR_THE_END, settings.tol):
             return None
         answer = self._purified()
-        if os.environ.get("V") and self._system.comm.rank == 0:
-            print(f"      pure {answer.means.state/answer.scales.state:.1e} {answer.means.adjoint/answer.scales.adjoint:.1e}")
-        # Where the answer is y = u = 0, the state equation's own terms vanish with the barrier.
-        scales = Pair(answer.scales.state + self._system.stiffness_scale * answer.measures.spread, answer.scales.adjoint)
-        accurate = answer.means.relative_to(scales) <= (0.05 if self._overshoot else 0.5) * settings.tol
+        tolerance = (_CAREFUL_ACCURACY if self._careful else _ACCURACY) * settings.tol
+        accurate = answer.means.relative_to(answer.lasting_scales) <= tolerance
         return answer if accurate and answer.measures.suffice(settings) and answer.is_settled(settings) else None
 
     def _purified(self) -> Point:
@@ -288,7 +295,7 @@ class CentralPath:
             nodes = piece.nodes
             free_p = -system.alpha * (piece.value - piece.on_nodes(system.control_target)) - slope
             projected = np.clip(piece.value + (free_p - p[nodes]) / system.alpha, piece.lower, piece.upper)
-            by_u = piece.mass * np.abs(projected - piece.value) / point.scales.state
+            by_u = piece.mass * np.abs(projected - piece.value) / point.lasting_scales.state
             by_p = operator[nodes] * np.abs(free_p - p[nodes]) / point.scales.adjoint
             p[nodes] = np.where(by_p < by_u, free_p, p[nodes])
         for bound, piece in self._multipliers:
@@ -308,6 +315,5 @@ def _as_felt(point: Point, blocks: Blocks, dy: Array, dp: Array, state: Array, a
     reaction, control, hessian = blocks
     state_left = sparse.multiply(system.stiffness, dy) + reaction * dy + control * dp - state
     adjoint_left = sparse.multiply(system.adjoint_stiffness, dp) + reaction * dp - hessian * dy - adjoint
-    own, weight = system.stiffness_diagonal + np.abs(reaction), point.weight
-    state_share, adjoint_share = own_shares(system, blocks, weight)
-    return dy + adjoint_left * adjoint_share * weight / own, dp - state_left * state_share / (weight * own)
+    state_pivots, adjoint_pivots = row_sizes(system, blocks, point.weight)
+    return dy + point.weight * adjoint_left / adjoint_pivots, dp - state_left / (point.weight * state_pivots)

@@ -17,8 +17,6 @@ from fdal.settings import Settings
 from fdal.solvers.krylov import RecyclingGCR
 from fdal.solvers.subproblem import Blocks
 
-MUMPS_HEADROOM = 100  # In percent of its estimate: pivoting on huge nodal blocks takes room that it cannot foresee.
-
 _USELESS = 0.9  # The share of the residual that a step may not leave.
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 _UNSUPPORTED_OPTION = {56, 62, 63, 86, 92}  # PETSC_ERR_SUP, ARG_WRONG, ARG_OUTOFRANGE, ARG_UNKNOWN_TYPE, MISSING_FACTOR
@@ -46,13 +44,10 @@ def options_in_force(options: OptionsManager) -> Iterator[None]:
         raise InputError(f"PETSc cannot follow the solver options: {cause}") from error
 
 
-def own_shares(system: System, blocks: Blocks, weight: float) -> tuple[Array, Array]:
-    """The share of K + reaction in each row of the state equation, and in each of the adjoint equation.
-
-    The rest is the nodal block's, and that share of a residual is made up for by the node's control or multiplier.
-    """
+def row_sizes(system: System, blocks: Blocks, weight: float) -> tuple[Array, Array]:
+    """The size of each row of the state equation, and of the adjoint equation times `weight`, for δy and weight · δp."""
     own = system.stiffness_diagonal + np.abs(blocks.reaction)
-    return own / (own + blocks.control / weight), own / (own + np.abs(blocks.hessian) * weight)
+    return own + blocks.control / weight, own + np.abs(blocks.hessian) * weight
 
 
 class LinearSolver(ABC):
@@ -94,14 +89,14 @@ class LinearSolver(ABC):
     def prepare(self, blocks: Blocks, weight: float, balanced: bool) -> None:
         """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight.
 
-        A `balanced` norm also weights each row by `own_shares`.
+        A `balanced` norm also divides each row by its size.
         """
         self._weight = weight
         self.update(Blocks(blocks.reaction, blocks.control / weight, blocks.hessian * weight))
         if self._recycling:
             self._recycling.forget()
-            shares = self.right_hand_side(*own_shares(self.system, blocks, weight)).ravel() if balanced else 1.0
-            self._recycling.weights = shares
+            sizes = self.right_hand_side(*row_sizes(self.system, blocks, weight)).ravel() if balanced else 1.0
+            self._recycling.weights = 1 / sizes
 
     def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
         """(δy, δp), or a LinearSolveError."""
@@ -115,11 +110,11 @@ class LinearSolver(ABC):
             if not self._configured:
                 self.configure()
                 self._configured = True
-            self.ksp.solve(*vectors)
-            self.iterations += self.ksp.getIterationNumber()
-            if self.ksp.getConvergedReason() < 0 and self.try_harder():
+            while True:
                 self.ksp.solve(*vectors)
                 self.iterations += self.ksp.getIterationNumber()
+                if self.ksp.getConvergedReason() > 0 or not self.try_harder():
+                    break
         reason = self.ksp.getConvergedReason()
         failure, left = _REASONS.get(reason), self._share_left(*vectors)
         if self.exact and left <= rtol:  # Round-off may keep it from the tighter tolerance, which nobody asked for.

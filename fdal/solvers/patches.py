@@ -6,20 +6,35 @@ p, which a free control nearby turns into one C/L times as large again in y. The
 two gains, each fading with distance, exceeds a limit. It is a thin layer between the two active sets.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from firedrake.petsc import PETSc
 
 from fdal import sparse
-from fdal.parallel import Array, anywhere, maxima
-from fdal.solvers.linear import MUMPS_HEADROOM
+from fdal.meshes.capacity import factors_fit
+from fdal.parallel import Array, maxima, totals
 from fdal.solvers.matrices import GalerkinMatrix
 from fdal.solvers.subproblem import Blocks
 
 _MOST_RINGS = 30
+_THICKNESS = 5  # The factors of a layer in 3D are about those of a 2D mesh with this many times its nodes.
 _STANDSTILL = 1e100  # A diagonal entry so large that a sweep leaves its node alone.
-import os
-LIMIT=float(os.environ.get("LIMIT",1))
-_ROUNDED_ONE = LIMIT*1.001
+
+
+class Caution(NamedTuple):
+    """How large the patches are, and how many iterations a solve may take before they grow."""
+
+    limit: float  # Of the product of the two gains. A node whose own block balances them has exactly 1.
+    fading: float  # From a node to its neighbour, a gain falls to this times the node's share in the neighbour's row.
+    iterations: int
+
+
+# Patches in 3D are dear and often not needed, so there they start small.
+CAUTIONS = {
+    2: [Caution(1.001, 0.5, 40), Caution(1.001, 1, 100)],
+    3: [Caution(1e5, 0.25, 15), Caution(1.001, 0.25, 40), Caution(1.001, 0.5, 60), Caution(1.001, 1, 100)],
+}
 
 
 class PatchSmoother:
@@ -39,31 +54,29 @@ class PatchSmoother:
         self._held: list[PETSc.Object] = []
         self.size = 0
 
-    def update(self, blocks: Blocks, fading: float) -> None:
-        """Choose the patch for these diagonals, and factorise it.
-
-        From a node to its neighbour a gain falls to the node's share in the neighbour's row of K, times `fading`.
-        """
+    def update(self, blocks: Blocks, caution: Caution) -> None:
+        """Choose the patch for these diagonals of the Newton matrix, and factorise it."""
         self._release()
-        patch = self._unstable(blocks, fading)
-        if anywhere(self._comm, patch):
+        patch = self._unstable(blocks, caution)
+        if (size := totals(self._comm, patch)[0]) and factors_fit(self._comm, 2, int(_THICKNESS * size)):
             self._sweeps.setOperators(self._without(patch))
             self._factorise(patch | (sparse.multiply(self._neighbours, patch.astype(float)) > 0))
         else:
             self._sweeps.setOperators(self._coupled.matrix)
         self._ksp.setPC(self._both if self.size else self._sweeps)
 
-    def _unstable(self, blocks: Blocks, fading: float) -> Array:
+    def _unstable(self, blocks: Blocks, caution: Caution) -> Array:
+        limit, fading, _ = caution
         hessian = np.abs(blocks.hessian)
         pivot = self._coupled.stiffness_diagonal + np.abs(blocks.reaction)
         pivot = np.maximum(pivot, np.sqrt(blocks.control * hessian))
         gains = [hessian / pivot, blocks.control / pivot]
         strongest = np.prod(maxima(self._comm, *gains))
         for _ in range(_MOST_RINGS):
-            if (strongest := strongest * fading / 2) < LIMIT:  # No share exceeds a half, but on the boundary.
+            if (strongest := strongest * fading / 2) < limit:  # No share exceeds a half, but on the boundary.
                 break
             gains = [np.maximum(gain, fading * sparse.multiply(self._neighbours, gain)) for gain in gains]
-        return gains[0] * gains[1] > _ROUNDED_ONE
+        return gains[0] * gains[1] > limit
 
     def _without(self, patch: Array) -> PETSc.Mat:
         self._outside = self._outside or self._coupled.new_matrix()
@@ -82,7 +95,8 @@ class PatchSmoother:
         self._factors.setType("lu")
         self._factors.setFactorSolverType("mumps")
         self._factors.setFactorSetUpSolverType()
-        self._factors.getFactorMatrix().setMumpsIcntl(14, MUMPS_HEADROOM)
+        # The matrix is quasi-definite, so it needs no pivoting, which would take room that MUMPS cannot foresee.
+        self._factors.getFactorMatrix().setMumpsCntl(1, 0)
         self._factors.setUp()
         self._change, self._left = square.createVecs()
         self._held = [self._factors, square, self._rows, self._change, self._left]

@@ -66,7 +66,7 @@ def other_starts(point: Point, settings: Settings) -> Iterator[Iterate]:
     lower, upper = system.state_bounds
     lowest, highest, distance = maxima(system.comm, lower, -upper, np.abs(point.y - system.target))
     highest, distance = -highest, max(distance, point.measures.violation)
-    if -HUGE < lowest and highest < HUGE:
+    if lowest > -HUGE and highest < HUGE:
         constants = [lowest + share * (highest - lowest) for share in (0.5, 0.1, 0.9)]
     else:
         bound, inwards = (highest, -1) if highest < HUGE else (lowest, 1)

@@ -154,6 +154,11 @@ class Point:
             block[system.fixed] = 0
         return blocks
 
+    @property
+    def lasting_scales(self) -> Pair:
+        """`scales` as the optimality check has them, which do not vanish where the answer is y = u = 0."""
+        return Pair(self.scales.state + self.system.stiffness_scale * self.measures.spread, self.scales.adjoint)
+
     @cached_property
     def weight(self) -> float:
         """What the adjoint equation is multiplied by to compare with the state equation, also where its terms vanish."""

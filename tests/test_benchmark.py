@@ -2,6 +2,8 @@
 
 import json
 
+from conftest import CHECKOUT
+
 from fdal.benchmark.runs import Run
 from fdal.benchmark.table import faults, row
 
@@ -15,6 +17,23 @@ def test_the_contenders_agree(shell):
     assert {name: run["nodes"] for name, run in runs.items()} == {"default": 441, "ipopt": 441, "state-solve": 441}
     assert abs(runs["ipopt"]["discrete_objective"] - runs["default"]["discrete_objective"]) < 1e-5
     assert done.stdout.count("| converged |") == 3
+
+
+def test_problem_files(shell):
+    files = [CHECKOUT / f"examples/{name}.toml" for name in ("hot-plate", "two-strips")]
+    done = shell.fdal("benchmark", *files, "--refine", 1, "--against", "ipopt", "direct", "--output", "out")
+    assert done.returncode == 0, done.stdout + done.stderr
+    runs = json.loads((shell.folder / "out/benchmark.json").read_text())["runs"]
+    assert [(run["example"], run["nodes"]) for run in runs] == [("hot-plate", 3085)] * 3 + [("two-strips", 441)] * 3
+    assert done.stdout.count("| converged |") == 6
+
+
+def test_the_peer_with_an_l1_cost_and_a_control_that_rests_somewhere(shell):
+    text = (CHECKOUT / "examples/two-strips.toml").read_text().replace("[state]", "sparsity = 1e-3\n[state]")
+    text = text.replace('"-300*strips"', '"1 - 300*strips"').replace('"300*strips"', '"1 + 300*strips"')
+    (shell.folder / "sparse.toml").write_text(text)
+    done = shell.fdal("benchmark", "sparse.toml", "--refine", 1, "--against", "ipopt", "--output", "out")
+    assert done.returncode == 0 and done.stdout.count("| converged |") == 2, done.stdout + done.stderr
 
 
 def test_a_disagreement_or_a_failure_is_a_fault():

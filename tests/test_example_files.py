@@ -83,3 +83,8 @@ def test_hot_plate():
     assert power - to_air == approx(15 * 0.02 * 0.01 / 0.03 * (435 - 293.15), rel=0.1)
     # No independent figures exist for these two: they guard against change.
     assert (result.objective, power) == approx((1.9625e-3, 39.61), rel=1e-3)
+
+
+def test_two_strips():
+    """The lumped J is Ipopt's."""
+    assert solve("two-strips", refine=3).discrete_objective == approx(0.14153759, rel=1e-7)

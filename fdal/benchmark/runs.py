@@ -15,17 +15,24 @@ _FDAL = {
     "default": [],
     "cold": [],
     "parallel": [],
+    "direct": ["--linear-solver", "direct"],
     "fieldsplit": ["--linear-solver", "fieldsplit"],
     "paper": ["--paper"],
 }
 _PEERS = {"ipopt": "ipopt", "state-solve": "state_solve"}
 CONTENDERS = (*_FDAL, *_PEERS)
 
+Source = int | Path  # One of the paper's examples, or a problem file.
+
+
+def label(source: Source) -> int | str:
+    return source if isinstance(source, int) else source.stem
+
 
 @dataclass(frozen=True)
 class Run:
     contender: str
-    example: int
+    example: int | str  # Its number, or a problem file's name.
     refine: int
     status: str
     process_seconds: float
@@ -37,21 +44,23 @@ class Run:
     discrete_objective: float | None = None
 
 
-def measure(contender: str, example: int, refine: int, folder: Path, ranks: int, limit: float | None) -> Run:
+def measure(contender: str, source: Source, refine: int, folder: Path, ranks: int, limit: float | None) -> Run:
     """Run one contender in a new process. Its summary and all that it prints stay in `folder`."""
+    example, problem = label(source), str(source if isinstance(source, int) else source.absolute())
     output = folder / f"example-{example}-refine-{refine}-{contender}"
     command = [sys.executable, "-m"]
     if contender in _PEERS:
-        command += ["fdal.benchmark", _PEERS[contender], str(example), str(refine), str(output)]
+        command += ["fdal.benchmark", _PEERS[contender], problem, str(refine), str(output)]
     else:
-        command += ["fdal", "solve", f"--example={example}", f"--refine={refine}", "--no-fields", f"--output={output}"]
+        command += ["fdal", "solve", f"--example={problem}" if isinstance(source, int) else problem]
+        command += [f"--refine={refine}", "--no-fields", f"--output={output}"]
         command += _FDAL[contender]
     if contender == "parallel":
         command = ["mpiexec", "-n", str(ranks), *command]
 
     search_path = [str(Path(__file__).resolve().parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = {**os.environ, "OMP_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(search_path)}
-    with tempfile.TemporaryDirectory() as empty, output.with_suffix(".log").open("w") as log:
+    with tempfile.TemporaryDirectory() as empty, Path(f"{output}.log").open("w") as log:
         if contender == "cold":
             caches = ("FIREDRAKE_CACHE_DIR", "PYOP2_CACHE_DIR", "FIREDRAKE_TSFC_KERNEL_CACHE_DIR", "XDG_CACHE_HOME")
             environment |= {name: str(Path(empty, name)) for name in caches}

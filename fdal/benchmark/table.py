@@ -1,5 +1,6 @@
 """The benchmark's runs as a Markdown table, each beside the default run on the same problem."""
 
+import re
 from collections.abc import Sequence
 
 from fdal.benchmark.runs import Run
@@ -45,7 +46,9 @@ def row(run: Run, runs: Sequence[Run]) -> str:
 
     default, at_least = _default(run, runs), "> " * (run.status == "out of time")
     cells = (
-        *map(str, (run.example, run.refine, run.contender)),
+        re.sub(r"([^\w .-])", r"\\\1", str(run.example)),  # A file's name is no Markdown.
+        str(run.refine),
+        run.contender,
         at_least + shown(run.process_seconds, ".1f"),
         at_least + shown(run.process_seconds, ".2f", default.process_seconds),
         shown(run.solve_seconds, ".1f"),

@@ -7,14 +7,17 @@ contenders:
   default      fdal solve, on one rank, with a warm kernel cache
   cold         the same with an empty kernel cache
   parallel     the same on --ranks ranks
+  direct       with --linear-solver direct
   fieldsplit   with --linear-solver fieldsplit
   paper        with --paper
   ipopt        Ipopt with MUMPS; needs `pip install casadi`
-  state-solve  one Firedrake Newton-multigrid solve of the state equation
+  state-solve  one Firedrake Newton-multigrid solve of the state equation; for the paper's examples only
 
 examples:
   fdal benchmark --example 3 --refine 5
   fdal benchmark --example 1 3 --refine 6 7 --against ipopt state-solve parallel
+  fdal benchmark examples/hot-plate.toml --refine 2 --against direct
+  fdal benchmark examples/two-strips.toml --refine 5 --against ipopt
 
 exit status: 0 if every answer agrees, 3 if a run failed or disagrees
 """
@@ -30,26 +33,33 @@ from pathlib import Path
 
 from fdal import launch
 from fdal.benchmark import table
-from fdal.benchmark.runs import CONTENDERS, Run, measure
-from fdal.errors import InputError
+from fdal.benchmark.runs import CONTENDERS, Run, Source, label, measure
+from fdal.errors import InputError, Mistakes
 from fdal.io.folder import check_folder, fresh_folder
 from fdal.settings import check_values
 
 FORMAT_VERSION = 1
 
+_FOR_FILES = ("cold", "parallel", "direct", "ipopt")  # The paper's algorithms and fieldsplit crawl on real parts.
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--example", type=int, nargs="+", choices=(1, 2, 3), default=[3], help="default: 3")
+    add("files", type=Path, nargs="*", metavar="PROBLEM.toml", help="problem files, before any flag")
+    add("--example", type=int, nargs="+", choices=(1, 2, 3), help="default: 3, unless there are files")
     add("--refine", type=int, nargs="+", default=[5], metavar="K", help="default: 5")
-    add("--against", nargs="*", choices=CONTENDERS[1:], metavar="CONTENDER", help="default: all that are installed")
+    add("--against", nargs="*", choices=CONTENDERS[1:], metavar="CONTENDER", help="default: all that apply")
     add("--ranks", type=int, default=2, help="for `parallel` (default 2)")
     add("--limit", type=float, metavar="SECONDS", help="stop any one run after this long")
     add("--output", type=Path, metavar="DIR", help="default: a new folder under results/")
 
 
 def _contenders(arguments: argparse.Namespace) -> list[str]:
-    against = CONTENDERS[1:] if arguments.against is None else arguments.against
+    against = arguments.against
+    if against is None:
+        against = _FOR_FILES if arguments.files else CONTENDERS[1:]
+    if arguments.files and "state-solve" in against:
+        raise InputError("--against: state-solve is for the paper's examples only")
     if "ipopt" in against and not importlib.util.find_spec("casadi"):
         if arguments.against:
             raise InputError("--against: ipopt needs CasADi; run `pip install casadi`")
@@ -58,12 +68,21 @@ def _contenders(arguments: argparse.Namespace) -> list[str]:
     return ["default", *dict.fromkeys(against)]
 
 
+def _sources(arguments: argparse.Namespace) -> list[Source]:
+    files = list(dict.fromkeys(arguments.files))
+    names = [label(path) for path in files]
+    mistakes = Mistakes(f"{path}: no such file" for path in files if not path.is_file())
+    mistakes += [f"two files are named {name}; rename one" for name in names if names.count(name) > 1]
+    mistakes.report()
+    return [*dict.fromkeys(arguments.example or ([] if files else [3])), *files]
+
+
 def run(arguments: argparse.Namespace) -> int:
     launch.require_firedrake()
     for name, values in [("refine", arguments.refine), ("ranks", [arguments.ranks]), ("limit", [arguments.limit])]:
         for value in filter(lambda value: value is not None, values):
             check_values({name: value}).report()
-    contenders = _contenders(arguments)
+    contenders, sources = _contenders(arguments), _sources(arguments)
     folder = arguments.output or fresh_folder("benchmark")
     check_folder(folder, overwrite=False, resume=False)
     folder.mkdir(parents=True, exist_ok=True)
@@ -72,12 +91,12 @@ def run(arguments: argparse.Namespace) -> int:
 
     runs: list[Run] = []
     print(table.header(), flush=True)
-    for example in dict.fromkeys(arguments.example):
+    for source in sources:
         with tempfile.TemporaryDirectory() as scratch:  # Fill the kernel cache.
             for contender in {"default", "state-solve"} & set(contenders):
-                measure(contender, example, 1, Path(scratch), 1, None)
+                measure(contender, source, 1, Path(scratch), 1, None)
         for refine, contender in itertools.product(dict.fromkeys(arguments.refine), contenders):
-            runs.append(measure(contender, example, refine, folder, arguments.ranks, arguments.limit))
+            runs.append(measure(contender, source, refine, folder, arguments.ranks, arguments.limit))
             print(table.row(runs[-1], runs), flush=True)
             record = {"format_version": FORMAT_VERSION, "runs": [asdict(run) for run in runs]}
             (folder / "benchmark.json").write_text(json.dumps(record, indent=2) + "\n")

@@ -10,7 +10,7 @@ from fdal import sparse
 from fdal.discretisation.system import System
 from fdal.parallel import Comm
 from fdal.settings import Settings
-from fdal.solvers.grids import Grid, restrict
+from fdal.solvers.grids import Grid, restrict, shallow
 from fdal.solvers.linear import LinearSolver
 from fdal.solvers.matrices import CoupledMatrix, Couplings, GalerkinMatrix
 from fdal.solvers.patches import CAUTIONS, PatchSmoother
@@ -107,6 +107,7 @@ class PatchedMultigrid(LinearSolver):
 
     def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], sweeps: int) -> None:
         super().__init__(system, settings, cycle_parameters(system.comm, sweeps=sweeps), sturdy=True)
+        grids = shallow(grids, system.dimension)
         couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
         self._coupled = [GalerkinMatrix(grids[0], couplings)]
         for grid in grids[1:]:

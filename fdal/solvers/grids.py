@@ -14,6 +14,7 @@ from fdal.solvers.aggregation import aggregation_prolongation
 # A grid this small is factorised, on one rank. A larger one would dominate the time on a thousand ranks.
 _COARSEST_NODES = {2: 2000, 3: 1500}
 _MOST_FACTORISED_NODES = {2: 30000, 3: 5000}
+_FINEST_OVER_COARSEST = {2: 12, 3: 40}
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,17 @@ def restrict(prolongation: PETSc.Mat, weights: Array) -> Array:
 def is_small(system: System) -> bool:
     """Whether factorising the Newton matrix costs little."""
     return system.stiffness.getSize()[0] <= _MOST_FACTORISED_NODES[system.dimension]
+
+
+def shallow(grids: Sequence[Grid], dimension: int) -> Sequence[Grid]:
+    """The grids down to the largest whose factors cost little beside one rank's work on the finest.
+
+    The coarsest grid must resolve the space between an active state bound and a distant control. The larger it is, the
+    fewer modes the Krylov method has to find.
+    """
+    share = grids[0].nodes / max(_FINEST_OVER_COARSEST[dimension], 4 * grids[0].stiffness.comm.size)
+    largest = min(share, _MOST_FACTORISED_NODES[dimension])
+    return grids[: 1 + sum(grid.nodes > largest for grid in grids)]
 
 
 def free_prolongation(prolongation: PETSc.Mat, coarse_fixed: Array, fine_fixed: Array) -> PETSc.Mat:

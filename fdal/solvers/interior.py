@@ -25,7 +25,7 @@ WARM_GAP = 0.3
 COLD_GAP = 100.0
 
 _OUTER_FALL = 0.01  # Of the gap and the residuals, in one outer step.
-_PENALTY_MARGIN = 1e3  # ρ keeps the shift (μ̄ − μ)/ρ of the state bounds this many times below the mean slack.
+_PENALTY_MARGIN = 1e7  # ρ keeps the shift (μ̄ − μ)/ρ of the state bounds this many times below the mean slack.
 _LEAD = 0.03  # The least gap, over what a lasting violation is worth. A smaller barrier would jam its removal.
 _SMALLEST_GAP = 1e-18  # Over J.
 _NEAR_THE_END = 1e-4  # The gap over J from which negative curvature counts, and the answer is looked for.
@@ -140,7 +140,7 @@ class CentralPath:
         goal, first_violation, residual_share = _OUTER_FALL * self._gap, self.point.measures.violation, 1.0
         while not (answer := self._answer()):
             point, violation = self.point, self._lasting_violation()
-            least_gap = max(_LEAD * violation * point.measures.mass, _SMALLEST_GAP * point.measures.cost)
+            least_gap = max(_LEAD * self._worth(violation), _SMALLEST_GAP * point.measures.cost)
             goal_met = max(self._gap / 2, self._nonlinearity) <= max(goal / 2, least_gap)
             # Where only the barrier is left to remove, a new μ would move the bounds by more than their slacks.
             last_stretch = not violation and self.relative_gap < _OUTER_FALL * self._settings.tol
@@ -157,6 +157,14 @@ class CentralPath:
         violation = min(measures.violation, self._earlier_violation)
         allowed = min(measures.tolerance(self._settings) / 2, 0.01 * tol * measures.cost / (measures.mass or 1))
         return violation if violation > max(allowed, STATE_ROUND_OFF * measures.size) else 0
+
+    def _worth(self, violation: float) -> float:
+        """What it would add to J to remove a lasting violation. Careful steps allow for a multiplier that is yet to grow."""
+        point, most = self.point, violation * self.point.measures.mass
+        (priced,) = totals(
+            point.system.comm, point.system.constrained * np.abs(point.mu_bar * point.system.excess(point.y))
+        )
+        return most if self._careful else min(priced, most)
 
     def _penalty(self, rho: float) -> float:
         """ρ, raised until the penalty does not hold the path back. It still caps the Newton matrix's entries.

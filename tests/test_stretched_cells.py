@@ -1,0 +1,72 @@
+"""Multigrid on thin parts, graded meshes and materials that jump or have a grain."""
+
+import functools
+
+import pytest
+from conftest import CHECKOUT
+from ufl import And, conditional, sin
+
+import fdal
+
+pytestmark = pytest.mark.mpi
+
+
+def solve(mesh, diffusion=1):
+    problem = fdal.Problem(
+        mesh,
+        alpha=1e-3,
+        diffusion=diffusion,
+        nonlinearity=lambda x, y: y,
+        target=lambda x: 3 * sin(2 * x[0]) + x[1],
+        state_bounds=(None, 1.5),
+    )
+    result = fdal.solve(problem, refine={2: 4, 3: 2}[mesh.topological_dimension], verbose=False)
+    assert result.settings["linear_solver"] == "multigrid" and result.multiplier_mass > 0
+    return result
+
+
+def shape(*sides):
+    return fdal.rectangle(upper=sides) if len(sides) == 2 else fdal.box(upper=sides, cells=6)
+
+
+@functools.cache
+def cube(dimension):
+    return solve(shape(*[1] * dimension))
+
+
+@pytest.mark.parametrize("sides", [(1, 0.3), (1, 0.1), (1, 0.01), (1, 1, 0.2), (1, 1, 0.01), (1, 0.01, 0.01)])
+def test_stretched_cells(sides):
+    assert solve(shape(*sides)).linear_iterations <= 3 * cube(len(sides)).linear_iterations
+
+
+def test_the_thin_plate():
+    result = fdal.solve(fdal.read_problem(CHECKOUT / "tests/cases/thin-plate.toml"), verbose=False)
+    assert result.settings["linear_solver"] == "multigrid"
+    assert result.linear_iterations <= 3 * cube(3).linear_iterations
+
+
+def test_a_graded_mesh():
+    mesh = shape(1, 1)
+    mesh.coordinates.dat.data[:] **= 3
+    assert solve(mesh).linear_iterations <= 3 * cube(2).linear_iterations
+
+
+@pytest.mark.parametrize("diffusion", [[[100, 0], [0, 1]], [[1, 0, 0], [0, 100, 0], [0, 0, 1]]])
+def test_a_diffusion_that_is_stronger_along_one_axis(diffusion):
+    dimension = len(diffusion)
+    assert solve(shape(*[1] * dimension), diffusion).linear_iterations <= 3 * cube(dimension).linear_iterations
+
+
+@pytest.mark.parametrize(
+    "diffusion",
+    [
+        lambda x: conditional(x[0] < 0.5, 1, 1e4),
+        lambda x: conditional(x[0] < 0.43, 1, 1e-4),
+        lambda x: conditional(And(abs(x[0] - 0.5) < 0.2, abs(x[1] - 0.5) < 0.2), 1e4, 1),
+    ],
+)
+def test_a_diffusion_that_jumps(diffusion):
+    """A jump also makes the active set harder to find, so this counts the iterations of a step."""
+    result, plain = solve(shape(1, 1), diffusion), cube(2)
+    each = result.linear_iterations / result.newton_iterations
+    assert each <= 3.5 * plain.linear_iterations / plain.newton_iterations

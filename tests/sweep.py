@@ -181,7 +181,7 @@ class Part:
         ]
 
     def extremes(self, share, refine, limited):
-        """The least and the largest y on the limited part off the wall, for a control that is this share of its strength."""
+        """The least and largest y on the limited part, off the wall, for a control of this share of its strength."""
         fixed = self.control_bounds((share, share))
         problem = fdal.Problem(
             self.mesh, alpha=1, target=self.zero, control_bounds=fixed, state_region=limited, **self.data

@@ -132,6 +132,10 @@ def test_sources_and_sinks_that_cannot_balance(name, cause):
     assert result.message.startswith("the PDE has no solution") and result.message.endswith(cause)
 
 
+def test_the_papers_absolute_tests_do_not_pass_a_solution_at_infinity():
+    assert "the PDE has no solution" in failure(case("vanishing-sink"), paper=True).message
+
+
 def test_a_sink_that_saturates():
     data = {"alpha": 1, "nonlinearity": lambda x, y: tanh(y), "control_bounds": (0, 1)}
     assert "by at least 0.5" in failure(fdal.Problem(fdal.rectangle(cells=4), source=1.5, **data)).message

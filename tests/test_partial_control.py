@@ -53,7 +53,7 @@ def test_the_reference_answer_and_the_next_mesh(name):
 def test_a_part_in_metres_and_kelvin(name, refine):
     result = solve(case(name), refine=refine)
     assert_fast(result)
-    assert result.optimality["active_nodes"]["state_upper"] and result.optimality["active_nodes"]["control_lower"]
+    assert result.optimality["active_nodes"]["state_upper"] and result.optimality["active_nodes"]["control_upper"]
     coarser = solve(case(name), refine=refine - 1, linear_solver="direct")
     assert result.levels[-2]["objective"] == approx(coarser.objective, rel=1e-6)
 

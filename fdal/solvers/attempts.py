@@ -21,7 +21,8 @@ def solve_level(
         return Outcome("infeasible", point, start, reason, guides=False)
 
     outcome = augmented_lagrangian(level, newton, start, listener)
-    if outcome.status in ("converged", "interrupted"):
+    # The paper's absolute tests also pass where y has run off towards a solution at infinity.
+    if outcome.status == "interrupted" or (outcome.status == "converged" and outcome.point.is_settled(settings)):
         return outcome
     if reason := without_solution(level, system, after_failure=True):
         return replace(outcome, status="infeasible", reason=reason, guides=False)

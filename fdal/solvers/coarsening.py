@@ -1,8 +1,8 @@
 """Whether multigrid should coarsen by the meshes or by aggregation.
 
-The meshes cost nothing and suit cells of a fair shape. With stretched cells, a diffusion that is stronger along one axis
-or one that jumps inside coarse cells, they miss errors that the smoother leaves. A trial on K alone tells, whatever
-the cause.
+The meshes cost nothing and suit cells of a fair shape. With stretched cells, a diffusion that is stronger along one
+axis or one that jumps inside coarse cells, they miss errors that the smoother leaves. A trial on K alone tells,
+whatever the cause.
 """
 
 from collections.abc import Sequence

@@ -5,6 +5,8 @@ from enum import Enum, auto
 
 from fdal.settings import STATE_ROUND_OFF, Settings
 
+_COST_SHARE = 0.02  # Of `tol`: how exact J must be.
+
 
 class Decision(Enum):
     UPDATE_MULTIPLIER = auto()
@@ -31,11 +33,18 @@ class Measures:
     def tolerance(self, settings: Settings) -> float:
         return settings.state_tolerance(self.spread, self.size)
 
+    def harmless_violation(self, settings: Settings) -> float:
+        """One so small that it would pass both tests of `suffice` twice over."""
+        by_cost = _COST_SHARE * settings.tol * self.cost / (self.mass or 1)
+        return max(min(self.tolerance(settings), by_cost) / 2, STATE_ROUND_OFF * self.size)
+
     def suffice(self, settings: Settings) -> bool:
         """Whether R is small enough, and J so exact that it does not depend on the path that the iteration took."""
         if self.provisional:
             return False
-        exact_cost = abs(self.gap) <= max(0.02 * settings.tol * self.cost, STATE_ROUND_OFF * self.size * self.mass)
+        exact_cost = abs(self.gap) <= max(
+            _COST_SHARE * settings.tol * self.cost, STATE_ROUND_OFF * self.size * self.mass
+        )
         return self.residual(settings) <= self.tolerance(settings) and (settings.paper or exact_cost)
 
 

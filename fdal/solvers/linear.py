@@ -45,7 +45,7 @@ def options_in_force(options: OptionsManager) -> Iterator[None]:
 
 
 def row_sizes(system: System, blocks: Blocks, weight: float) -> tuple[Array, Array]:
-    """The size of each row of the state equation, and of the adjoint equation times `weight`, for δy and weight · δp."""
+    """The sizes of the rows of the state and the adjoint equation, when the latter and p are scaled by `weight`."""
     own = system.stiffness_diagonal + np.abs(blocks.reaction)
     return own + blocks.control / weight, own + np.abs(blocks.hessian) * weight
 
@@ -110,17 +110,8 @@ class LinearSolver(ABC):
             if not self._configured:
                 self.configure()
                 self._configured = True
-            while True:
-                self.ksp.solve(*vectors)
-                self.iterations += self.ksp.getIterationNumber()
-                if self.ksp.getConvergedReason() > 0 or not self.try_harder():
-                    break
-        reason = self.ksp.getConvergedReason()
-        failure, left = _REASONS.get(reason), self._share_left(*vectors)
-        if self.exact and left <= rtol:  # Round-off may keep it from the tighter tolerance, which nobody asked for.
-            failure = None
-        elif not failure and not left <= _USELESS:
-            failure = "its step does not lower the true residual"
+            while (failure := self._attempt(*vectors, rtol)) and self.try_harder():
+                pass
         for vector in vectors:
             vector.destroy()
         if failure:
@@ -128,8 +119,21 @@ class LinearSolver(ABC):
         step[self.system.fixed] = 0
         return step[:, 0], step[:, 1] / self._weight
 
+    def _attempt(self, rhs: PETSc.Vec, step: PETSc.Vec, rtol: float) -> str | None:
+        """Solve, and say why it failed if it did."""
+        self.ksp.solve(rhs, step)
+        self.iterations += self.ksp.getIterationNumber()
+        failure, left = _REASONS.get(self.ksp.getConvergedReason()), self._share_left(rhs, step)
+        if self.exact and left <= rtol:  # Round-off may keep it from the tighter tolerance, which nobody asked for.
+            return None
+        if left <= _USELESS:
+            return failure
+        if self._recycling:
+            self._recycling.forget()
+        return failure or "its step does not lower the true residual"
+
     def _share_left(self, rhs: PETSc.Vec, step: PETSc.Vec) -> float:
-        """Of the true residual. A Krylov method only estimates its residual, and wrongly so if the preconditioner is unstable."""
+        """Of the true residual. A Krylov method estimates it wrongly if the preconditioner is unstable."""
         residual = rhs.duplicate()
         self.ksp.getOperators()[0].mult(step, residual)
         residual.axpy(-1, rhs)

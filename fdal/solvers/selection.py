@@ -92,7 +92,7 @@ class Solvers:
         self._solver.prepare(*self._prepared)
 
     def _regular(self, blocks: Blocks) -> Blocks:
-        """The blocks, with a trace of a control or of tracking on a body where nothing else would fix p's or y's level."""
+        """The blocks, with a trace of control or tracking on a body where nothing else fixes the level of p or y."""
         system = self.system
         for body in self._loose_bodies:
             reaction, control, hessian, volume = totals(system.comm, *(np.abs(v[body]) for v in (*blocks, system.mass)))

@@ -4,8 +4,8 @@ Test the state equation with a nodal q ≥ 0. Its left side falls apart into one
 
     Σ (Kᵀq)ᵢ yᵢ + qᵢ Dᵢ(yᵢ) = q · (m u + load),
 
-so each side has a range. If the two do not meet, there is no solution. On a body that no boundary condition holds, q = 1
-makes this the balance of sources and sinks. Elsewhere the lowest mode of K shows a source that runs away.
+so each side has a range. If the two do not meet, there is no solution. On a body that no boundary condition holds,
+q = 1 makes this the balance of sources and sinks. Elsewhere the lowest mode of K shows a source that runs away.
 """
 
 import numpy as np

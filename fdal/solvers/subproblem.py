@@ -15,6 +15,7 @@ from fdal.solvers.decision import Measures
 
 # What one nodal equation may be off by, relative to the size of its terms, however exact the solve.
 ROUND_OFF = 4 * np.finfo(float).eps
+_NEGLIGIBLE = 1e-6  # Of the state's range.
 
 
 class Blocks(NamedTuple):
@@ -52,13 +53,13 @@ def state_tolerance_scales(system: System, y: Array) -> tuple[float, float]:
     return max(top + bottom, 1e-3 * size), size
 
 
-def cost_error(system: System, p: Array, state_residual: Array, measures: Measures) -> float:
+def cost_error(system: System, y: Array, u: Array, p: Array, state_residual: Array) -> float:
     """By what share J would change, to first order, if the state equation had no residual.
 
     A small residual alone does not show a solution: exp(y) = 0 has one as small as you like, but there p is huge.
     """
-    change, observed = totals(system.comm, p * state_residual, system.observed)
-    return abs(change) / (measures.cost + observed * measures.spread**2 or 1)
+    change, cost, observed = totals(system.comm, p * state_residual, system.cost(y, u), system.observed)
+    return abs(change) / (cost + observed * state_tolerance_scales(system, y)[0] ** 2 or 1)
 
 
 class Point:
@@ -96,7 +97,7 @@ class Point:
         self.error = self.norms.relative_to(self.scales)
 
     def _add_nodal_terms(self, nodes: slice) -> list[float]:
-        """Complete the residuals on these nodes. Returns their shares of the squared norms, the means and the scales."""
+        """Complete the residuals on these nodes. Returns their shares of `norms`², `means` and `scales`."""
         system, y, p = self.system, self.y[nodes], self.p[nodes]
         d, d_y, mu_bar = self.reaction[0][nodes], self.reaction[1][nodes], self.mu_bar[nodes]
         controlled, observed, constrained = system.controlled[nodes], system.observed[nodes], system.constrained[nodes]
@@ -161,13 +162,13 @@ class Point:
 
     @cached_property
     def weight(self) -> float:
-        """What the adjoint equation is multiplied by to compare with the state equation, also where its terms vanish."""
-        floor = 1e-6 * self.measures.spread
+        """The factor that makes the adjoint equation comparable to the state equation, even if its terms vanish."""
+        floor = _NEGLIGIBLE * self.measures.spread
         return max(self.scales.state, floor * self.system.stiffness_scale) / max(self.scales.adjoint, floor)
 
     def is_settled(self, settings: Settings) -> bool:
         """Whether what is left of the state equation's residual has no bearing on J."""
-        return cost_error(self.system, self.p, self.state_residual, self.measures) <= settings.cost_tolerance
+        return cost_error(self.system, self.y, self.u, self.p, self.state_residual) <= settings.cost_tolerance
 
     @np.errstate(all="ignore")
     def advance(self, dy: Array, dp: Array, length: float = 1) -> tuple["Point", float]:

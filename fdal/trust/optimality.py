@@ -14,7 +14,7 @@ from fdal.discretisation.sampling import HUGE, values_of
 from fdal.discretisation.system import System
 from fdal.parallel import Array, maxima, totals
 from fdal.settings import Settings
-from fdal.solvers.subproblem import ROUND_OFF, state_tolerance_scales
+from fdal.solvers.subproblem import ROUND_OFF, cost_error, state_tolerance_scales
 
 
 def optimality_report(data: Data, system: System, fields: list[Function], settings: Settings) -> dict[str, Any]:
@@ -33,8 +33,9 @@ def optimality_report(data: Data, system: System, fields: list[Function], settin
     spread, size = state_tolerance_scales(system, y)
     operator = 2 * system.stiffness_diagonal + np.abs(d_y)
     weights = system.constrained * mu
+    state_residual = _assembled(forms.state_equation(data, fields[0], fields[1], TestFunction(data.level.space)))
     state = relative(
-        _assembled(forms.state_equation(data, fields[0], fields[1], TestFunction(data.level.space))),
+        state_residual,
         operator * np.abs(y) + system.controlled * np.abs(p) / system.alpha * system.control_parts(p)[1],
         d,
         system.controlled * u,
@@ -68,6 +69,7 @@ def optimality_report(data: Data, system: System, fields: list[Function], settin
     checks = {
         "state_residual": (state, limit),
         "adjoint_residual": (adjoint, limit),
+        "objective_residual": (cost_error(system, y, u, p, free * state_residual), settings.cost_tolerance),
         "projection_residual": (mismatch / (largest or 1), limit),
         "dirichlet_residual": (boundary, 1e-13 * size),
         "violation": (violation, tolerance),

@@ -25,7 +25,7 @@ COLD_GAP = 100.0
 _OUTER_FALL = 0.01  # Of the gap and the residuals, in one outer step.
 _FIRST_RHO = 1e10  # Over the mean multiplier per unit of y. With much more, round-off spoils the coarse grids.
 _PENALTY_MARGIN = 1e3  # ρ keeps the shift (μ̄ − μ)/ρ of the state bounds this many times below the mean slack.
-_LEAD = 0.03  # The least gap, over what a lasting violation is worth. A smaller barrier would jam its removal.
+_LEAD = 0.03  # The least gap, over the state's misfit to its bounds. A smaller barrier would jam its removal.
 _NONLINEAR_LEAD = 0.1  # The same for what the last step's linear model did not foresee.
 _SMALLEST_GAP = 1e-18  # Over J.
 _NEAR_THE_END = 1e-4  # The gap over J from which negative curvature counts, and the answer is looked for.
@@ -82,11 +82,11 @@ class CentralPath:
         barrier.arrive(Subproblem(self.point.system, mu, self._penalty(rho)), self.point.y, self.point.p)
         goal, first_violation, residual_share = _OUTER_FALL * barrier.gap, self.point.measures.violation, 1.0
         while not (answer := self._answer()):
-            violation = self._lasting_violation()
-            least_gap = max(_LEAD * self._worth(violation), _SMALLEST_GAP * self.point.measures.cost)
+            misfit = self._misfit()
+            least_gap = max(_LEAD * misfit, _SMALLEST_GAP * self.point.measures.cost)
             goal_met = max(barrier.gap, 2 * self._unforeseen) <= max(goal, 2 * least_gap)
             # Where only the barrier is left to remove, a new μ would move the bounds by more than their slacks.
-            last_stretch = not violation and self.relative_gap < _OUTER_FALL * self._settings.tol
+            last_stretch = not misfit and self.relative_gap < _OUTER_FALL * self._settings.tol
             if goal_met and residual_share < _OUTER_FALL and not last_stretch:
                 self._last_outer = first_violation, maxima(self._comm, np.abs(self.point.mu_bar - mu))[0]
                 return self.point
@@ -104,18 +104,20 @@ class CentralPath:
         accurate = answer.means.relative_to(answer.lasting_scales) <= tolerance
         return answer if accurate and answer.measures.suffice(settings) and answer.is_settled(settings) else None
 
-    def _lasting_violation(self) -> float:
-        """The violation that has outlasted a step, if it matters. Each inexact solve leaves a little of its own."""
-        measures = self.point.measures
-        violation = min(measures.violation, self._earlier_violation)
-        return violation if violation > measures.harmless_violation(self._settings) else 0
+    def _misfit(self) -> float:
+        """What it is worth in J to put the state on its bounds, or 0 if it is near enough to them.
 
-    def _worth(self, violation: float) -> float:
-        """What removing a lasting violation adds to J. Careful steps allow for a multiplier that has yet to grow."""
-        point, system = self.point, self.point.system
-        (priced,) = totals(self._comm, system.constrained * np.abs(point.mu_bar * system.excess(point.y)))
-        most = violation * point.measures.mass
-        return most if self._careful else min(priced, most)
+        It is off them by the penalty's shift, and by any violation that has outlasted a step: each inexact solve leaves
+        a little of its own. Careful steps allow for a multiplier that has yet to grow where the violation is.
+        """
+        point, system, measures = self.point, self.point.system, self.point.measures
+        weights = system.constrained * np.abs(point.mu_bar)
+        shifts = np.abs(point.mu_bar - point.subproblem.mu) / point.subproblem.rho
+        shifted, violated = totals(self._comm, weights * shifts, weights * np.abs(system.excess(point.y)))
+        harmless = measures.harmless_violation(self._settings) * measures.mass
+        lasting = min(measures.violation, self._earlier_violation) * measures.mass
+        violated = lasting if self._careful else min(violated, lasting)
+        return max(shifted * (shifted > harmless), violated * (lasting > harmless))
 
     def _penalty(self, rho: float) -> float:
         """ρ, raised until the penalty does not hold the path back. It still caps the Newton matrix's entries.

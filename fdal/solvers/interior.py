@@ -61,7 +61,8 @@ class CentralPath:
         self._careful = self._convex = False
         self._last_outer: tuple[float, float] | None = None  # The violation before it, and its change of μ.
         point = Point(Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu)
-        self._enter(point, start.gap or (COLD_GAP if start.u is None else WARM_GAP))
+        self._warm = start.u is not None
+        self._enter(point, start.gap or (WARM_GAP if self._warm else COLD_GAP))
 
     @property
     def point(self) -> Point:
@@ -131,7 +132,9 @@ class CentralPath:
         if not self._last_outer:
             (largest,) = maxima(self._comm, np.abs(point.mu_bar))
             stalled = rho * measures.violation > largest
-            needed = min(_FIRST_RHO * point.scales.adjoint / measures.spread, largest / round_off) if round_off else rho
+            # A cold start has an inflated multiplier and a constant state, whose ratio says nothing.
+            steepness = point.scales.adjoint / measures.spread if self._warm and round_off else 1
+            needed = min(_FIRST_RHO * steepness, largest / round_off if round_off else np.inf)
         else:
             violation, change = self._last_outer
             slack = self._barrier.gap / measures.mass

@@ -28,7 +28,7 @@ _PENALTY_MARGIN = 1e3  # ρ keeps the shift (μ̄ − μ)/ρ of the state bounds
 _LEAD = 0.03  # The least gap, over the state's misfit to its bounds. A smaller barrier would jam its removal.
 _NONLINEAR_LEAD = 0.1  # The same for what the last step's linear model did not foresee.
 _SMALLEST_GAP = 1e-18  # Over J.
-_NEAR_THE_END = 1e-4  # The gap over J from which negative curvature counts, and the answer is looked for.
+_NEAR_THE_END = 1e-4  # The relative gap and residual from which negative curvature counts.
 _ACCURACY = 0.05  # Of the answer's residuals, as a share of what the optimality check allows.
 
 _PREDICTOR_FORCING = 0.2  # The relative tolerances of the two linear solves of a step.
@@ -156,8 +156,8 @@ class CentralPath:
         """One predictor-corrector step, which aims at no less than this gap. Returns its length."""
         barrier, point = self._barrier, self.point
         hessian = point.blocks(penalty=0).hessian
-        convex = self._convex or self.relative_gap > _NEAR_THE_END
-        dropped = np.maximum(-hessian, 0) * convex  # So that the step descends.
+        convex = self._convex or max(self.relative_gap, point.error) > _NEAR_THE_END
+        dropped = 2 * np.maximum(-hessian, 0) * convex  # With |H| the step descends, and stays of a sensible size.
         self._prepare(point, barrier.linearise(hessian + dropped))
         try:
             predictor = barrier.direction(0, None, self._solver(_PREDICTOR_FORCING))

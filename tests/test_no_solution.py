@@ -81,16 +81,17 @@ def test_the_check_accepts_only_a_true_certificate(control_bounds, state_bounds,
     assert check(anywhere, zero + 1)[0] == approx(proven, abs=1e-9)
 
 
-def test_a_heater_between_two_limits():
+@pytest.mark.parametrize("refine", [2, 5])  # On the finer mesh, the certificate too must do without a factorisation.
+def test_a_heater_between_two_limits(refine):
     """It must warm the far side above 1, and cannot without passing 1.1 nearby. Its power has no upper bound."""
     problem = fdal.Problem(
-        fdal.rectangle(),
+        fdal.rectangle(cells=6),
         alpha=1e-4,
         nonlinearity=lambda x, y: 4 * y,
         state_bounds=(1, 1.1),
         control_bounds=(0, lambda x: conditional(x[0] < 0.25, 1e300, 0)),
     )
-    result = failure(problem, refine=2)
+    result = failure(problem, refine=refine)
     assert result.status == "infeasible" and "certificate" in result.message
 
 

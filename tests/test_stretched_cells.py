@@ -60,6 +60,7 @@ def test_a_diffusion_that_is_stronger_along_one_axis(diffusion):
 @pytest.mark.parametrize(
     "diffusion",
     [
+        lambda x: conditional(x[0] < 0.5, 1, 1e4),
         lambda x: conditional(x[1] < 0.5, 1e4, 1),
         lambda x: conditional(x[0] < 0.5, 1, 1e-4),
         lambda x: conditional(And(abs(x[0] - 0.5) < 0.2, abs(x[1] - 0.5) < 0.2), 1e4, 1),
@@ -69,9 +70,8 @@ def test_a_diffusion_that_jumps(diffusion):
     assert solve(shape(1, 1), diffusion).linear_iterations <= 3 * cube(2).linear_iterations
 
 
-@pytest.mark.parametrize("edge", [0.5, 0.4387])
-def test_a_limit_that_binds_across_a_good_conductor(edge):
-    """The state is flat to 10⁻⁸ there, which takes more steps to resolve. Each is still a few cycles."""
-    result = solve(shape(1, 1), lambda x: conditional(x[0] < edge, 1, 1e4))
+def test_a_jump_inside_the_coarse_cells():
+    """It costs more steps and more cycles, but multigrid survives it."""
+    result = solve(shape(1, 1), lambda x: conditional(And(abs(x[0] - 0.5) < 0.2187, abs(x[1] - 0.5) < 0.2187), 1e4, 1))
     assert result.newton_iterations <= 40
     assert result.linear_iterations <= 15 * result.newton_iterations

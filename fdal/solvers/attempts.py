@@ -24,7 +24,7 @@ def solve_level(
     # The paper's absolute tests also pass where y has run off towards a solution at infinity.
     if outcome.status == "interrupted" or (outcome.status == "converged" and outcome.point.is_settled(settings)):
         return outcome
-    if reason := without_solution(level, system, after_failure=True):
+    if outcome.status != "infeasible" and (reason := without_solution(level, system, after_failure=True)):
         return replace(outcome, status="infeasible", reason=reason, guides=False)
     if settings.paper or outcome.iterate.steps >= settings.max_outer:
         return outcome

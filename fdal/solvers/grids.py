@@ -15,6 +15,8 @@ from fdal.solvers.aggregation import aggregation_prolongation
 _COARSEST_NODES = {2: 2000, 3: 1500}
 _MOST_FACTORISED_NODES = {2: 30000, 3: 5000}
 _FINEST_OVER_COARSEST = {2: 12, 3: 40}
+# A method that failed on fewer nodes often succeeds on the next mesh, which resolves the problem better.
+TELLING_NODES = 20000
 
 
 @dataclass(frozen=True)

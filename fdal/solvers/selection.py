@@ -15,12 +15,11 @@ from fdal.solvers.coarsening import Cycle, choose_cycle
 from fdal.solvers.coupled import Direct, Multigrid, PatchedMultigrid
 from fdal.solvers.events import Listener
 from fdal.solvers.fieldsplit import Fieldsplit
-from fdal.solvers.grids import is_small
+from fdal.solvers.grids import TELLING_NODES, is_small
 from fdal.solvers.linear import LinearSolveError, LinearSolver
 from fdal.solvers.subproblem import Blocks
 
 _TRACE = 1e-6  # Beside the terms of the lowest mode that is not constant. Newton steps converge at about this rate.
-_TELLING_NODES = 5000  # On fewer, a V-cycle may fail only because its grids do not resolve the problem.
 
 
 class Findings(NamedTuple):
@@ -124,7 +123,7 @@ class Solvers:
     def _fall_back(self, error: LinearSolveError) -> None:
         system = self.system
         if self.name == "multigrid" and not self._sturdy:
-            self.findings = self.findings._replace(slow=system.stiffness.getSize()[0] > _TELLING_NODES)
+            self.findings = self.findings._replace(slow=system.stiffness.getSize()[0] >= TELLING_NODES)
             if self._inherited:
                 self._choose_cycle(None)
             self.strengthen()

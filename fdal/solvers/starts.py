@@ -12,12 +12,11 @@ from fdal.errors import InputError
 from fdal.parallel import anywhere, maxima, totals
 from fdal.settings import Settings
 from fdal.solvers.events import LARGEST_RHO, Iterate
-from fdal.solvers.grids import is_small
+from fdal.solvers.grids import TELLING_NODES, is_small
 from fdal.solvers.interior import COLD_GAP, WARM_GAP
 from fdal.solvers.subproblem import Point, Subproblem
 
 _MODEST_RHO = 1e4
-_TELLING_NODES = 20000  # Full steps that failed on a smaller mesh often succeed on the next, from its better guess.
 
 
 def cold_start(system: System, settings: Settings) -> Iterate:
@@ -50,7 +49,7 @@ def prolonged(coarse: Iterate, converged: bool, prolongation: PETSc.Mat, system:
     mu[system.constrained == 0] = 0
     u = None if coarse.u is None else np.clip(sparse.multiply(prolongation, coarse.u), *system.control_bounds)
     orphans = system.has_partial_control and anywhere(system.comm, mu)
-    if orphans or (coarse.gap and coarse.warm and prolongation.getSize()[1] >= _TELLING_NODES):
+    if orphans or (coarse.gap and coarse.warm and prolongation.getSize()[1] >= TELLING_NODES):
         rho = settings.rho0 if converged else coarse.rho  # A multiplier that grew with ρ means nothing without it.
         return Iterate(y, p, mu, rho, u=u, gap=WARM_GAP, warm=True)
     rho = coarse.rho * (settings.theta if coarse.far_start else 1)

@@ -108,7 +108,7 @@ def test_a_chain_of_short_runs_follows_the_central_path(folder):
     assert tighter.objective == approx(whole.objective, rel=1e-7)
 
 
-@pytest.mark.parametrize("seed", [0, 5, 14, 30, 105, 160, 237, 679])
+@pytest.mark.parametrize("seed", [0, 5, 14, 30, 105, 160, 237, 679, 801, 860, 876])
 def test_a_random_part_converges(seed):
     result = solve(sweep.draw_part(seed)[0], refine=2)
     assert result.settings["linear_solver"] == "multigrid"

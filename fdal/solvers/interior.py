@@ -41,6 +41,7 @@ _OVERSHOOT = 0.03  # The share of the gap that may lie on nodes which a step wou
 _SHORTENING = 0.8
 
 _PATIENCE = 12  # Steps without progress before the path is taken up again from a wider gap, with careful steps.
+_CYCLE = 3  # Careful steps without progress, after which those for a nonlinear PDE are halved.
 _CAREFUL_FORCING = 0.01  # A factor on the tolerances above.
 _CAREFUL_ACCURACY = 0.5  # Round-off may be what stopped the progress.
 
@@ -172,7 +173,8 @@ class CentralPath:
         safe, bold = self._lengths(corrector)
         length = _TO_BOUNDARY * bold if safe < 1 else 1
         if not point.system.linear:
-            length = point.advance(corrector.dy, corrector.dp, length)[1]
+            cycling = self._careful and self._idle >= _CYCLE
+            length = point.advance(corrector.dy, corrector.dp, length / 2 if cycling else length)[1]
         barrier.advance(corrector, length, max(centring, 1 - length) * barrier.gap)
         self._earlier_violation = point.measures.violation
         self._unforeseen = 0 if point.system.linear else _unforeseen(point, self.point, dropped)

@@ -14,6 +14,7 @@ from fdal.solvers.subproblem import Blocks, Point, Subproblem
 _FORCING = 1e-2  # The relative tolerance of a linear solve, unless less will finish the subproblem.
 _LOOSEST, _TIGHTEST = 0.1, 1e-8
 _PATIENCE = 4  # Full steps without progress before the interior method takes over.
+_GROWTH = 1.2
 _MOST_FULL_STEPS = 12  # In one subproblem. Beyond that the active sets crawl, and the interior method is faster.
 _MOST_WARM_STEPS = 20  # In all the subproblems of a mesh that started from a coarser one's answer.
 
@@ -54,11 +55,13 @@ class Newton:
         self.system, self.linear, self.settings = system, linear, settings
         self._listener = listener
         self.steps = self._limit = 0
-        self._path: CentralPath | None = None
+        self.begin()
 
     def begin(self) -> None:
         """Forget the subproblems so far."""
-        self._path = None
+        self._path: CentralPath | None = None
+        self._last = (np.inf, np.inf)  # ρ and the violation.
+        self._strict = False
 
     @property
     def gap(self) -> float | None:
@@ -74,6 +77,7 @@ class Newton:
             if self.settings.paper or not (start.gap or crawling):
                 point, failure = self.full_steps(Point(Subproblem(self.system, start.mu, start.rho), start.y, start.p))
                 if not failure:
+                    self._note(point)
                     return point
                 if self.settings.paper:
                     raise Stopped("newton_failed", failure, point)
@@ -83,6 +87,11 @@ class Newton:
             return self._path.follow(start.mu, start.rho)
         except LinearSolveError as error:
             raise Stopped("newton_failed", str(error), self._path.point) from error
+
+    def _note(self, point: Point) -> None:
+        """A violation that grows with ρ shows that loose solves hide a cycle of the full steps."""
+        (rho, violation), self._last = self._last, (point.subproblem.rho, point.measures.violation)
+        self._strict |= self._last[0] > rho and self._last[1] > _GROWTH * violation
 
     def full_steps(self, point: Point) -> tuple[Point, str | None]:
         """The last point, and why it is no solution if it is none."""
@@ -118,7 +127,7 @@ class Newton:
         if settings.paper:
             return max(point.norms) * np.sqrt(system.volume) / settings.tol
         tolerance = 0.01 * settings.tol
-        if tolerance < point.error < np.inf and not point.measures.suffice(settings):
+        if tolerance < point.error < np.inf and not self._strict and not point.measures.suffice(settings):
             (change,) = totals(system.comm, system.constrained * np.abs(point.mu_bar - point.subproblem.mu))
             tolerance = max(tolerance, min(0.5 * change / system.volume / point.scales.adjoint, 0.1))
         if point.error <= tolerance and point.measures.suffice(settings) and not point.is_settled(settings):

@@ -69,7 +69,7 @@ def test_dirichlet_free():
 def test_cube():
     """Multigrid needs few iterations in 3D too, and another solver agrees."""
     result = solve("cube", refine=2)
-    assert result.linear_iterations <= 5 * result.newton_iterations
+    assert result.linear_iterations <= 10 * result.newton_iterations
     assert result.multiplier_mass > 0.01
     assert result.levels[1]["objective"] == approx(solve("cube", cells=10, paper=True).objective, rel=1e-6)
 

@@ -203,11 +203,9 @@ def _reported(
         del stage  # Or it would outlive the making of the next mesh.
     answer = answer_of(stage)
     recorder.level(level_record(stage, answer), None)
-    result = replace(build_result(stage, answer, settings, recorder.history, recorder.levels), output=job.folder)
-    if not (job.folder and job.fields):
-        return result, _snapshot(stage), []
-    active = Presentation(stage.data, stage.linear.system, answer).active_controls()
-    return result, _snapshot(stage), [*result._fields, active]
+    shown = Presentation(stage.data, stage.linear.system, answer)
+    result = replace(build_result(stage, answer, shown, settings, recorder.history, recorder.levels), output=job.folder)
+    return result, _snapshot(stage), [*result._fields, shown.active_controls()] if job.folder and job.fields else []
 
 
 def _snapshot(stage: Stage) -> Snapshot:

@@ -11,6 +11,7 @@ exit status: 0 each value has a verdict, 2 bad input, 3 some have none, 75 stopp
 import argparse
 import math
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +20,12 @@ from fdal.commands.solve import NOT_CONVERGED, STOPPED_EARLY, add_problem_argume
 from fdal.model.settings import check_values
 from fdal.runtime import interruption, launch
 from fdal.runtime.errors import InputError, Mistakes
-from fdal.storage.folder import SWEEP_PICTURE, SWEEP_TABLE, fresh_folder, lock_folder
+from fdal.storage.folder import SWEEP_FIGURES, SWEEP_PICTURE, SWEEP_TABLE, fresh_folder, lock_folder
 from fdal.storage.ownership import make_way, remove_ours
 from fdal.storage.spreadsheets import write_csv
 
 _OPTIONS = ["refine", "tol"]
 _VERDICTS = ("converged", "infeasible", "unbounded")
-_SHOWN = ("objective", "control_total", "state_min", "state_max")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,18 +48,17 @@ def _varied(text: str) -> tuple[str, list[float]]:
         values = [math.nan]
     if not all(map(math.isfinite, values)):
         raise InputError.about("--vary", f"must be a name and finite numbers, as in limit=440,450.5, not {text!r}")
-    if name in ("status", "message", "target_miss", *_SHOWN):
+    if name in ("status", "message", "target_miss", *SWEEP_FIGURES):
         raise InputError.about("--vary", f"{name} is also a column of {SWEEP_TABLE}; give the parameter another name")
     return name, list(dict.fromkeys(values))
 
 
-def _take(folder: Path, overwrite: bool) -> int:
+def _take(folder: Path, overwrite: bool, held: ExitStack) -> None:
     paths = [folder / SWEEP_TABLE, folder / SWEEP_PICTURE]
     if not overwrite and any(map(os.path.lexists, paths)):
         raise InputError.about("--output", f"{folder} already holds a sweep; choose another folder or use --overwrite")
-    lock = lock_folder(folder)
+    held.callback(os.close, lock_folder(folder))
     make_way(paths)
-    return lock
 
 
 def _record(folder: Path, name: str, rows: list[dict[str, Any]], quiet: bool) -> None:
@@ -69,10 +68,12 @@ def _record(folder: Path, name: str, rows: list[dict[str, Any]], quiet: bool) ->
     write_csv(folder / SWEEP_TABLE, [columns, *([row.get(key) for key in columns] for row in rows)])
     if not quiet:
         if len(rows) == 1:
-            print(f"{name:>13}  {'status':14}" + "".join(f"{key:>15}" for key in _SHOWN))
+            print(f"{name:>13}  {'status':14}" + "".join(f"{key:>15}" for key in SWEEP_FIGURES))
         row = rows[-1]
         figures = (
-            "".join(f"{row[key]:15.7g}" for key in _SHOWN) if row["status"] == "converged" else f" {row['message']}"
+            "".join(f"{row[key]:15.7g}" for key in SWEEP_FIGURES)
+            if row["status"] == "converged"
+            else f" {row['message']}"
         )
         print(f"{row[name]:13.7g}  {row['status']:14}{figures}", flush=True)
 
@@ -88,14 +89,14 @@ def run(arguments: argparse.Namespace) -> int:
     name, values = _varied(arguments.vary)
     mistakes = check_values(given(arguments, [*_OPTIONS, "cells"]))
     Mistakes(mistake.renamed(f"--{mistake.key}") for mistake in mistakes).report()
-    with interruption.catching_signals():
+    with interruption.catching_signals(), ExitStack() as held:
         launch.start_firedrake([])
         from fdal.api import Job
         from fdal.studies.sweep import BAD_INPUT, sweep
 
         problem = fdal.read_problem(arguments.problem, arguments.cells, assignments(arguments.set))
         folder = arguments.output or launch.on_root(lambda: fresh_folder(f"{problem.name}-sweep"))
-        launch.on_root(lambda: _take(folder, arguments.overwrite))
+        launch.on_root(lambda: _take(folder, arguments.overwrite, held))
         job = Job(folder, fields=not arguments.no_fields, overwrite=arguments.overwrite, verbose=False)
         rows: list[dict[str, Any]] = []
         for row in sweep(problem, name, values, given(arguments, _OPTIONS), job):

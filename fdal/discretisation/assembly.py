@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction, TrialFunction, assemble
+from firedrake import Function, TestFunction, TrialFunction
 from firedrake.petsc import PETSc
 from scipy.sparse import csc_array, hstack
 
@@ -19,6 +19,7 @@ from fdal.discretisation.sampling import HUGE, values_of
 from fdal.discretisation.switches import depends_on
 from fdal.discretisation.system import StateCost, System
 from fdal.meshes.hierarchy import Level
+from fdal.meshes.shortcut import assembled
 from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, anywhere, totals
@@ -63,9 +64,9 @@ def discretise(data: Data) -> System:
 
 def _operator(data: Data) -> PETSc.Mat:
     space = data.level.space
-    assembled = assemble(forms.operator(data, TrialFunction(space), TestFunction(space))).petscmat
-    stiffness = sparse.without_zeros(assembled)
-    assembled.destroy()
+    matrix = assembled(forms.operator(data, TrialFunction(space), TestFunction(space)), space)
+    stiffness = sparse.without_zeros(matrix)
+    matrix.destroy()
     return stiffness
 
 

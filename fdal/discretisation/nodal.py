@@ -19,6 +19,8 @@ Values = Any
 
 
 def derivative(integrand: Any, variable: Function, order: int) -> Any:
+    if not order:
+        return lowered(integrand)
     marked = ufl.variable(variable)
     result = ufl.replace(integrand, {variable: marked})
     for _ in range(order):

@@ -14,6 +14,7 @@ from firedrake import Constant, Function
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fdal.runtime.parallel import Array
 
@@ -200,8 +201,11 @@ class Pointwise:
 
 
 def lowered(expression: Any) -> Any:
-    """`expression` without derivatives and tensor algebra."""
-    return apply_derivatives(apply_algebra_lowering(expression))
+    """`expression` without derivatives and tensor algebra. UFL's passes are slow even where they do nothing."""
+    kinds = {type(node) for node in unique_pre_traversal(expression)}
+    if any(issubclass(kind, classes.CompoundTensorOperator | classes.CompoundDerivative) for kind in kinds):
+        expression = apply_algebra_lowering(expression)
+    return apply_derivatives(expression) if any(issubclass(kind, classes.Derivative) for kind in kinds) else expression
 
 
 def is_p1(terminal: Any) -> bool:

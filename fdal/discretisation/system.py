@@ -66,6 +66,12 @@ class System:
         """How far y is above its upper bound (positive) or below its lower bound (negative)."""
         return y - np.clip(y, *self.state_bounds)
 
+    def constant_state(self, constant: float) -> Array:
+        """But for the fixed nodes, which have their own values."""
+        y = np.full(len(self.mass), float(constant))
+        y[self.fixed] = self.fixed_values
+        return y
+
     def cost(self, y: Array, u: Array) -> list[Array]:
         """The lumped J is the sum of these arrays."""
         return [*self.state_cost.value(y), self.control.cost(u)]

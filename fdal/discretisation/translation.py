@@ -37,6 +37,8 @@ class Translator:
         if result.ufl_shape != (dimension,) * rank and (result.ufl_shape or rank == 1):
             wanted = ["a scalar", f"a list of {dimension} data", f"a scalar or a {dimension}×{dimension} matrix"][rank]
             raise InputError(f"must be {wanted}, but has the shape {result.ufl_shape}")
+        if isinstance(result, classes.RealValue) and np.isfinite(float(result)):
+            return result
         if (
             extract_type(result, classes.Argument)
             or extract_type(result, classes.Restricted)
@@ -48,7 +50,8 @@ class Translator:
         result = _without_infinity(result, bound=absent is not None)
         here = {g: type(g)(self._level.mesh) for g in extract_type(result, classes.GeometricQuantity)}
         here |= {function: self._move(function) for function in extract_coefficients(result)}
-        return ufl.replace(result, {old: new for old, new in here.items() if old is not new})
+        moved = {old: new for old, new in here.items() if old is not new}
+        return ufl.replace(result, moved) if moved else result
 
     def indicator(self, condition: Any) -> Any:
         """1 where `condition` holds, and 0 elsewhere."""
@@ -154,4 +157,4 @@ def _without_infinity(expression: Any, bound: bool) -> Any:
         elif isinstance(terminal, Function) and bound and anywhere(terminal.comm, np.isinf(terminal.dat.data_ro)):
             finite[terminal] = terminal.copy(deepcopy=True)
             finite[terminal].dat.data[:] = terminal.dat.data_ro.clip(-INFINITE, INFINITE)
-    return ufl.replace(expression, finite)
+    return ufl.replace(expression, finite) if finite else expression

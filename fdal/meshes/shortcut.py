@@ -11,16 +11,19 @@ import importlib.metadata
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from firedrake import DEFAULT_MESH_NAME, FunctionSpace, Mesh, MeshTopology, op2
+from firedrake import DEFAULT_MESH_NAME, FunctionSpace, Mesh, MeshTopology, assemble, op2
 from firedrake.cython import dmcommon
 from firedrake.mesh import make_mesh_from_mesh_topology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from pyop2 import sparsity
 
-from fdal.meshes.topology import NO_OVERLAP, call_petsc, set_stratum
+from fdal.meshes.topology import NO_OVERLAP, set_stratum, vertex_nodes
+from fdal.runtime.native import Integer, call, petsc
 from fdal.runtime.parallel import Array, Comm
 
 KNOWN_RELEASE = importlib.metadata.version("firedrake").startswith("2026.10.")
@@ -78,6 +81,35 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
     return space
 
 
+def assembled(form: Any, space: FunctionSpace) -> PETSc.Mat:
+    """The matrix of a bilinear form on a P1 space, without Firedrake's search for its pattern."""
+    if not KNOWN_RELEASE:
+        return assemble(form).petscmat
+    lengths = row_lengths(space)
+    with _replaced(sparsity, build_sparsity=lambda _: lengths):
+        return assemble(form).petscmat
+
+
+def row_lengths(space: FunctionSpace) -> tuple[Array, Array]:
+    """For each node that this rank owns: its entries in this rank's columns, and in the others'. Each edge is one."""
+    plex, nodes = space.mesh().topology_dm, space.dof_dset
+    ends = vertex_nodes(space)[_Cones(plex).of[1]]
+    crossing = np.zeros(len(ends), dtype=bool)
+    if space.comm.size > 1:
+        own = np.ones(plex.getChart()[1], dtype=bool)
+        own[plex.getPointSF().getGraph()[1]] = False
+        owners = np.searchsorted(nodes.layout_vec.getOwnershipRanges(), nodes.lgmap.indices, side="right")[ends]
+        own = own[slice(*plex.getDepthStratum(1))]
+        ends, crossing = ends[own], (owners[:, 0] != owners[:, 1])[own]
+    lengths = []
+    for edges in (ends, ends[crossing]):
+        counts = op2.Dat(nodes, np.bincount(edges.ravel(), minlength=nodes.total_size).astype(float))
+        counts.local_to_global_begin(op2.INC)
+        counts.local_to_global_end(op2.INC)
+        lengths.append(counts.data_ro.astype(PETSc.IntType))
+    return 1 + lengths[0] - lengths[1], lengths[1]
+
+
 @contextmanager
 def _replaced(module: Any, **functions: Any) -> Iterator[None]:
     """Firedrake's constructor takes no ready tables, so while it runs these functions hand them to it."""
@@ -100,8 +132,8 @@ class _Cones:
         self.dimension = plex.getDimension()
         self.points = [slice(*plex.getDepthStratum(depth)) for depth in range(self.dimension + 1)]
         counts = {depth: self.points[depth].stop - self.points[depth].start for depth in range(1, self.dimension + 1)}
-        data = ctypes.POINTER(np.ctypeslib.as_ctypes_type(PETSc.IntType))()
-        call_petsc("DMPlexGetCones", plex, ctypes.byref(data))
+        data = ctypes.POINTER(Integer)()
+        call(petsc.DMPlexGetCones, plex, ctypes.byref(data))
         size = sum((depth + 1) * count for depth, count in counts.items())
         flat = np.ctypeslib.as_array(data, (size,)) if size else np.zeros(0, dtype=PETSc.IntType)
         self.of: dict[int, Array] = {}
@@ -109,10 +141,13 @@ class _Cones:
             cones, flat = np.split(flat, [(depth + 1) * counts[depth]])
             self.of[depth] = cones.reshape(-1, depth + 1)
 
-        # The sum of each point's vertices. Each vertex of a simplex of dimension n lies on n of its facets.
-        self._sums = np.arange(plex.getChart()[1], dtype=np.int64)
-        for depth in counts:
-            self._sums[self.points[depth]] = sum(self._sums[facets] for facets in self.of[depth].T) // depth
+    @cached_property
+    def _sums(self) -> Array:
+        """The sum of each point's vertices. Each vertex of a simplex of dimension n lies on n of its facets."""
+        sums = np.arange(max(points.stop for points in self.points), dtype=np.int64)
+        for depth in range(1, self.dimension + 1):
+            sums[self.points[depth]] = sum(sums[facets] for facets in self.of[depth].T) // depth
+        return sums
 
     def opposite(self, depth: int) -> Array:
         """For each simplex of this dimension, the vertex that lies opposite each of its facets."""

@@ -1,6 +1,5 @@
 """Reading a mesh's topology through interfaces that Firedrake does not document. tests/test_meshes.py covers each."""
 
-import ctypes
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from firedrake.petsc import PETSc
 
 from fdal.meshes.geometry import KINDS, LABELS, Kind, marks, present_tags, stratum_of
 from fdal.runtime.errors import InputError
+from fdal.runtime.native import call, petsc
 from fdal.runtime.parallel import Array, anywhere
 
 # P1 assembly needs no halo cells.
@@ -35,15 +35,9 @@ class Simplices:
         return Simplices(self.nodes[rows], self.cells[rows], self.points[rows])
 
 
-def call_petsc(name: str, plex: PETSc.DMPlex, argument: Any) -> None:
-    """A public function of DMPlex that petsc4py does not wrap."""
-    if getattr(ctypes.CDLL(PETSc.__file__), name)(ctypes.c_void_p(plex.handle), argument):
-        raise RuntimeError(f"{name} failed")
-
-
 def share_points_evenly(plex: PETSc.DMPlex) -> PETSc.DMPlex:
     """Have its distribution deal the points between two ranks to both. By default the higher rank gets them all."""
-    call_petsc("DMPlexSetPartitionBalance", plex, 1)
+    call(petsc.DMPlexSetPartitionBalance, plex, 1)
     return plex
 
 

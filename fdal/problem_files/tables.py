@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any
 
+from fdal.model.problem import LABELS
 from fdal.model.settings import Settings
 from fdal.runtime.errors import InputError, Mistakes, suggestion
 
@@ -17,7 +18,7 @@ KEYS = {
     "state": ("lower", "upper", "region"),
     "control": ("lower", "upper", "region", "boundary", "type", "gain", "budget"),
     "actuator": ("name", "region", "boundary", "profile", "lower", "upper", "target"),
-    "labels": ("state", "control", "length"),
+    "labels": LABELS,
     "exact": ("y", "u", "p"),
     "solver": tuple(setting.name for setting in fields(Settings)),
 }

@@ -14,7 +14,6 @@ from fdal.discretisation.sampling import values_of
 from fdal.results.presentation import Presentation
 from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.linear.base import LinearSolveError
-from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.selection import Solvers
 from fdal.solvers.newton.subproblem import Point
 
@@ -53,13 +52,12 @@ def alpha_advice(data: Data, point: Point, linear: Solvers, shown: Presentation)
 
 def _response(data: Data, point: Point, linear: Solvers, change: Array, held: Array) -> Array:
     """At the `held` nodes the control sets y."""
-    system, zero = point.system, np.zeros(len(point.y))
+    system = point.system
     holding = _HOLD * system.stiffness_diagonal * (held & system.free)
     load, accuracy = system.control.forcing(change), _ACCURACY
     if data.problem.has_dirichlet_control:
         load, accuracy = holding * values_of(data.gain) * change, _ACCURACY / _HOLD
-    linear.prepare(Blocks(point.slopes() + holding, system.control.coupling(0), zero), 1)
-    return linear.solve(load * system.free, zero, accuracy)[0]
+    return linear.state_solver(point.slopes() + holding)(load * system.free, accuracy)
 
 
 def _room(point: Point, values: Array, change: Array, bounds: Any) -> float:

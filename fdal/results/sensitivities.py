@@ -4,6 +4,7 @@ It is the derivative of the Lagrangian with the state, the control and all multi
 read again for a slightly larger and a slightly smaller value, and the Lagrangian's terms are differenced node by node.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,9 +61,10 @@ def _derivative(name: str, parameters: Parameters, data: Data, lagrangian: "_Lag
             other = data.for_problem(parameters.varied(data.problem, name, float(value + step)))
         except InputError:  # Then the value is at the edge of what is allowed, and the other side serves.
             continue
-        if lagrangian.is_cut_off_by(other):
+        bounds = bounds_on_state(other)[1]
+        if lagrangian.is_cut_off_by(bounds):
             return _NOT_SMOOTH
-        changes[step] = lagrangian.change(other, name in parameters.uses["operator"])
+        changes[step] = lagrangian.change(other, bounds, name in parameters.uses["operator"])
     if not changes:
         return "any other value is a mistake"
     bend, sizes = abs(sum(changes.values())), sum(map(abs, changes.values()))
@@ -81,22 +83,28 @@ class _Lagrangian:
         costs = system.cost_size(answer.state.dat.data_ro, answer.unknowns)
         self.size, self.cost = totals(system.comm, np.abs(self._terms), costs)
 
-    def change(self, other: Data, in_operator: bool) -> float:
+    def change(self, other: Data, state_bounds: Any, in_operator: bool) -> float:
         """From the answer's own data to these."""
         data = self._data
         nodal = self._nodal_terms(other) - self._terms + self._fixed_slopes * (other.fixed_values - data.fixed_values)
-        change = sum(totals(data.level.comm, nodal, self._by_state_bounds(other), self._by_control_bounds(other)))
+        change = sum(
+            totals(data.level.comm, nodal, self._by_state_bounds(state_bounds), self._by_control_bounds(other))
+        )
         if in_operator:
-            change -= self._transport(other) - self._transport(data)
+            change -= self._transport(other) - self._own_transport
         if data.budget is not None:
             change -= self._answer.toll * (other.budget - data.budget)
         return change
 
-    def is_cut_off_by(self, other: Data) -> bool:
+    def is_cut_off_by(self, state_bounds: Any) -> bool:
         """Whether a jump in a state bound has passed a node, which then breaks it. No multiplier knows of that."""
         y = self._answer.state.dat.data_ro
-        broken, size = maxima(other.level.comm, np.abs(y - np.clip(y, *bounds_on_state(other)[1])), np.abs(y))
+        broken, size = maxima(self._system.comm, np.abs(y - np.clip(y, *state_bounds)), np.abs(y))
         return broken > _FAR_OUTSIDE * size
+
+    @cached_property
+    def _own_transport(self) -> float:
+        return self._transport(self._data)
 
     def _transport(self, data: Data) -> float:
         """With Constants for its numbers, so that all values of a parameter share one compiled kernel."""
@@ -110,9 +118,9 @@ class _Lagrangian:
         sinks = sum(map(shares, forms.sinks(data, y, u))) + y.dat.data_ro * sum(map(shares, forms.exchanges(data)))
         return np.asarray(sum(map(shares, forms.cost(data, y, u))) - p.dat.data_ro * sinks)
 
-    def _by_state_bounds(self, other: Data) -> Array:
+    def _by_state_bounds(self, bounds: Any) -> Array:
         mu = self._answer.multiplier.dat.data_ro
-        lower, upper = _moves(self._system.state_bounds, bounds_on_state(other)[1])
+        lower, upper = _moves(self._system.state_bounds, bounds)
         return -self._system.constrained * mu * np.where(mu > 0, upper, lower)
 
     def _by_control_bounds(self, other: Data) -> Array:

@@ -5,14 +5,14 @@ the sources that grow with y. L is stable exactly if the largest eigenvalue of N
 feedback: the share of a small rise in y that the sources which it causes can sustain.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from fdal.results.arnoldi import EigenvalueError, largest_eigenpair
-from fdal.runtime.parallel import Array, totals
+from fdal.runtime.parallel import Array, Comm, totals
 from fdal.solvers.linear.base import LinearSolveError
-from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.selection import Solvers
 from fdal.solvers.newton.subproblem import Point
 
@@ -38,9 +38,9 @@ def stability(point: Point, linear: Solvers, held: Array) -> dict[str, Any]:
     shift[~system.free | held] = 0
     reaction = slopes[0] + growth + shift + _HOLD * system.stiffness_diagonal * held
     try:
-        linear.prepare(Blocks(reaction, system.control.coupling(0), np.zeros(len(shift))), 1)
+        solve = linear.state_solver(reaction)
         for accuracy in _ACCURACIES:
-            feedback = _feedback(linear, np.sqrt(growth + shift), accuracy)
+            feedback = _feedback(solve, np.sqrt(growth + shift), accuracy, system.comm)
             if abs(feedback - 1) > _CLEAR * accuracy:
                 verdict = UNSTABLE if feedback > 1 else STABLE
                 reason = f"the sources that grow with y sustain {feedback:.3g} times a small rise"
@@ -50,10 +50,10 @@ def stability(point: Point, linear: Solvers, held: Array) -> dict[str, Any]:
     return {"verdict": UNDECIDED, "reason": "the linearised PDE has an eigenvalue near 0", "feedback": feedback}
 
 
-def _feedback(linear: Solvers, root: Array, accuracy: float) -> float:
+def _feedback(solve: Callable[[Array, float], Array], root: Array, accuracy: float, comm: Comm) -> float:
     """The eigenvector is positive, so `root` is a start that cannot miss it."""
 
     def response(vector: Array) -> Array:
-        return root * linear.solve(root * vector, np.zeros(len(root)), accuracy * _SOLVE_SHARE)[0]
+        return root * solve(root * vector, accuracy * _SOLVE_SHARE)
 
-    return largest_eigenpair(response, root, linear.system.comm, accuracy)[0]
+    return largest_eigenpair(response, root, comm, accuracy)[0]

@@ -44,11 +44,15 @@ def level_record(stage: Stage, answer: Answer) -> dict[str, Any]:
 
 
 def build_result(
-    stage: Stage, answer: Answer, settings: Settings, history: list[dict[str, Any]], levels: list[dict[str, Any]]
+    stage: Stage,
+    answer: Answer,
+    shown: Presentation,
+    settings: Settings,
+    history: list[dict[str, Any]],
+    levels: list[dict[str, Any]],
 ) -> Result:
     data, outcome = stage.data, stage.outcome
     level, point, status = data.level, outcome.point, outcome.status
-    shown = Presentation(data, point.system, answer)
     fields = [answer.state, shown.control, answer.adjoint, shown.multiplier]
     residuals = Residuals.of(data, point.system, answer)
     optimality = optimality_report(data, point.system, answer, residuals, settings)
@@ -98,7 +102,7 @@ def build_result(
             "linear_solver": stage.linear.name,
         },
         "objective": levels[-1]["objective"],
-        "discrete_objective": sum(totals(level.comm, *point.system.cost(point.y, point.u))),
+        "discrete_objective": point.objective(),
         "multiplier_mass": totals(level.comm, data.constrained.mass * np.abs(fields[3].dat.data_ro))[0],
         "max_violation": violation,
         "max_violation_at": where if violation > 0 else None,

@@ -1,9 +1,12 @@
 """Distributed sparse matrices, built from and applied to each rank's own rows as NumPy arrays."""
 
+import ctypes
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
+from fdal.runtime.native import Integer, call, petsc
 from fdal.runtime.parallel import Array, Comm
 
 _ROUND_OFF = 1e-14  # Of a sum of a few dozen products.
@@ -92,13 +95,17 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def interleaved(matrix: PETSc.Mat, components: int) -> PETSc.Mat:
-    """The Kronecker product with the identity: `matrix` for each of several interleaved fields."""
-    rows = own_rows(matrix)
-    repeated = rows[np.repeat(np.arange(rows.shape[0]), components)]
-    component = np.repeat(np.tile(np.arange(components, dtype=np.int8), rows.shape[0]), np.diff(repeated.indptr))
-    shape = (repeated.shape[0], components * rows.shape[1])
-    product = csr_array((repeated.data, components * repeated.indices + component, repeated.indptr), shape=shape)
-    return from_rows(product, components * matrix.getLocalSize()[1], matrix.comm.tompi4py())
+    """The Kronecker product with the identity: `matrix` for each of several interleaved fields. It makes no copy."""
+    made, result = ctypes.c_void_p(), PETSc.Mat().create(matrix.comm)
+    call(petsc.MatCreateMAIJ, matrix, Integer(components), ctypes.byref(made))
+    call(petsc.MatHeaderReplace, result, ctypes.byref(made))
+    return result
+
+
+def on_one_pattern(first: PETSc.Mat, second: PETSc.Mat) -> tuple[csr_array, Array, Array]:
+    """This rank's rows with every entry that either matrix has, and the values of each on them."""
+    both = own_rows(first) + 1j * own_rows(second)
+    return csr_array((both.data.real, both.indices, both.indptr), shape=both.shape), both.data.real, both.data.imag
 
 
 def decoupled(matrix: PETSc.Mat, nodes: Array) -> PETSc.Mat:

@@ -19,6 +19,7 @@ SUMMARY = "summary.json"
 FIELDS = "fields.pvd"
 CHECKPOINT = "checkpoint.h5"
 SWEEP_TABLE, SWEEP_PICTURE = "sweep.csv", "sweep.png"
+SWEEP_FIGURES = ("objective", "control_total", "state_min", "state_max")  # The summary's keys among its columns.
 FIELD_FOLDER = "fields"
 PICTURE_FOLDER = "pictures"
 PICTURES = ("solution", "slice-x1", "slice-x2", "slice-x3", "boundary-control", "history")

@@ -17,12 +17,12 @@ from fdal.model.settings import Settings
 from fdal.results.result import Result
 from fdal.runtime.errors import ConvergenceError, InputError, Mistakes, suggestion
 from fdal.runtime.timing import Stopwatch
+from fdal.storage.folder import SWEEP_FIGURES
 
 BAD_INPUT = "bad_input"
 Row = dict[str, Any]
 
 _LUCK = 1.5  # A start from the last answer may take this many times the work of one from the coarser meshes.
-_COLUMNS = ("objective", "control_total", "state_min", "state_max")
 
 
 def sweep(
@@ -32,12 +32,13 @@ def sweep(
     hierarchy: Hierarchy | None = None
     last: Result | None = None
     from_coarse = math.inf  # The work of the last solve that had no start.
+    was_slow = False
     for value, varied in zip(values, _problems(problem, name, values), strict=True):
         refine = Settings.from_options({**varied.defaults, **options}).refine
         if not (hierarchy and hierarchy.serves(varied.mesh, refine)):
             hierarchy, last = Hierarchy(varied.mesh, refine, keep=True), None
         folder = Path(job.folder or "", f"{name}={value!r}")
-        was_slow = last is not None and _work(last) > _LUCK * from_coarse
+        was_slow |= last is not None and _work(last) > _LUCK * from_coarse
         start = None if refine and (was_slow or _takes_full_steps(varied)) else last
         try:
             result = api.run(varied, options, replace(job, folder=folder), Stopwatch(), start, hierarchy)
@@ -45,7 +46,12 @@ def sweep(
         except ConvergenceError as error:
             result = error.result
         except InputError as error:
-            yield {name: value, "status": BAD_INPUT, **dict.fromkeys(_COLUMNS), "message": "; ".join(error.mistakes)}
+            yield {
+                name: value,
+                "status": BAD_INPUT,
+                **dict.fromkeys(SWEEP_FIGURES),
+                "message": "; ".join(error.mistakes),
+            }
             continue
         yield _row(name, value, result)
         if result.status == "interrupted":
@@ -82,7 +88,9 @@ def _problems(problem: Problem, name: str, values: Sequence[float]) -> list[Prob
 
 def _row(name: str, value: float, result: Result) -> Row:
     """A run that did not converge has no figures, since they would pass for an answer."""
-    figures = {key: result.summary[key] for key in _COLUMNS} | {"target_miss": (result.target_miss or {}).get("rms")}
+    figures = {key: result.summary[key] for key in SWEEP_FIGURES} | {
+        "target_miss": (result.target_miss or {}).get("rms")
+    }
     figures |= {f"actuator {actuator}": setting for actuator, setting in result.actuators.items()}
     figures = figures if result.status == "converged" else dict.fromkeys(figures)
     return {name: value, "status": result.status, **figures, "message": result.message}

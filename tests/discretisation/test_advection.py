@@ -6,7 +6,6 @@ from conftest import CHECKOUT
 from ufl import And, as_vector, conditional, cos, exp, sin
 
 import fdal
-from fdal.runtime.parallel import maxima
 
 pytestmark = pytest.mark.mpi
 
@@ -38,26 +37,19 @@ def plume(mesh, velocity, diffusion, **data):
     )
 
 
-def extremes(result):
-    y = result.state.dat.data_ro
-    top, bottom = maxima(result.state.comm, y, -y)
-    return -bottom, top
-
-
 @pytest.mark.parametrize("flow", FLOWS)
 def test_no_undershoot_and_few_iterations_at_a_cell_peclet_number_of_100(flow):
     problem = plume(fdal.rectangle(), FLOWS[flow], 1 / 80 / 200, state_region="beyond", state_bounds=(None, 0.05))
     result = fdal.solve(problem, refine=3)
-    low, high = extremes(result)
-    assert low > -1e-4 * high and result.multiplier_mass > 0
+    assert result.state_min > -1e-4 * result.state_max and result.multiplier_mass > 0
     assert result.settings["linear_solver"] == "multigrid"
     assert result.linear_iterations <= 12 * result.newton_iterations
     assert "the cell Péclet number reaches" in result.warnings[0]
 
 
 def test_no_undershoot_in_three_dimensions():
-    low, high = extremes(fdal.solve(plume(fdal.box(cells=5), [0.8, 0.5, -0.3], 1 / 20 / 200), refine=2))
-    assert low > -1e-4 * high < 0
+    result = fdal.solve(plume(fdal.box(cells=5), [0.8, 0.5, -0.3], 1 / 20 / 200), refine=2)
+    assert result.state_min > -1e-4 * result.state_max < 0
 
 
 def test_a_resolved_layer_has_galerkins_nodal_values():
@@ -96,7 +88,7 @@ def test_the_kirchhoff_transform_in_the_manual(folder):
         if fdal.rectangle(cells=1).comm.rank == 0:
             (folder / f"{name}.toml").write_text(content, encoding="utf-8")
     result = fdal.solve(fdal.read_problem(folder / "slab.toml"))
-    flux, (top, bottom) = result.control_total / 0.2, extremes(result)
+    flux, top, bottom = result.control_total / 0.2, result.state_min, result.state_max
     assert top == pytest.approx(50 * (flux / 100 - 3e-4 * (flux / 100) ** 2), rel=1e-3)
     assert bottom == pytest.approx(50 * (420 - 3e-4 * 420**2)) == pytest.approx(top + 0.05 * flux, rel=1e-3)
     with pytest.raises(fdal.InputError, match="diffusion: may not depend on y.*Kirchhoff"):

@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 
+import firedrake
 import numpy as np
 import pytest
 from firedrake import (
@@ -11,6 +12,7 @@ from firedrake import (
     MeshHierarchy,
     MeshTopology,
     SpatialCoordinate,
+    TrialFunction,
     UnitCubeMesh,
     UnitSquareMesh,
     assemble,
@@ -74,6 +76,14 @@ def test_the_shortcut_builds_the_tables_that_firedrake_would(name):
     for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost", "exterior_facets", "Face Sets"):
         sizes = [mesh.topology_dm.getStratumSize(label, 1) for mesh in (ours, theirs)]
         assert sizes[0] == sizes[1]
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_the_rows_of_a_matrix_have_the_lengths_that_firedrake_would_find(name):
+    for level in Hierarchy(MESHES[name](), 1):
+        theirs = assemble(TrialFunction(level.space) * firedrake.TestFunction(level.space) * dx).M.sparsity
+        own, others = shortcut.row_lengths(level.space)
+        assert np.array_equal(own, theirs.nnz) and np.array_equal(others, theirs.onnz)
 
 
 def test_other_releases_of_firedrake_take_the_plain_way(monkeypatch):

@@ -90,19 +90,13 @@ def test_two_strips():
     assert solve("two-strips", refine=3).discrete_objective == approx(0.14231023, rel=1e-7)
 
 
-def state_range(result):
-    y = result.state.dat.data_ro
-    top, bottom = maxima(result.state.comm, y, -y)
-    return -bottom, top
-
-
 # In the gallery, each lumped J is Ipopt's.
 
 
 def test_furnace_billet():
     result = solve("furnace-billet")
     assert result.discrete_objective == approx(0.28491282, rel=1e-6)
-    assert state_range(result) == approx((1396.3, 1470), abs=0.05)
+    assert (result.state_min, result.state_max) == approx((1396.3, 1470), abs=0.05)
     y, open_sides = result.state, result.ds(["left", "right", "top", "underside"])
     losses = assemble(0.8 * 5.67e-8 * (y**4 - 1100**4) * open_sides) + assemble(100 * (y - 320) * result.ds("skid"))
     assert result.control_total == approx(losses, rel=1e-4) == approx(120630, rel=1e-3)
@@ -125,7 +119,7 @@ def test_hyperthermia():
 def test_chip_cooling():
     result = solve("chip-cooling")
     assert result.discrete_objective == approx(1.2980276, rel=1e-6)
-    assert state_range(result) == approx((301.0, 358), abs=0.05)
+    assert (result.state_min, result.state_max) == approx((301.0, 358), abs=0.05)
     heat = [result.places[name]["net_source"] for name in ("die", "core", "paste")]
     assert [*heat, result.places["top"]["flux"]] == approx([14300, 7500, 0, -14300], abs=0.01)
 

@@ -1,7 +1,6 @@
 """Solvers on the coupled Newton matrix, whose unknowns are (δy, δp) node by node: MUMPS, and multigrid."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from firedrake.petsc import PETSc
@@ -12,8 +11,9 @@ from fdal.runtime import sparse
 from fdal.runtime.parallel import Comm
 from fdal.solvers.linear.base import LinearSolver
 from fdal.solvers.linear.blocks import Blocks
+from fdal.solvers.linear.compiled import CompiledMatrix
 from fdal.solvers.linear.grids import Cycle, Grid, restrict, shallow
-from fdal.solvers.linear.matrices import CoupledMatrix, Couplings, GalerkinMatrix
+from fdal.solvers.linear.matrices import CoupledMatrix, Couplings, GalerkinMatrix, NodalMatrix
 from fdal.solvers.linear.patches import CAUTIONS, PatchSmoother
 
 # PETSc options override these.
@@ -31,7 +31,7 @@ class Direct(LinearSolver):
 
     def __init__(self, system: System, settings: Settings, sturdy: bool) -> None:
         super().__init__(system, settings, {"ksp_max_it": _MOST_REFINEMENTS, **FACTORISE}, sturdy)
-        self._coupled = CoupledMatrix(Grid(system.stiffness, system.adjoint_stiffness), "aij")
+        self._coupled = CoupledMatrix(Grid.of(system), "aij")
         self.ksp.setOperators(self._coupled.matrix)
 
     def update(self, blocks: Blocks) -> None:
@@ -39,7 +39,7 @@ class Direct(LinearSolver):
 
     def destroy(self) -> None:
         super().destroy()
-        self._coupled.matrix.destroy()
+        self._coupled.destroy()
 
 
 def cycle_parameters(comm: Comm, cycle: Cycle, prefix: str = "") -> dict[str, Any]:
@@ -80,6 +80,13 @@ def set_up_cycle(pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Seq
         pc.setMGInterpolation(level, prolongation)
 
 
+def _matrix_for_sweeps(grid: Grid, cycle: Cycle, options: Mapping[str, Any]) -> NodalMatrix:
+    """The compiled matrix, unless the options in force ask for another cycle, which may need its entries."""
+    usual = cycle_parameters(grid.comm, cycle._replace(fast_flow=False))
+    in_force = {name: value for name, value in options.items() if name.startswith(("pc_", "mg_"))}
+    return CompiledMatrix(grid) if in_force == usual else CoupledMatrix(grid)
+
+
 class Multigrid(LinearSolver):
     """One V-cycle on the coupled system, with a smoother that solves each node's 2×2 block."""
 
@@ -90,7 +97,8 @@ class Multigrid(LinearSolver):
         self.ksp.setType("fgmres")
         self.ksp.setGMRESRestart(_RESTART)
         self.ksp.setTolerances(max_it=_MOST_FAST_ITERATIONS)
-        self._coupled = [CoupledMatrix(grid) for grid in grids]
+        self._coupled = [_matrix_for_sweeps(grid, cycle, self.options.parameters) for grid in grids[:-1]]
+        self._coupled.append(CoupledMatrix(grids[-1]))
         self._transfers = [grid.prolongation for grid in grids[1:]]
         self._prolongations = [sparse.interleaved(transfer, 2) for transfer in self._transfers]
         self.ksp.setOperators(self._coupled[0].matrix)
@@ -104,8 +112,8 @@ class Multigrid(LinearSolver):
 
     def destroy(self) -> None:
         super().destroy()
-        for matrix in [*self._prolongations, *(coupled.matrix for coupled in self._coupled)]:
-            matrix.destroy()
+        for held in (*self._prolongations, *self._coupled):
+            held.destroy()
 
 
 class PatchedMultigrid(LinearSolver):
@@ -119,10 +127,15 @@ class PatchedMultigrid(LinearSolver):
     def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], cycle: Cycle) -> None:
         super().__init__(system, settings, cycle_parameters(system.comm, cycle), sturdy=True)
         grids = shallow(grids, system.dimension)
-        couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
-        self._coupled = [GalerkinMatrix(grids[0], couplings)]
+        self._couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
+        self._finest = (
+            _matrix_for_sweeps(grids[0], cycle, self.options.parameters) if grids[1:] else CoupledMatrix(grids[0])
+        )
+        self._coarse: list[GalerkinMatrix] = []
         for grid in grids[1:]:
-            self._coupled.append(GalerkinMatrix(grid, self._coupled[-1].couplings.coarsened(grid.prolongation)))
+            finer = self._coarse[-1].couplings if self._coarse else self._couplings
+            self._coarse.append(GalerkinMatrix(grid, finer.coarsened(grid.prolongation)))
+        self._coupled: list[NodalMatrix | GalerkinMatrix] = [self._finest, *self._coarse]
         self._prolongations = [sparse.interleaved(grid.prolongation, 2) for grid in grids[1:]]
         self.ksp.setOperators(self._coupled[0].matrix)
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
@@ -154,22 +167,23 @@ class PatchedMultigrid(LinearSolver):
             self.ksp.setTolerances(max_it=self._cautions[0].iterations)
 
     def update(self, blocks: Blocks) -> None:
-        finest = self._coupled[0]
-        for matrix, values in zip(finest.couplings, (blocks.control, blocks.hessian), strict=True):
+        self._finest.update(blocks)
+        finer, reaction = self._couplings, blocks.reaction
+        for matrix, values in zip(finer, (blocks.control, blocks.hessian), strict=True):
             matrix.setDiagonal(sparse.as_vec(values, self.system.comm))
-        self._diagonals = [finest.update(blocks.reaction)]
-        for finer, coupled in pairwise(self._coupled):
-            coupled.couplings.refresh(finer.couplings, coupled.grid.prolongation)
-            self._diagonals.append(coupled.update(restrict(coupled.grid.prolongation, self._diagonals[-1].reaction)))
+        for coarse in self._coarse:
+            coarse.couplings.refresh(finer, coarse.grid.prolongation)
+            finer, reaction = coarse.couplings, restrict(coarse.grid.prolongation, reaction)
+            coarse.update(reaction)
         self._update_patches()
 
     def _update_patches(self) -> None:
-        for smoother, diagonals in zip(self._smoothers, self._diagonals, strict=False):
-            smoother.update(diagonals, self._cautions[0])
+        for smoother in self._smoothers:
+            smoother.update(self._cautions[0])
 
     def destroy(self) -> None:
         super().destroy()
         for smoother in self._smoothers:
             smoother.close()
-        for held in (*self._coupled, *self._prolongations):
+        for held in (*self._coupled, *self._couplings, *self._prolongations):
             held.destroy()

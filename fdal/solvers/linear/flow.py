@@ -18,13 +18,11 @@ def upwind(matrix: PETSc.Mat) -> PETSc.Mat:
     A Galerkin product doubles the cell Péclet number, and sweeps diverge on a matrix that is not upwind enough.
     """
     transpose = matrix.transpose(PETSc.Mat())
-    rows = sparse.own_rows(matrix)
-    added = rows + 1j * sparse.own_rows(transpose)  # One pattern for both.
+    added, own, opposite = sparse.on_one_pattern(matrix, transpose)
     transpose.destroy()
-    own, opposite = added.data.real, added.data.imag
     added.data = np.maximum(np.abs(own - opposite) + np.minimum(own + opposite, 0), 0) / 2
     start, end = matrix.getOwnershipRange()
-    rows = rows - added + diags_array(added.sum(axis=1), offsets=start, shape=rows.shape)
+    rows = sparse.own_rows(matrix) - added + diags_array(added.sum(axis=1), offsets=start, shape=added.shape)
     return sparse.from_rows(csr_array(rows), end - start, matrix.comm.tompi4py())
 
 

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 
 from fdal.discretisation.system import System
 from fdal.runtime import sparse
-from fdal.runtime.parallel import Array, anywhere
+from fdal.runtime.parallel import Array, Comm, anywhere
 from fdal.solvers.linear.aggregation import aggregation_prolongation
 from fdal.solvers.linear.flow import upwind
 
@@ -33,9 +33,18 @@ class Cycle(NamedTuple):
 class Grid:
     """K and Kᵀ on one grid, and the interpolation from it to the next finer one."""
 
+    comm: Comm
     stiffness: PETSc.Mat
     adjoint_stiffness: PETSc.Mat
     prolongation: PETSc.Mat | None = None
+
+    @classmethod
+    def of(cls, system: System) -> "Grid":
+        return cls(system.comm, system.stiffness, system.adjoint_stiffness)
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.adjoint_stiffness is self.stiffness
 
     @property
     def nodes(self) -> int:
@@ -61,7 +70,7 @@ def shallow(grids: Sequence[Grid], dimension: int) -> Sequence[Grid]:
     The coarsest grid must resolve the space between an active state bound and a distant control. The larger it is, the
     fewer modes the Krylov method has to find.
     """
-    share = grids[0].nodes / max(_FINEST_OVER_COARSEST[dimension], 4 * grids[0].stiffness.comm.size)
+    share = grids[0].nodes / max(_FINEST_OVER_COARSEST[dimension], 4 * grids[0].comm.size)
     largest = min(share, _MOST_FACTORISED_NODES[dimension])
     return grids[: 1 + sum(grid.nodes > largest for grid in grids)]
 
@@ -79,7 +88,7 @@ def free_prolongation(prolongation: PETSc.Mat, coarse_fixed: Array, fine_fixed: 
 
 def build_grids(system: System, transfers: Sequence[PETSc.Mat]) -> list[Grid]:
     """The system's own grid and then ever coarser ones: by `transfers`, the last first, and then by aggregation."""
-    grids = [Grid(system.stiffness, system.adjoint_stiffness)]
+    grids = [Grid.of(system)]
     pending = list(transfers)
     while len(grids) == 1 or grids[-1].nodes > _COARSEST_NODES[system.dimension]:
         fine = grids[-1]
@@ -96,8 +105,8 @@ def _coarsen(fine: Grid, prolongation: PETSc.Mat) -> Grid:
     product.setDiagonal(sparse.as_vec(np.where(diagonal == 0, 1, diagonal), product.comm))  # Dirichlet nodes.
     stiffness = sparse.without_zeros(product)
     product.destroy()
-    if fine.adjoint_stiffness is fine.stiffness:
-        return Grid(stiffness, stiffness, prolongation)
+    if fine.is_symmetric:
+        return Grid(fine.comm, stiffness, stiffness, prolongation)
     stable = upwind(stiffness)
     stiffness.destroy()
-    return Grid(stable, stable.transpose(PETSc.Mat()), prolongation)
+    return Grid(fine.comm, stable, stable.transpose(PETSc.Mat()), prolongation)

@@ -1,15 +1,19 @@
 """The coupled Newton matrix of one grid, whose unknowns are (δy, δp) node by node."""
 
+from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import bsr_array, csr_array
+from scipy.sparse import bsr_array, csr_array, kron
 
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.grids import Grid
+
+_STANDSTILL = 1e100  # A diagonal entry so large that a sweep leaves its node alone.
 
 
 def _block_matrix(pattern: csr_array, values: Array, comm: PETSc.Comm) -> PETSc.Mat:
@@ -28,28 +32,68 @@ class Shifted:
         self.matrix.setDiagonal(sparse.as_vec(self._diagonal + values, self.matrix.comm))
 
 
-class CoupledMatrix:
+class NodalMatrix(ABC):
+    """The Newton matrix of a grid on which the `blocks` couple no two nodes."""
+
+    matrix: PETSc.Mat
+    blocks: Blocks
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.stiffness_diagonal = grid, sparse.diagonal(grid.stiffness)
+        self._twin: NodalMatrix | None = None
+
+    @abstractmethod
+    def update(self, blocks: Blocks) -> None: ...
+
+    def without(self, nodes: Array) -> PETSc.Mat:
+        """The matrix for sweeps that leave the marked nodes alone."""
+        self._twin = self._twin or type(self)(self.grid)
+        self._twin.update(self.blocks._replace(reaction=self.blocks.reaction + _STANDSTILL * nodes))
+        return self._twin.matrix
+
+    def rows(self, nodes: Array) -> PETSc.Mat:
+        """The rows of some of each rank's nodes."""
+        state, adjoint = (rows[nodes] for rows in self._stiffness_rows)
+        own = np.arange(len(nodes) + 1), self.grid.stiffness.getOwnershipRange()[0] + nodes
+        blocks = _nodal_values(Blocks(*(block[nodes] for block in self.blocks))).reshape(-1, 2, 2)
+        rows = bsr_array((blocks, own[1], own[0]), shape=(2 * len(nodes), 2 * self.grid.nodes)).tocsr()
+        rows = rows + kron(state, np.diag([1, 0]), "csr") + kron(adjoint, np.diag([0, 1]), "csr")
+        rows.eliminate_zeros()
+        return sparse.from_rows(rows, 2 * len(self.stiffness_diagonal), self.grid.comm)
+
+    @cached_property
+    def _stiffness_rows(self) -> tuple[csr_array, csr_array]:
+        state = sparse.own_rows(self.grid.stiffness)
+        return state, state if self.grid.is_symmetric else sparse.own_rows(self.grid.adjoint_stiffness)
+
+    def destroy(self) -> None:
+        self.matrix.destroy()
+        if self._twin:
+            self._twin.destroy()
+
+
+def _nodal_values(blocks: Blocks) -> Array:
+    """Each node's 2×2 block, by rows."""
+    return np.column_stack([blocks.reaction, blocks.control, -blocks.hessian, blocks.reaction])
+
+
+class CoupledMatrix(NodalMatrix):
     """diag(K, Kᵀ) in 2×2 blocks, built once. Only the blocks on the diagonal change afterwards."""
 
     def __init__(self, grid: Grid, matrix_type: str = "baij") -> None:
-        rows = sparse.own_rows(grid.stiffness)
-        if grid.adjoint_stiffness is grid.stiffness:
-            state = adjoint = rows.data
-        else:
-            rows = rows + 1j * sparse.own_rows(grid.adjoint_stiffness)  # One pattern for both.
-            state, adjoint = rows.data.real, rows.data.imag
+        super().__init__(grid)
+        pattern, state, adjoint = sparse.on_one_pattern(grid.stiffness, grid.adjoint_stiffness)
         values = np.zeros((len(state), 4))
         values[:, 0], values[:, 3] = state, adjoint
-        self.matrix = _block_matrix(rows, values, grid.stiffness.comm)
+        self.matrix = _block_matrix(pattern, values, grid.comm)
         if matrix_type != "baij":
             self.matrix.convert(matrix_type)
         self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
-        self._diagonal = sparse.diagonal(grid.stiffness)
         self._nodes = np.arange(*grid.stiffness.getOwnershipRange(), dtype=PETSc.IntType)
 
     def update(self, blocks: Blocks) -> None:
-        diagonal = self._diagonal + blocks.reaction
-        values = np.column_stack([diagonal, blocks.control, -blocks.hessian, diagonal])
+        self.blocks = blocks
+        values = _nodal_values(blocks._replace(reaction=self.stiffness_diagonal + blocks.reaction))
         self.matrix.setValuesBlockedCSR(np.arange(len(values) + 1, dtype=PETSc.IntType), self._nodes, values)
         self.matrix.assemble()
 
@@ -70,7 +114,7 @@ class Couplings(NamedTuple):
 
 
 class GalerkinMatrix:
-    """The Newton matrix of a grid with its `couplings`, which also hands out its rows."""
+    """The Newton matrix of a coarse grid with its `couplings`."""
 
     def __init__(self, grid: Grid, couplings: Couplings) -> None:
         self.grid, self.couplings = grid, couplings
@@ -86,23 +130,28 @@ class GalerkinMatrix:
         self._values = np.zeros((len(keys), 4))  # Each block by columns.
         self._values[state, 0], self._values[adjoint, 3] = parts[0].data, parts[1].data
         self.stiffness_diagonal = self._values[self._diagonal, 0]
-        self.matrix = self.new_matrix()
+        self.matrix = _block_matrix(pattern, self._values, grid.comm)
         self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
         self.matrix.setOption(PETSc.Mat.Option.ROW_ORIENTED, False)
+        self._twin: PETSc.Mat | None = None
 
-    def new_matrix(self) -> PETSc.Mat:
-        """One with this pattern. PETSc's own duplicate of a block matrix cannot sweep."""
-        return _block_matrix(self._pattern, self._values, self.grid.stiffness.comm)
-
-    def update(self, reaction: Array) -> Blocks:
-        """Take in this reaction and the couplings' present values. Returns the diagonals of all three."""
+    def update(self, reaction: Array) -> None:
+        """Take in this reaction and the couplings' present values. `blocks` has the diagonals of all three."""
         values = self._values
         values[self._diagonal, 0] = values[self._diagonal, 3] = self.stiffness_diagonal + reaction
         values[self._coupled, 1] = -self.couplings.hessian.getValuesCSR()[2]
         starts, columns, values[self._coupled, 2] = self.couplings.control.getValuesCSR()
         self.matrix.setValuesBlockedCSR(starts, columns, values[self._coupled])
         self.matrix.assemble()
-        return Blocks(reaction, values[self._diagonal, 2], -values[self._diagonal, 1])
+        self.blocks = Blocks(reaction, values[self._diagonal, 2], -values[self._diagonal, 1])
+
+    def without(self, nodes: Array) -> PETSc.Mat:
+        """The matrix for sweeps that leave the marked nodes alone. PETSc's own duplicate could not sweep."""
+        self._twin = self._twin or _block_matrix(self._pattern, self._values, self.grid.comm)
+        self.matrix.copy(self._twin, PETSc.Mat.Structure.SAME)
+        added = sparse.as_vec(np.repeat(_STANDSTILL * nodes, 2), self.grid.comm)
+        self._twin.setDiagonal(added, PETSc.InsertMode.ADD_VALUES)
+        return self._twin
 
     def rows(self, nodes: Array) -> PETSc.Mat:
         """The rows of some of each rank's nodes."""
@@ -114,10 +163,10 @@ class GalerkinMatrix:
         rows = bsr_array((blocks, pattern.indices[entries], starts), shape=(2 * len(nodes), 2 * pattern.shape[1]))
         rows = rows.tocsr()
         rows.eliminate_zeros()
-        return sparse.from_rows(rows, 2 * pattern.shape[0], self.matrix.comm.tompi4py())
+        return sparse.from_rows(rows, 2 * pattern.shape[0], self.grid.comm)
 
     def destroy(self) -> None:
-        for matrix in (self.matrix, *self.couplings):
+        for matrix in filter(None, (self.matrix, self._twin, *self.couplings)):
             matrix.destroy()
 
 

@@ -17,11 +17,10 @@ from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.flow import carried, upstream_shares
-from fdal.solvers.linear.matrices import GalerkinMatrix
+from fdal.solvers.linear.matrices import GalerkinMatrix, NodalMatrix
 
 _MOST_RINGS = 30
 _THICKNESS = 5  # The factors of a layer in 3D are about those of a 2D mesh with this many times its nodes.
-_STANDSTILL = 1e100  # A diagonal entry so large that a sweep leaves its node alone.
 
 
 class Caution(NamedTuple):
@@ -42,7 +41,7 @@ CAUTIONS = {
 class PatchSmoother:
     """One grid's smoother: its usual sweeps outside the patch, and then an exact solve on the patch and its rim."""
 
-    def __init__(self, coupled: GalerkinMatrix, ksp: PETSc.KSP) -> None:
+    def __init__(self, coupled: NodalMatrix | GalerkinMatrix, ksp: PETSc.KSP) -> None:
         self._coupled, self._ksp, self._comm = coupled, ksp, coupled.matrix.comm.tompi4py()
         rows = sparse.own_rows(coupled.grid.stiffness)
         rows.data = np.abs(rows.data) / np.repeat(coupled.stiffness_diagonal, np.diff(rows.indptr))
@@ -53,18 +52,17 @@ class PatchSmoother:
         self._flows = [] if both[0] is both[1] else [upstream_shares(*both[::-1]), upstream_shares(*both)]
 
         self._sweeps = ksp.getPC()
-        self._outside: PETSc.Mat | None = None  # The matrix for the sweeps.
         self._both = PETSc.PC().createPython(self, self._comm)
         self._both.setOperators(coupled.matrix)
         self._held: list[PETSc.Object] = []
         self.size = 0
 
-    def update(self, blocks: Blocks, caution: Caution) -> None:
-        """Choose the patch for these diagonals of the Newton matrix, and factorise it."""
+    def update(self, caution: Caution) -> None:
+        """Choose the patch for the Newton matrix as it now is, and factorise it."""
         self._release()
-        patch = self._unstable(blocks, caution)
+        patch = self._unstable(self._coupled.blocks, caution)
         if (size := totals(self._comm, patch)[0]) and factors_fit(self._comm, 2, int(_THICKNESS * size)):
-            self._sweeps.setOperators(self._without(patch))
+            self._sweeps.setOperators(self._coupled.without(patch))
             self._factorise(patch | (sparse.multiply(self._neighbours, patch.astype(float)) > 0))
         else:
             self._sweeps.setOperators(self._coupled.matrix)
@@ -85,13 +83,6 @@ class PatchSmoother:
                 break
             gains = [np.maximum(gain, fading * sparse.multiply(self._neighbours, gain)) for gain in gains]
         return gains[0] * gains[1] > limit
-
-    def _without(self, patch: Array) -> PETSc.Mat:
-        self._outside = self._outside or self._coupled.new_matrix()
-        self._coupled.matrix.copy(self._outside, PETSc.Mat.Structure.SAME)
-        added = np.repeat(_STANDSTILL * patch, 2)
-        self._outside.setDiagonal(sparse.as_vec(added, self._comm), PETSc.InsertMode.ADD_VALUES)
-        return self._outside
 
     def _factorise(self, patch: Array) -> None:
         self._unknowns = np.flatnonzero(np.repeat(patch, 2))
@@ -124,5 +115,5 @@ class PatchSmoother:
 
     def close(self) -> None:
         self._release()
-        for held in filter(None, (self._both, self._sweeps, self._neighbours, self._outside, *self._flows)):
+        for held in filter(None, (self._both, self._sweeps, self._neighbours, *self._flows)):
             held.destroy()

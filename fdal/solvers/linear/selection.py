@@ -70,7 +70,7 @@ class Solvers:
         system = self.system
         if isinstance(system.control, Actuators):
             if name == "direct":
-                return Reduced(system, self._settings, [Grid(system.stiffness, system.adjoint_stiffness)], None)
+                return Reduced(system, self._settings, [Grid.of(system)], None)
             return Reduced(system, self._settings, self._grids, self._cycle)
         if name == "multigrid":
             kind = PatchedMultigrid if self._sturdy else Multigrid
@@ -103,6 +103,12 @@ class Solvers:
         blocks = self._regular(blocks)
         self._prepared = _Prepared(blocks, weight, balanced)
         self._solver.prepare(*self._prepared)
+
+    def state_solver(self, reaction: Array) -> Callable[[Array, float], Array]:
+        """Prepare for K + reaction alone. Returns what solves with it, for a load and a tolerance."""
+        zero = np.zeros(len(reaction))
+        self.prepare(Blocks(reaction, self.system.control.coupling(0), zero), 1)
+        return lambda load, rtol: self.solve(load, zero, rtol)[0]
 
     def _regular(self, blocks: Blocks) -> Blocks:
         """The blocks, with a trace of control or curvature on a body where nothing else fixes the level of p or y."""

@@ -168,6 +168,10 @@ class Point:
         (violation,) = maxima(system.comm, np.abs(system.overshoot(y)))
         return Measures(violation, gap, mass, cost, *state_tolerance_scales(system, y), self._provisional)
 
+    def objective(self) -> float:
+        """The lumped J."""
+        return sum(totals(self.system.comm, *self.system.cost(self.y, self.u)))
+
     def sharpened_multiplier(self) -> Array:
         """μ̄ without the round-off that ρ(y − ψ) magnifies: on the active nodes, what the adjoint equation asks for."""
         active = self.mu_bar != 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Level
-from fdal.runtime.parallel import Array, anywhere, maxima, totals
+from fdal.runtime.parallel import Array, anywhere, maxima
 from fdal.solvers.events import Iterate, Listener
 from fdal.solvers.newton.interior import COLD_GAP
 from fdal.solvers.newton.semismooth import Newton
@@ -29,14 +29,13 @@ def better_start(level: Level, newton: Newton, first: Outcome, listener: Listene
     if (fenced := _fenced(system, home, first.point)) is None:
         return None
     zero = np.zeros(len(system.mass))
-    y = zero + home
-    y[system.fixed] = system.fixed_values
     quiet = Listener(interrupted=listener.interrupted)
-    start = Iterate(y, zero, zero, first_rho(system, newton.settings), gap=COLD_GAP)
+    start = Iterate(system.constant_state(home), zero, zero, first_rho(system, newton.settings), gap=COLD_GAP)
     second = augmented_lagrangian(level, Newton(fenced, newton.linear, newton.settings, quiet), start, quiet)
     if second.status != "converged":
         return None
-    if first.status == "converged" and _cost(second.point) > _cost(first.point) - _BETTER * first.point.measures.cost:
+    gain = first.point.objective() - second.point.objective()
+    if first.status == "converged" and gain < _BETTER * first.point.measures.cost:
         return None
     mu = second.iterate.mu * (system.constrained > 0)
     return replace(second.iterate, mu=mu, best=np.inf, steps=0, gap=_NARROW_GAP)
@@ -57,12 +56,6 @@ def _fenced(system: System, home: float, point: Point) -> System | None:
     floor, ceiling = maxima(system.comm, turns[turns < home], -turns[turns > home])
     lower, upper = np.maximum(system.state_bounds[0], floor), np.minimum(system.state_bounds[1], -ceiling)
     bounded = replace(system, state_bounds=(lower, upper))
-    y = np.full(len(point.y), home)
-    y[system.fixed] = system.fixed_values
-    if anywhere(system.comm, (lower >= upper) | (~system.free & (bounded.overshoot(y) != 0))):
+    if anywhere(system.comm, (lower >= upper) | (~system.free & (bounded.overshoot(system.constant_state(home)) != 0))):
         return None
     return replace(bounded, constrained=np.where(system.constrained > 0, system.constrained, system.mass * system.free))
-
-
-def _cost(point: Point) -> float:
-    return sum(totals(point.system.comm, *point.system.cost(point.y, point.u)))

@@ -116,7 +116,5 @@ def first_rho(system: System, settings: Settings) -> float:
 def _constant_start(system: System, constant: float, settings: Settings) -> Point | None:
     """The point with this y and nothing else, unless d or its derivative is not finite there."""
     zero = np.zeros(len(system.mass))
-    y = zero + constant
-    y[system.fixed] = system.fixed_values
-    point = Point(Subproblem(system, zero, first_rho(system, settings)), y, zero)
+    point = Point(Subproblem(system, zero, first_rho(system, settings)), system.constant_state(constant), zero)
     return point if np.isfinite(point.error) and not anywhere(system.comm, ~np.isfinite(point.reaction[1])) else None

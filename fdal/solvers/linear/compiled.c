@@ -1,0 +1,185 @@
+/* The Newton matrix [K + reaction, control; -hessian, K^T + reaction] as a PETSc shell matrix, on (dy, dp) node by node.
+ *
+ * It reads K where PETSc holds it, and applies each entry to both unknowns at once. See compiled.py.
+ */
+#include <petscmat.h>
+
+#define AHEAD 64 /* Nodes whose data are fetched before they are needed. The hardware alone lags in a backward sweep. */
+
+typedef PetscScalar Pair __attribute__((vector_size(2 * sizeof(PetscScalar)), aligned(sizeof(PetscScalar))));
+
+typedef struct {
+  const PetscInt *starts, *columns;
+  PetscScalar    *values;
+} Rows;
+
+/* This rank's rows of K or of its transpose: the columns of its own nodes, and those of the other ranks' ghosts. */
+typedef struct {
+  Rows       own, border;
+  VecScatter scatter;
+  Vec        ghosts;
+  Pair      *at_ghosts;
+} Operator;
+
+typedef struct {
+  PetscInt           nodes;
+  PetscBool          symmetric;
+  Operator           state, adjoint;
+  const PetscScalar *diagonal, *reaction, *control, *hessian;
+} Newton;
+
+static inline Pair Row(const Rows *rows, PetscInt i, const Pair *x)
+{
+  Pair sum = {0, 0};
+  for (PetscInt e = rows->starts[i]; e < rows->starts[i + 1]; e++) sum += rows->values[e] * x[rows->columns[e]];
+  return sum;
+}
+
+static inline Pair Product(const Operator *op, PetscInt i, const Pair *x, int direction)
+{
+  __builtin_prefetch(op->own.values + op->own.starts[i] + 4 * AHEAD * direction);
+  __builtin_prefetch(op->own.columns + op->own.starts[i] + 4 * AHEAD * direction);
+  return op->ghosts ? Row(&op->own, i, x) + Row(&op->border, i, op->at_ghosts) : Row(&op->own, i, x);
+}
+
+/* Row i of (K dy, K^T dp). */
+static inline Pair Transport(const Newton *n, PetscInt i, const Pair *x, int direction)
+{
+  Pair product = Product(&n->state, i, x, direction);
+  if (!n->symmetric) product[1] = Product(&n->adjoint, i, x, direction)[1];
+  __builtin_prefetch(x + i + AHEAD * direction);
+  return product;
+}
+
+static inline void Relax(const Newton *n, PetscInt i, const Pair *b, Pair *x, int direction)
+{
+  const Pair        rest  = b[i] + n->diagonal[i] * x[i] - Transport(n, i, x, direction);
+  const PetscScalar pivot = n->diagonal[i] + n->reaction[i];
+  const PetscScalar scale = 1 / (pivot * pivot + n->control[i] * n->hessian[i]);
+  __builtin_prefetch(b + i + AHEAD * direction);
+  x[i] = scale * pivot * rest + scale * (Pair){-n->control[i], n->hessian[i]} * (Pair){rest[1], rest[0]};
+}
+
+/* Bring the ghosts up to date with x, or set them to 0 if there is no x. */
+static PetscErrorCode Exchange(const Newton *n, Vec x)
+{
+  for (const Operator *op = &n->state; op <= (n->symmetric ? &n->state : &n->adjoint) && op->ghosts; op++) {
+    if (x) PetscCall(VecScatterBegin(op->scatter, x, op->ghosts, INSERT_VALUES, SCATTER_FORWARD));
+    PetscCall(x ? VecScatterEnd(op->scatter, x, op->ghosts, INSERT_VALUES, SCATTER_FORWARD) : VecSet(op->ghosts, 0));
+  }
+  return PETSC_SUCCESS;
+}
+
+/* The result is b - A x, or A x if there is no b. */
+static PetscErrorCode Residual(Mat A, Vec b_vec, Vec x_vec, Vec result_vec)
+{
+  Newton     *context;
+  const Pair *b = NULL, *x;
+  Pair       *result;
+  PetscCall(MatShellGetContext(A, &context));
+  const Newton n = *context;
+  PetscCall(Exchange(&n, x_vec));
+  if (b_vec) PetscCall(VecGetArrayRead(b_vec, (const PetscScalar **)&b));
+  PetscCall(VecGetArrayRead(x_vec, (const PetscScalar **)&x));
+  PetscCall(VecGetArrayWrite(result_vec, (PetscScalar **)&result));
+  for (PetscInt i = 0; i < n.nodes; i++) {
+    const Pair coupled = (Pair){n.control[i], -n.hessian[i]} * (Pair){x[i][1], x[i][0]};
+    const Pair image   = Transport(&n, i, x, 1) + n.reaction[i] * x[i] + coupled;
+    result[i]          = b ? b[i] - image : image;
+  }
+  PetscCall(VecRestoreArrayWrite(result_vec, (PetscScalar **)&result));
+  PetscCall(VecRestoreArrayRead(x_vec, (const PetscScalar **)&x));
+  if (b_vec) PetscCall(VecRestoreArrayRead(b_vec, (const PetscScalar **)&b));
+  return PetscLogFlops(4.0 * n.state.own.starts[n.nodes] + 8.0 * n.nodes);
+}
+
+static PetscErrorCode Multiply(Mat A, Vec x, Vec result)
+{
+  return Residual(A, NULL, x, result);
+}
+
+/* Symmetric Gauss-Seidel sweeps over each rank's own nodes, as PETSc's are by default. */
+static PetscErrorCode Sweep(Mat A, Vec b_vec, PetscReal omega, MatSORType kind, PetscReal shift, PetscInt sweeps, PetscInt local_sweeps, Vec x_vec)
+{
+  Newton     *context;
+  const Pair *b;
+  Pair       *x;
+  PetscCheck(omega == 1 && shift == 0 && local_sweeps == 1, PETSC_COMM_SELF, PETSC_ERR_SUP, "Only plain sweeps");
+  PetscCall(MatShellGetContext(A, &context));
+  const Newton n = *context;
+  PetscCall(VecGetArrayRead(b_vec, (const PetscScalar **)&b));
+  for (PetscInt sweep = 0; sweep < sweeps; sweep++) {
+    const int from_zero = !sweep && (kind & SOR_ZERO_INITIAL_GUESS);
+    if (from_zero) PetscCall(VecSet(x_vec, 0));
+    PetscCall(Exchange(&n, from_zero ? NULL : x_vec));
+    PetscCall(VecGetArray(x_vec, (PetscScalar **)&x));
+    for (PetscInt i = 0; i < n.nodes; i++) Relax(&n, i, b, x, 1);
+    for (PetscInt i = n.nodes - 1; i >= 0; i--) Relax(&n, i, b, x, -1);
+    PetscCall(VecRestoreArray(x_vec, (PetscScalar **)&x));
+  }
+  PetscCall(VecRestoreArrayRead(b_vec, (const PetscScalar **)&b));
+  return PetscLogFlops(sweeps * (8.0 * n.state.own.starts[n.nodes] + 32.0 * n.nodes));
+}
+
+static PetscErrorCode Destroy(Mat A)
+{
+  Newton *n;
+  PetscCall(MatShellGetContext(A, &n));
+  for (Operator *op = &n->state; op <= &n->adjoint; op++) {
+    PetscCall(VecScatterDestroy(&op->scatter));
+    PetscCall(VecDestroy(&op->ghosts));
+    PetscCall(PetscFree(op->at_ghosts));
+  }
+  return PetscFree(n);
+}
+
+static PetscErrorCode Read(Mat A, Mat K, Operator *op)
+{
+  PetscBool       parallel;
+  Mat             own = K, border;
+  const PetscInt *numbers;
+  PetscInt        count;
+  IS              wanted;
+  Vec             x;
+  PetscCall(PetscObjectTypeCompare((PetscObject)K, MATMPIAIJ, &parallel));
+  if (parallel) {
+    PetscCall(MatMPIAIJGetSeqAIJ(K, &own, &border, &numbers));
+    PetscCall(MatSeqAIJGetCSRAndMemType(border, &op->border.starts, &op->border.columns, &op->border.values, NULL));
+    PetscCall(MatGetSize(border, NULL, &count));
+    PetscCall(PetscMalloc1(count, &op->at_ghosts));
+    PetscCall(VecCreateSeqWithArray(PETSC_COMM_SELF, 1, 2 * count, (PetscScalar *)op->at_ghosts, &op->ghosts));
+    PetscCall(ISCreateBlock(PETSC_COMM_SELF, 2, count, numbers, PETSC_USE_POINTER, &wanted));
+    PetscCall(MatCreateVecs(A, &x, NULL));
+    PetscCall(VecScatterCreate(x, wanted, op->ghosts, NULL, &op->scatter));
+    PetscCall(VecDestroy(&x));
+    PetscCall(ISDestroy(&wanted));
+  }
+  return MatSeqAIJGetCSRAndMemType(own, &op->own.starts, &op->own.columns, &op->own.values, NULL);
+}
+
+/* Make A, which has its sizes, the Newton matrix of K and its transpose. They must outlive its use. */
+PetscErrorCode create(Mat A, Mat K, Mat transpose)
+{
+  Newton *n;
+  PetscCall(PetscNew(&n));
+  PetscCall(MatSetType(A, MATSHELL));
+  PetscCall(MatShellSetContext(A, n));
+  PetscCall(MatSetUp(A));
+  PetscCall(MatGetLocalSize(K, &n->nodes, NULL));
+  n->symmetric = (PetscBool)(K == transpose);
+  PetscCall(Read(A, K, &n->state));
+  if (!n->symmetric) PetscCall(Read(A, transpose, &n->adjoint));
+  PetscCall(MatShellSetOperation(A, MATOP_MULT, (PetscErrorCodeFn *)Multiply));
+  PetscCall(MatShellSetOperation(A, MATOP_RESIDUAL, (PetscErrorCodeFn *)Residual));
+  PetscCall(MatShellSetOperation(A, MATOP_SOR, (PetscErrorCodeFn *)Sweep));
+  return MatShellSetOperation(A, MATOP_DESTROY, (PetscErrorCodeFn *)Destroy);
+}
+
+/* Use these arrays from now on. The first is K's diagonal. */
+PetscErrorCode update(Mat A, const PetscScalar *diagonal, const PetscScalar *reaction, const PetscScalar *control, const PetscScalar *hessian)
+{
+  Newton *n;
+  PetscCall(MatShellGetContext(A, &n));
+  n->diagonal = diagonal, n->reaction = reaction, n->control = control, n->hessian = hessian;
+  return PETSC_SUCCESS;
+}

@@ -1,0 +1,44 @@
+"""The Newton matrix without a copy of K, by the C in compiled.c.
+
+A sweep is as fast as memory delivers its data. PETSc's block matrix holds four numbers for each entry of K, and this
+holds none. K in single precision makes a sweep no faster.
+"""
+
+import ctypes
+from importlib import resources
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import get_petsc_dirs
+from pyop2.compilation import load
+
+from fdal.runtime.native import call
+from fdal.runtime.parallel import Comm
+from fdal.solvers.linear.blocks import Blocks
+from fdal.solvers.linear.grids import Grid
+from fdal.solvers.linear.matrices import NodalMatrix
+
+_SOURCE = resources.files(__package__).joinpath("compiled.c").read_text()
+
+
+def _library(comm: Comm) -> ctypes.CDLL:
+    """Compiled for this processor, and kept in the cache of Firedrake's kernels."""
+    headers = get_petsc_dirs(prefix="-I", subdir="include")
+    folders = *get_petsc_dirs(prefix="-L", subdir="lib"), *get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib")
+    return load(_SOURCE, "c", cppargs=headers, ldargs=(*folders, "-lpetsc"), comm=comm)
+
+
+class CompiledMatrix(NodalMatrix):
+    """It can multiply, and sweep as PETSc's SOR does by default. Any other smoother needs a `CoupledMatrix`."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid)
+        self._library = _library(grid.comm)
+        self.matrix = PETSc.Mat().create(grid.comm)
+        self.matrix.setSizes([(2 * own, 2 * whole) for own, whole in grid.stiffness.getSizes()])
+        call(self._library.create, self.matrix, grid.stiffness, grid.adjoint_stiffness)
+
+    def update(self, blocks: Blocks) -> None:
+        self.blocks = Blocks(*(np.ascontiguousarray(block, dtype=float) for block in blocks))
+        call(self._library.update, self.matrix, self.stiffness_diagonal, *self.blocks)
+        self.matrix.stateIncrease()

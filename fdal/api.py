@@ -11,6 +11,7 @@ from typing import Any, Literal, ParamSpec
 
 from firedrake import Function
 
+from fdal.adaptivity.meshes import AdaptiveMeshes
 from fdal.meshes.capacity import check_refinement
 from fdal.meshes.hierarchy import Hierarchy
 from fdal.model.problem import Problem
@@ -65,6 +66,9 @@ def solve(
     problem: Problem,
     *,
     refine: int | None = None,
+    adapt: bool | None = None,
+    accuracy: float | None = None,
+    max_nodes: int | None = None,
     output: str | os.PathLike[str] | None = None,
     fields: bool = True,
     overwrite: bool = False,
@@ -94,6 +98,9 @@ def solve(
     Args:
         problem: What to solve.
         refine: Uniform refinements of the problem's mesh.
+        adapt: Whether to go on from that mesh, and refine where the error is.
+        accuracy: With `adapt`, the estimated relative error of J at which to stop.
+        max_nodes: With `adapt`, the most nodes that a mesh may have.
         output: A folder for the summary, the fields and checkpoints.
         fields: Whether the fields are written there.
         overwrite: Whether results that are there already may be replaced.
@@ -158,13 +165,19 @@ def run(
         interruption.catching_signals() if job.checkpoint else nullcontext(),
         Recorder(job.folder, job.checkpoint, comm, display, stopwatch) as recorder,
     ):
-        restart = recorder.open(job.overwrite, job.resume, job.fields, hierarchy.finest)
+        restart = recorder.open(job.overwrite, job.resume, job.fields, hierarchy.finest, settings.adapt)
         if restart is None and start is not None:
             restart = restart_from_result(start, hierarchy.finest, settings)
         listener = _listener(problem.mesh.comm, job, recorder, display, stopwatch)
-        stages = sequence(problem, hierarchy, settings, listener, stopwatch, restart)
+        adaptive = (
+            AdaptiveMeshes(hierarchy, settings, restart, lambda: recorder.levels, job.checkpoint)
+            if settings.adapt
+            else None
+        )
+        levels, review = (adaptive, adaptive.review) if adaptive else (hierarchy, None)
+        stages = sequence(problem, levels, hierarchy.finest, settings, listener, stopwatch, restart, review)
         with closing(stages), stopwatch.phase("report"):
-            result, snapshot, shown = _reported(stages, settings, job, recorder)
+            result, snapshot, shown = _reported(stages, settings, job, recorder, adaptive)
         result.summary.update(seconds=comm.bcast(stopwatch.seconds()), peak_memory_mb=peak_memory_mb(comm))
         with stopwatch.phase("output"):
             recorder.write_fields(result, snapshot, shown)
@@ -195,16 +208,23 @@ def _listener(comm: Comm, job: Job, recorder: Recorder, display: Display, stopwa
 
 
 def _reported(
-    stages: Iterator[Stage], settings: Settings, job: Job, recorder: Recorder
+    stages: Iterator[Stage], settings: Settings, job: Job, recorder: Recorder, adaptive: AdaptiveMeshes | None
 ) -> tuple[Result, Snapshot, list[Function]]:
     """The result, where the run stands, and the fields to write for ParaView."""
-    while not (stage := next(stages)).last:
-        recorder.level(level_record(stage, answer_of(stage)), _snapshot(stage))
-        del stage  # Or it would outlive the making of the next mesh.
-    answer = answer_of(stage)
-    recorder.level(level_record(stage, answer), None)
-    shown = Presentation(stage.data, stage.linear.system, answer)
-    result = replace(build_result(stage, answer, shown, settings, recorder.history, recorder.levels), output=job.folder)
+    while True:
+        stage = next(stages)
+        answer = answer_of(stage.data, stage.outcome, stage.last)
+        record = level_record(stage, answer) | (adaptive.take_record() if adaptive else {})
+        recorder.level(record, None if stage.last else _snapshot(stage))
+        if stage.last:
+            break
+        del stage, answer  # Or they would outlive the making of the next mesh.
+    shown, adaptation = (
+        Presentation(stage.data, stage.linear.system, answer),
+        adaptive.report(record) if adaptive else None,
+    )
+    result = build_result(stage, answer, shown, settings, recorder.history, recorder.levels, adaptation)
+    result = replace(result, output=job.folder)
     return result, _snapshot(stage), [*result._fields, shown.active_controls()] if job.folder and job.fields else []
 
 

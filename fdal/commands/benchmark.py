@@ -13,11 +13,14 @@ contenders:
   ipopt        Ipopt with MUMPS; needs `pip install casadi`
   state-solve  one Firedrake Newton-multigrid solve of the state equation; for the paper's examples only
 
+--max-nodes adds a run with --adapt for each N, and a table of the errors against the nodes and the time.
+
 examples:
   fdal benchmark --example 3 --refine 5
   fdal benchmark --example 1 3 --refine 6 7 --against ipopt state-solve parallel
   fdal benchmark examples/hot-plate.toml --refine 2 --against direct
   fdal benchmark examples/two-strips.toml --refine 5 --against ipopt
+  fdal benchmark --example 3 --refine 3 5 7 --max-nodes 4000 40000 --against
 
 exit status: 0 if every answer agrees, 3 if a run failed or disagrees
 """
@@ -36,7 +39,7 @@ from fdal.runtime import launch
 from fdal.runtime.errors import InputError, Mistake, Mistakes
 from fdal.storage.folder import check_folder, fresh_folder
 from fdal.studies.benchmark import table
-from fdal.studies.benchmark.runs import CONTENDERS, Run, Source, label, measure
+from fdal.studies.benchmark.runs import ADAPTIVE, CONTENDERS, Run, Source, label, measure
 
 FORMAT_VERSION = 1
 
@@ -49,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--example", type=int, nargs="+", choices=(1, 2, 3), help="default: 3, unless there are files")
     add("--refine", type=int, nargs="+", default=[5], metavar="K", help="default: 5")
     add("--against", nargs="*", choices=CONTENDERS[1:], metavar="CONTENDER", help="default: all that apply")
+    add("--max-nodes", type=int, nargs="+", default=[], metavar="N", help="also adapt the base mesh, up to N nodes")
     add("--ranks", type=int, default=2, help="for `parallel` (default 2)")
     add("--limit", type=float, metavar="SECONDS", help="stop any one run after this long")
     add("--output", type=Path, metavar="DIR", help="default: a new folder under results/")
@@ -77,9 +81,20 @@ def _sources(arguments: argparse.Namespace) -> list[Source]:
     return [*dict.fromkeys(arguments.example or ([] if files else [3])), *files]
 
 
+def _record(runs: list[Run], new: Run, folder: Path) -> None:
+    runs.append(new)
+    record = {"format_version": FORMAT_VERSION, "runs": [asdict(run) for run in runs]}
+    (folder / "benchmark.json").write_text(json.dumps(record, indent=2) + "\n")
+
+
 def run(arguments: argparse.Namespace) -> int:
     launch.require_firedrake()
-    for name, values in [("refine", arguments.refine), ("ranks", [arguments.ranks]), ("limit", [arguments.limit])]:
+    for name, values in [
+        ("refine", arguments.refine),
+        ("ranks", [arguments.ranks]),
+        ("limit", [arguments.limit]),
+        ("max_nodes", arguments.max_nodes),
+    ]:
         for value in filter(lambda value: value is not None, values):
             check_values({name: value}).report()
     contenders, sources = _contenders(arguments), _sources(arguments)
@@ -95,11 +110,15 @@ def run(arguments: argparse.Namespace) -> int:
         with tempfile.TemporaryDirectory() as scratch:  # Fill the kernel cache.
             for contender in {"default", "state-solve"} & set(contenders):
                 measure(contender, source, 1, Path(scratch), 1, None)
+            if arguments.max_nodes:
+                measure(ADAPTIVE, source, 0, Path(scratch), 1, None, min(arguments.max_nodes))
         for refine, contender in itertools.product(dict.fromkeys(arguments.refine), contenders):
-            runs.append(measure(contender, source, refine, folder, arguments.ranks, arguments.limit))
+            _record(runs, measure(contender, source, refine, folder, arguments.ranks, arguments.limit), folder)
             print(table.row(runs[-1], runs), flush=True)
-            record = {"format_version": FORMAT_VERSION, "runs": [asdict(run) for run in runs]}
-            (folder / "benchmark.json").write_text(json.dumps(record, indent=2) + "\n")
+        for nodes in dict.fromkeys(arguments.max_nodes):
+            _record(runs, measure(ADAPTIVE, source, 0, folder, 1, arguments.limit, nodes), folder)
+    if arguments.max_nodes:
+        print(f"\n{table.accuracy_table(runs)}")
     faults = table.faults(runs)
     print(f"\nlogs and benchmark.json are in {folder}", *faults, sep="\n")
     return 3 if faults else 0

@@ -6,6 +6,7 @@ examples:
   fdal solve --example 1 --refine 4
   fdal solve --example 3 --cells 100 --paper
   fdal solve heater.toml --refine 2 --output heater
+  fdal solve heater.toml --adapt --accuracy 1e-3
   mpiexec -n 64 fdal solve --example 3 --refine 7 --checkpoint --output big
 
 exit status: 0 converged, 2 bad input, 3 did not converge or infeasible, 75 stopped early with a checkpoint
@@ -22,7 +23,15 @@ from typing import Any
 
 import fdal
 from fdal.commands.plot import draw
-from fdal.model.settings import LINEAR_SOLVERS, NEWTON_METHODS, SAMPLINGS, Settings, check_values
+from fdal.model.settings import (
+    LINEAR_SOLVERS,
+    NEWTON_METHODS,
+    SAMPLINGS,
+    USUAL_ACCURACY,
+    USUAL_MAX_NODES,
+    Settings,
+    check_values,
+)
 from fdal.runtime import interruption, launch
 from fdal.runtime.errors import ConvergenceError, InputError, Mistakes
 from fdal.storage.folder import check_folder, fresh_folder
@@ -36,6 +45,9 @@ _SETTINGS = [setting.name for setting in fields(Settings)]
 def add_problem_arguments(add: Callable[..., Any]) -> None:
     add("--cells", type=int, metavar="N", help="cells along a side of the base mesh, or a disk's rings (default 10)")
     add("--refine", type=int, metavar="K", help="uniform refinements of the base mesh (default 0)")
+    add("--adapt", action="store_true", default=None, help="go on from that mesh, and refine where the error is")
+    add("--accuracy", type=float, metavar="E", help=f"until J's relative error is below E (default {USUAL_ACCURACY:g})")
+    add("--max-nodes", type=int, metavar="N", help=f"with at most N nodes (default {USUAL_MAX_NODES:,})")
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="override an entry of [parameters]")
 
 

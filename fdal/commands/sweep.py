@@ -24,7 +24,7 @@ from fdal.storage.folder import SWEEP_FIGURES, SWEEP_PICTURE, SWEEP_TABLE, fresh
 from fdal.storage.ownership import make_way, remove_ours
 from fdal.storage.spreadsheets import write_csv
 
-_OPTIONS = ["refine", "tol"]
+_OPTIONS = ["refine", "tol", "adapt", "accuracy", "max_nodes"]
 _VERDICTS = ("converged", "infeasible", "unbounded")
 
 
@@ -88,7 +88,7 @@ def _draw(folder: Path, problem: "fdal.Problem", name: str, rows: list[dict[str,
 def run(arguments: argparse.Namespace) -> int:
     name, values = _varied(arguments.vary)
     mistakes = check_values(given(arguments, [*_OPTIONS, "cells"]))
-    Mistakes(mistake.renamed(f"--{mistake.key}") for mistake in mistakes).report()
+    Mistakes(mistake.renamed("--" + mistake.key.replace("_", "-")) for mistake in mistakes).report()
     with interruption.catching_signals(), ExitStack() as held:
         launch.start_firedrake([])
         from fdal.api import Job

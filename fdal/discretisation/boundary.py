@@ -25,12 +25,16 @@ class Flux:
 
 
 class Given(NamedTuple):
-    """A Dirichlet condition: its part of the outer boundary, its other nodes, and its values on both."""
+    """A Dirichlet condition: its part of the outer boundary, its other nodes, and its values on both.
+
+    `nodal` has those on the outer part.
+    """
 
     key: str
     part: Part
     inner: Array
     values: Any
+    nodal: Nodal
 
     @property
     def nodes(self) -> Array:
@@ -79,10 +83,10 @@ def _flux(key: str, condition: Neumann | Robin, part: Part, intake: Intake) -> F
 
 def _given(key: str, condition: Dirichlet, part: Part, intake: Intake) -> Given:
     inner = intake.sampler.inner_nodes(part) & (part.mass == 0)
-    values = values_of(intake.nodal(f"{key}.value", condition.value, part, on_nodes=True))
+    values = values_of(nodal := intake.nodal(f"{key}.value", condition.value, part, on_nodes=True))
     if anywhere(intake.level.comm, inner):
         inside = intake.nodal(f"{key}.value", condition.value, intake.sampler.domain, on_nodes=True, needed=inner)
         values = np.where(inner, values_of(inside), values)
     else:
         intake.require_facets(part, condition.where)
-    return Given(f"{key}.value", part, inner, values)
+    return Given(f"{key}.value", part, inner, values, nodal)

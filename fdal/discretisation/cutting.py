@@ -57,13 +57,16 @@ def _joined(parts: Sequence[Pieces]) -> Pieces:
     return Pieces(*(np.concatenate(arrays) for arrays in zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def cut(count: int, corners: int, fields: Sequence[tuple[Field, Array]]) -> Pieces:
-    """Pieces of `count` simplices in which no field changes sign. Each field comes with a mask of those it may cut."""
+def cut(count: int, corners: int, fields: Sequence[tuple[Field, Array]], unbiased: bool) -> Pieces:
+    """Pieces of `count` simplices in which no field changes sign. Each field comes with a mask of those it may cut.
+
+    A chord always lies inside a circle. If `unbiased`, it is moved out by as much as it falls short on average.
+    """
     pieces = Pieces(np.arange(count), np.tile(np.eye(corners), (count, 1, 1)), np.ones(count))
     for field, near in fields:
         concerned = near[pieces.parents]
         if concerned.any():
-            pieces = _joined([pieces[~concerned], _split(_flattened(pieces[concerned], field, count), field)])
+            pieces = _joined([pieces[~concerned], _split(_flattened(pieces[concerned], field, count), field, unbiased)])
     return pieces
 
 
@@ -88,10 +91,13 @@ def _flattened(pieces: Pieces, field: Field, count: int) -> Pieces:
     return _joined([*finished, pieces])
 
 
-def _split(pieces: Pieces, field: Field) -> Pieces:
+def _split(pieces: Pieces, field: Field, unbiased: bool) -> Pieces:
     """The same pieces, divided on each edge along which the linear interpolant of `field` changes sign."""
     edges, finished = pieces.edges, []
     values = field(pieces.parents, pieces.corners)
+    if unbiased:  # The mean of a quadratic less its interpolant, from its value at the centre.
+        corners, at_centres = values.shape[1], field(pieces.parents, pieces.centres[:, None])
+        values = values + (at_centres - values.mean(axis=1, keepdims=True)) * corners / (corners + 1)
     values = np.where(np.abs(values) > ON_THE_ZERO * np.ptp(values, axis=1, keepdims=True), values, 0)
     while (crossed := (crossings := np.sign(values)[:, edges].prod(axis=2) < 0).any(axis=1)).any():
         finished.append(pieces[~crossed])

@@ -16,6 +16,7 @@ from fdal.discretisation.intake import Bounds, Intake
 from fdal.discretisation.parts import Part
 from fdal.discretisation.places import Places
 from fdal.discretisation.sampling import HUGE, Nodal, Sampler, values_of
+from fdal.discretisation.switches import substituted
 from fdal.meshes.hierarchy import Level
 from fdal.model.problem import NO_STATE_IN_DIFFUSION, Actuator, Problem, number
 from fdal.runtime.errors import InputError
@@ -77,10 +78,9 @@ class Data:
             for name, datum in problem.exact.items():
                 intake.nodal(f"exact.{name}", datum, self.controlled if name == "u" else self.domain, on_nodes=True)
 
-        self.fluxes, givens = read_conditions(problem.boundary, intake)
-        self.fixed, self.fixed_values = fixed_nodes(givens, len(level.points))
-        self.dirichlet_parts = [given.part for given in givens]
-        for given in givens:
+        self.fluxes, self.dirichlet = read_conditions(problem.boundary, intake)
+        self.fixed, self.fixed_values = fixed_nodes(self.dirichlet, len(level.points))
+        for given in self.dirichlet:
             self._check_within_state_bounds(given, typed_bounds)
         self._actuators: list[Data] = []
         self._actuators = [self._as_seen_by(actuator, count) for count, actuator in enumerate(problem.actuators, 1)]
@@ -94,7 +94,9 @@ class Data:
 
     def for_problem(self, problem: Problem) -> "Data":
         """The data of a problem with the same mesh and places."""
-        return Data(problem, self.level, self._on_nodes, places=self.places)
+        places = copy(self.places)
+        places.origins = {}
+        return Data(problem, self.level, self._on_nodes, places=places)
 
     def within(self, region: Part) -> "Data":
         """A copy whose domain is this region, so that a source that jumps at its edge counts on its own side."""
@@ -108,6 +110,10 @@ class Data:
         given = copy(self)
         vars(given).update(self._given)
         return given
+
+    def unsampled(self, expression: Any) -> Any:
+        """An expression in these data, with what the user gave in place of all that stands in for it on this mesh."""
+        return substituted(ufl.as_ufl(expression), self.places.origins)
 
     def wall_bounds(self) -> list[Any]:
         """The bounds of a Dirichlet control, as bounds on y."""

@@ -13,7 +13,8 @@ from fdal.discretisation.sampling import HUGE, values_of
 from fdal.discretisation.system import Identity, System
 from fdal.meshes.hierarchy import Level
 from fdal.runtime import sparse
-from fdal.runtime.parallel import Array, Comm, maxima, totals
+from fdal.runtime.matching import unit_points
+from fdal.runtime.parallel import Array, totals
 
 TRIAL_SIZES = (-1, 0.1, 1, 300)  # Of the values at which a term is tried.
 _AGREEMENT = 1e-10  # Round-off in the sums stays far below this.
@@ -74,12 +75,6 @@ def differences(stored: Identity, present: Identity) -> list[str]:
         return abs(a[0] - b[0]) <= _AGREEMENT * max(a[1], b[1])
 
     return [name for name in stored | present if not agree(stored.get(name, [0, 1]), present.get(name, [0, 1]))]
-
-
-def unit_points(points: Array, reference: Array, comm: Comm) -> Array:
-    """`points` in the frame in which the bounding box of `reference` runs from 0 to 1."""
-    extremes = np.array(maxima(comm, *reference.T, *-reference.T)).reshape(2, -1)
-    return (points + extremes[1]) / extremes.sum(axis=0).clip(min=np.finfo(float).tiny)
 
 
 def operator_arrays(system: System, weights: Array) -> list[Array]:

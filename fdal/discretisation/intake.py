@@ -106,7 +106,7 @@ class Intake:
         # Means of two equal bounds differ by round-off, which must leave no room between them.
         equal = (lower != upper) & (upper - lower <= _ROUND_OFF * np.abs(lower))
         if anywhere(self.level.comm, equal):
-            bounds[1] = self.level.function(np.where(equal, lower, upper))
+            bounds[1] = self.sampler.standing_for(bounds[1], self.level.function(np.where(equal, lower, upper)))
         return bounds[0], bounds[1]
 
     def disorder(self, low: Any, high: Any, nodes: Array) -> str | None:

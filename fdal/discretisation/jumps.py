@@ -66,9 +66,17 @@ class Jumps:
     `touched` marks those nodes, and `split` those of `simplices` that have a jump inside.
     """
 
-    def __init__(self, expression: Any, part: Part, simplices: Simplices, switches: Sequence[Switch], cutting: bool):
+    def __init__(
+        self,
+        expression: Any,
+        part: Part,
+        simplices: Simplices,
+        switches: Sequence[Switch],
+        cutting: bool,
+        unbiased: bool,
+    ):
         self._level = level = part.level
-        self._probe = Probe(expression, level)
+        self._probe, self._unbiased = Probe(expression, level), unbiased
         near = np.any([switch.near for switch in switches], axis=0) | self._probe.is_by_cell
         touched = level.function(level.collect(simplices.nodes[near], 1)).dat
         self.touched = touched.data_ro > 0
@@ -112,6 +120,11 @@ class Jumps:
         """Over each split simplex."""
         return self._given[self.split].mean(axis=1)
 
+    @property
+    def split_moments(self) -> Array:
+        """The same, of the expression times each corner's hat function."""
+        return self._given[self.split] / self.simplices.nodes.shape[1]
+
     def hidden_layer(self) -> list[list[float]]:
         """The centre of a simplex whose least value is far below those at all its corners, if any rank has one."""
         points = self._level.mesh.coordinates.dat.data_ro_with_halos[self.simplices.nodes[self._hiding]].mean(axis=1)
@@ -132,7 +145,7 @@ class Jumps:
         def inside(probe: Probe, parents: Array, places: Array) -> Array:
             return probe(simplices[parents], places)
 
-        pieces = cut(len(rows), corners, [(partial(inside, probe), near) for probe, near in switches])
+        pieces = cut(len(rows), corners, [(partial(inside, probe), near) for probe, near in switches], self._unbiased)
         pieces = pieces[pieces.shares < 1]
         parents, places = pieces.parents, pieces.centres
         values = inside(self._probe, parents, places[:, None])[:, 0]

@@ -1,7 +1,7 @@
 """Parts of one mesh, and evaluating expressions inside their cells or facets."""
 
 from functools import cached_property
-from math import factorial
+from math import factorial, prod
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from firedrake import Function, TestFunction, assemble, op2
 from fdal.discretisation.pointwise import NotPointwise, Program, is_p0, is_p1
 from fdal.meshes.geometry import Kind, Tags, tagged
 from fdal.meshes.hierarchy import Level
-from fdal.meshes.topology import Simplices, cells_of, facets_of
+from fdal.meshes.topology import Simplices, cells_of, facets_of, outer_facets
 from fdal.runtime.parallel import Array, anywhere
 
 
@@ -23,7 +23,8 @@ class Part:
         self.measure = (ufl.dx if kind == "region" else ufl.ds)(tags or "everywhere", domain=level.mesh)
         self.lumped = self.measure(scheme="KMV", degree=1)
         # The rules of degree 3 and 4 on a tetrahedron depend on the order of its corners, and so on the rank count.
-        self.accurate = self.measure(degree=4 if level.mesh.topological_dimension == 2 else 5)
+        self.accurate_degree = 4 if level.mesh.topological_dimension == 2 else 5
+        self.accurate = self.measure(degree=self.accurate_degree)
         self._common_masses: dict[Part, Array] = {}
 
     @cached_property
@@ -47,13 +48,33 @@ class Part:
             return (other if self.tags is None else self).mass
         if not anywhere(self.level.comm, both := self._points & other._points):
             return np.zeros(len(self.level.points))
-        nodes = self._own_simplices.nodes[both[self._own_simplices.points]]
+        nodes = self.own_simplices.nodes[both[self.own_simplices.points]]
         shares = sizes(self.level.mesh.coordinates.dat.data_ro_with_halos[nodes]) / nodes.shape[1]
         return self.level.collect(nodes, shares[:, None])
 
     @cached_property
-    def _own_simplices(self) -> Simplices:
+    def own_simplices(self) -> Simplices:
         return self.simplices()
+
+    @cached_property
+    def sizes(self) -> Array:
+        """Of `own_simplices`."""
+        return sizes(self.level.mesh.coordinates.dat.data_ro_with_halos[self.own_simplices.nodes])
+
+    @cached_property
+    def gradients(self) -> Array:
+        """Of the hat functions in each of a region's `own_simplices`, as a row for each corner."""
+        corners = self.level.mesh.coordinates.dat.data_ro_with_halos[self.own_simplices.nodes]
+        edges = corners[:, 1:] - corners[:, :1]
+        rows = (np.linalg.inv if edges.shape[1] == edges.shape[2] else np.linalg.pinv)(edges).transpose(0, 2, 1)
+        return np.concatenate([-rows.sum(axis=1, keepdims=True), rows], axis=1)
+
+    def nodal_means(self, values: Array) -> Array:
+        """Of a number or an array on each of `own_simplices`."""
+        nodes, shares = self.own_simplices.nodes, self.sizes / self.own_simplices.nodes.shape[1]
+        columns = values.reshape(len(nodes), prod(values.shape[1:])).T
+        means = [self.level.collect(nodes, (shares * column)[:, None]) / self.mass for column in columns]
+        return np.transpose(means).reshape(-1, *values.shape[1:])
 
     @cached_property
     def cells(self) -> op2.Subset | None:
@@ -82,8 +103,7 @@ class Part:
         mesh = self.level.mesh
         if self.kind == "region":
             return tagged(mesh, "region", self.tags or ())
-        outer = np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
-        outer[mesh.exterior_facets.facets] = True
+        outer = outer_facets(mesh)
         return outer if self.tags is None else outer & tagged(mesh, "boundary", self.tags)
 
     def load(self, expression: Any, accurate: bool = False) -> Array:

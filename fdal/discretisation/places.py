@@ -5,6 +5,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import SpatialCoordinate
 
 from fdal.discretisation.parts import Part, Probe, centre
@@ -19,6 +20,7 @@ from fdal.runtime.parallel import maxima
 
 _MESHER_ROUND_OFF = 1e-11  # Of the mesh's extent. Gmsh places the middle of a side at 0.4999999999987.
 _ULPS = 16
+_ALWAYS = ufl.gt(1, 0)
 
 
 class TooCoarse(InputError):
@@ -34,6 +36,8 @@ class Places:
         self._declared: dict[Kind, dict[str, Tags]] = {
             kind: dict.fromkeys(conditions, ()) for _, kind, conditions in problem.declared_places()
         }
+        self._conditions: dict[tuple[Kind, int], Any] = {}  # That of each declared tag.
+        self.origins: dict[Any, Any] = {}  # What each stand-in on this mesh stands for: nodal values, or a staircase.
         self._parts: dict[tuple[Kind, Tags | None], Part] = {}
 
     def names(self, kind: Kind) -> Names:
@@ -50,6 +54,7 @@ class Places:
         for chunk in chunks(len(simplices)):
             inside[chunk] = probe(simplices[chunk], centre(simplices.nodes.shape[1]))[:, 0] != 0
         self._declared[kind][name] = tags = (mark(self._level.mesh, kind, simplices.points[inside]),)
+        self._conditions[kind, tags[0]] = indicator.ufl_operands[0]
         if self.tagged(kind, tags).is_empty:
             members = "cell" if kind == "region" else "facet of the outer boundary"
             raise TooCoarse(
@@ -66,6 +71,14 @@ class Places:
             complaint = f"the tags {first} and {second} overlap, so their common part would count twice; name it once"
             self.require_apart(kind, (a,), (b,), complaint)
         return self.tagged(kind, tags)
+
+    def as_given(self, part: Part) -> list[tuple[Part, Any]]:
+        """Parts of the mesh, each with a condition, that make up the place which `part` follows cell by cell."""
+        declared = [tag for tag in part.tags or () if (part.kind, tag) in self._conditions]
+        found = [(self.tagged(part.kind, None), self._conditions[part.kind, tag]) for tag in declared]
+        if (rest := part.tags and tuple(tag for tag in part.tags if tag not in declared)) != ():
+            found.append((self.tagged(part.kind, rest), _ALWAYS))
+        return found
 
     def require_apart(self, kind: Kind, first: Tags | None, second: Tags | None, complaint: str) -> None:
         if first and second and self.is_declared(kind, first + second):

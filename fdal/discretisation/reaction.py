@@ -70,14 +70,17 @@ class _Averager:
         """For an expression in which no condition on the place decides how it depends on y."""
         if isinstance(expression, classes.Zero):
             return expression
-        function, parts = self._sampler.level.function, self._parts_without_state(expression)
+        parts = self._parts_without_state(expression)
         if within is None:
-            return ufl.replace(expression, {part: function(self._means(part, None)) for part in parts})
+            return ufl.replace(expression, {part: self._nodal(part, self._means(part, None)) for part in parts})
         share = self._means(1, within)
         with np.errstate(all="ignore"):
-            own = {part: function(np.where(share > 0, self._means(part, within) / share, 1)) for part in parts}
-        weight = function(share)
-        return ufl.conditional(weight > 0, weight * ufl.replace(expression, own), 0)
+            own = {part: self._nodal(part, np.where(share > 0, self._means(part, within) / share, 1)) for part in parts}
+        weight = self._nodal(ufl.as_ufl(1), share)
+        return ufl.conditional(self._sampler.standing_for(within, weight > 0), weight * ufl.replace(expression, own), 0)
+
+    def _nodal(self, expression: Any, values: Array) -> Function:
+        return self._sampler.standing_for(expression, self._sampler.level.function(values))
 
     def _means(self, expression: Any, within: Any) -> Array:
         restricted = expression if within is None else ufl.conditional(within, expression, 0)

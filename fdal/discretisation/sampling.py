@@ -33,8 +33,8 @@ def values_of(nodal: Nodal) -> Any:
 class Sampler:
     """With `on_nodes`, a jump between the nodes is not looked for, as in the paper."""
 
-    def __init__(self, level: Level, places: Places, on_nodes: bool) -> None:
-        self.level, self._places, self._on_nodes = level, places, on_nodes
+    def __init__(self, level: Level, places: Places, on_nodes: bool, unbiased: bool = False) -> None:
+        self.level, self._places, self._on_nodes, self._unbiased = level, places, on_nodes, unbiased
         self.domain = places.part("region", "all")
         self._switches: dict[Any, Switch] = {}
         self.hidden_layers: list[list[float]] = []  # A point in each coefficient that no node sees the least value of.
@@ -52,7 +52,7 @@ class Sampler:
         if weight is not None and ufl.domain.extract_domains(weight):
             weights = self.means(weight, part, on_nodes)
             values = np.divide(self.means(weight * expression, part, on_nodes), weights, out=values, where=weights > 0)
-        return self._finite(values, needed)
+        return self.standing_for(expression, self._finite(values, needed))
 
     def bound(self, expression: Any, part: Part, sign: int, as_typed: bool = False) -> Nodal:
         """An upper (sign 1) or lower (sign −1) bound that holds everywhere: the tightest value where it jumps.
@@ -63,13 +63,14 @@ class Sampler:
             if np.isnan(value := _with_huge(float(expression), sign)):
                 raise InputError(f"is {'-' * (sign > 0)}inf, which no value can keep to")
             return Constant(value)
-        return self._finite(_with_huge(sign * self._least(sign * expression, part, as_typed), sign))
+        values = _with_huge(sign * self._least(sign * expression, part, as_typed), sign)
+        return self.standing_for(expression, self._finite(values))
 
     def mean_bound(self, expression: Any, part: Part, sign: int) -> Nodal:
         """A bound that keeps its total where it jumps, as a heater's power must."""
         if _is_number(expression):
             return self.bound(expression, part, sign)
-        return self._finite(_with_huge(self.means(expression, part), sign))
+        return self.standing_for(expression, self._finite(_with_huge(self.means(expression, part), sign)))
 
     def coefficient(self, expression: Any, insulates: bool = True) -> Any:
         """For an integral over the cells: `expression` with its mean in each cell that has a jump inside."""
@@ -77,6 +78,15 @@ class Sampler:
             return expression
         entries = [self._with_cell_means(entry, insulates) for entry in _entries(expression)]
         return ufl.as_tensor(np.reshape(entries, expression.ufl_shape).tolist()) if expression.ufl_shape else entries[0]
+
+    def standing_for(self, expression: Any, stand_in: Any) -> Any:
+        """Note it, so that the error of the mesh can be estimated."""
+        self._places.origins[stand_in] = expression
+        return stand_in
+
+    def cutter(self) -> "Sampler":
+        """One that finds the totals of jumps more exactly than any that discretises."""
+        return Sampler(self.level, self._places, on_nodes=False, unbiased=True)
 
     def switches(self, expression: Any) -> list[Any]:
         return switches(expression)
@@ -88,8 +98,8 @@ class Sampler:
         """At the nodes of `part`, and 0 at the others."""
         _refuse_facet_quantities(expression, part)
         try:
-            sampled = self._places.forgiving(expression) if self._is_delicate(expression, part) else expression
-            jumps = self._jumps(expression, sampled, part, on_nodes)
+            sampled = self.for_sampling(expression, part)
+            jumps = self.jumps(expression, sampled, part, on_nodes)
         except NotPointwise:  # The points of this rule lie inside the cells, so it too finds exact totals.
             return self._mended(expression, part, part.mean(expression, accurate=True))
         try:
@@ -106,7 +116,7 @@ class Sampler:
         except NotPointwise:
             values = self._least_of_cells(expression, part)
         try:
-            if not as_typed and (jumps := self._jumps(expression, sampled, part)):
+            if not as_typed and (jumps := self.jumps(expression, sampled, part)):
                 values = np.where(jumps.touched, np.fmin(values, jumps.least()), values)
         except NotPointwise:
             at_centres = Function(FunctionSpace(self.level.mesh, "DG", 0)).interpolate(expression)
@@ -120,7 +130,7 @@ class Sampler:
 
     def _with_cell_means(self, expression: Any, insulates: bool) -> Any:
         try:
-            jumps = self._jumps(expression, expression, self.domain)
+            jumps = self.jumps(expression, expression, self.domain)
         except NotPointwise:
             return expression
         if not jumps or not anywhere(self.level.comm, jumps.split):
@@ -130,13 +140,14 @@ class Sampler:
         split, means = Function(space), Function(space)
         cells = space.cell_node_map().values[jumps.simplices.cells[jumps.split], 0]
         split.dat.data_wo[cells], means.dat.data_wo[cells] = 1, jumps.split_means
-        return ufl.conditional(split > 0, means, expression)
+        return self.standing_for(expression, ufl.conditional(split > 0, means, expression))
 
-    def _is_delicate(self, expression: Any, part: Part) -> bool:
-        """Whether whole facets may lie on a jump."""
-        return part.kind == "boundary" and bool(self.switches(expression))
+    def for_sampling(self, expression: Any, part: Part) -> Any:
+        """Safe from round-off, if whole facets may lie on a jump."""
+        is_delicate = part.kind == "boundary" and self.switches(expression)
+        return self._places.forgiving(expression) if is_delicate else expression
 
-    def _jumps(self, expression: Any, sampled: Any, part: Part, on_nodes: bool = False) -> Jumps | None:
+    def jumps(self, expression: Any, sampled: Any, part: Part, on_nodes: bool = False) -> Jumps | None:
         if not (found := self.switches(expression)) or part.is_empty:
             return None
         simplices, on_nodes = part.simplices(), on_nodes or self._on_nodes
@@ -146,7 +157,7 @@ class Sampler:
         known = [self._switches[switch, part, on_nodes] for switch in found]
         if not anywhere(self.level.comm, [switch.near.any() for switch in known]):
             return None
-        return Jumps(sampled, part, simplices, known, cutting=not on_nodes)
+        return Jumps(sampled, part, simplices, known, cutting=not on_nodes, unbiased=self._unbiased)
 
     def _mended(self, expression: Any, part: Part, values: Array) -> Array:
         """Where a value is not finite (log r at the origin), take the mean over the cells around that node."""

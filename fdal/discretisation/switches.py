@@ -1,6 +1,6 @@
 """The conditions within UFL expressions: finding them, deciding them, and making them safe from round-off."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import ufl
@@ -127,6 +127,15 @@ def with_safe_powers(expression: Any, state: Function) -> Any:
         return ufl.conditional(vanishes, 0, node._ufl_expr_reconstruct_(*operands))
 
     return _rewritten(expression, guarded)
+
+
+def substituted(expression: Any, origins: Mapping[Any, Any]) -> Any:
+    """With the origin in place of each part that has one, conditions included, and so on within the origins."""
+
+    def origin(node: Any, _: list[Any]) -> Any:
+        return substituted(origins[node], origins) if node in origins else None
+
+    return _rewritten(expression, origin)
 
 
 def _rewritten(expression: Any, rule: Callable[[Any, list[Any]], Any]) -> Any:

@@ -1,5 +1,6 @@
 """A user's data, in any of their forms, as UFL expressions on one mesh."""
 
+from functools import reduce
 from numbers import Real
 from typing import Any
 
@@ -12,6 +13,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from fdal.discretisation.parts import Part
 from fdal.discretisation.places import Places, TooCoarse
 from fdal.meshes.geometry import present_tags
 from fdal.meshes.hierarchy import Level
@@ -114,7 +116,15 @@ class Translator:
         result = values[0]
         for number, value in enumerate(values[1:], 1):
             result = ufl.conditional(ufl.eq(choice, number), value, result)
+        self._note_conditions(choice, [part for part, _ in branches])
         return result
+
+    def _note_conditions(self, choice: Function, parts: list[Part]) -> None:
+        """For the regions that conditions give."""
+        for number, part in enumerate(parts, 1):
+            pieces = self._places.as_given(part)
+            if self._places.is_declared("region", part.tags) and all(whole.tags is None for whole, _ in pieces):
+                self._places.origins[ufl.eq(choice, number)] = reduce(ufl.Or, [condition for _, condition in pieces])
 
     def _move(self, function: Function) -> Any:
         """`function` on this level's mesh."""

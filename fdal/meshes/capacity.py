@@ -14,6 +14,7 @@ from fdal.runtime.parallel import Comm, totals
 _CELLS_PER_NODE = {2: 2, 3: 6}
 # A little below the measured peaks of the multigrid path, so that nothing that fits is refused.
 _BYTES_PER_NODE = {2: 2100, 3: 5000}
+_ADAPTIVE_MEMORY = 4  # Times that, for the estimate and the sturdy V-cycle.
 _BASE_BYTES_PER_NODE = {2: 800, 3: 3500}
 # PETSc numbers the two unknowns of each node with 32-bit integers.
 _MOST_NODES = 2**30
@@ -47,6 +48,13 @@ def check_refinement(mesh: MeshGeometry, refine: int, factorised: bool = False, 
     (cells,) = totals(mesh.comm, mesh.cell_set.size)
     nodes = cells / _CELLS_PER_NODE[dimension] * 2.0 ** min(dimension * refine, math.log2(_BEYOND_ANY_MACHINE))
     check_capacity(mesh.comm, dimension, nodes, factorised=factorised, checkpoint=checkpoint)
+
+
+def most_nodes(mesh: MeshGeometry, checkpoint: bool) -> float:
+    """That an adaptive mesh may come to have."""
+    dimension = mesh.topological_dimension
+    fitting = _available_memory(mesh.comm) / (_ADAPTIVE_MEMORY * _BYTES_PER_NODE[dimension])
+    return min(fitting, _MOST_STORED_NODES[dimension] if checkpoint else _MOST_NODES)
 
 
 def check_capacity(

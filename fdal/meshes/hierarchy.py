@@ -31,11 +31,16 @@ _SAME_POINT = 1e-12  # Of the coordinates' size.
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """A mesh's P1 space, and the interpolation into it from the level below, if there is one."""
+    """A mesh's P1 space, and the interpolation into it from the level below, if there is one.
+
+    After local refinement, `births` has a row for each node: the level that made it, or else 0, and the length by
+    which its edge was chosen.
+    """
 
     number: int
     space: FunctionSpace
     prolongation: PETSc.Mat | None = None
+    births: Array | None = None
 
     @property
     def mesh(self) -> MeshGeometry:
@@ -58,6 +63,12 @@ class Level:
         function = Function(self.space, name=name)
         function.dat.data_wo[:] = values
         return function
+
+    def with_halos(self, values: Array) -> Array:
+        """From rows for the nodes that this rank owns, those for all that it knows."""
+        dat = op2.Dat(op2.DataSet(self.space.node_set, values.shape[1:] or 1))
+        dat.data_wo[:] = values
+        return dat.data_ro_with_halos
 
     def collect(self, nodes: Array, values: Array | float, least: bool = False) -> Array:
         """For each node that this rank owns, the sum or the least of the values that all ranks give it."""
@@ -145,20 +156,23 @@ def _refined(coarse: Level) -> Level:
     plex.destroy()
     parents = np.zeros((fine_plex.getChart()[1], 2), dtype=PETSc.IntType)
     parents[slice(*fine_plex.getDepthStratum(0))] = coarse.space.dof_dset.lgmap.indices[ends]
-    parents = _balance(fine_plex, parents, comm)
+    parents = balance(fine_plex, parents, comm)
 
-    space = p1_space_on(fine_plex, comm)
-    _geometry_to_refine(coarse).attach(space.mesh())
-    topology.refuse_interior_facets(space.mesh())
-    vertices = slice(*fine_plex.getDepthStratum(0))
-    columns = np.empty_like(parents[vertices])
-    columns[topology.vertex_nodes(space)[vertices]] = parents[vertices]
-    prolongation = sparse.averaging_matrix(columns[: space.dof_dset.size], coarse.space.dof_dset.size, comm)
+    space = space_with(geometry_to_refine(coarse), fine_plex, comm)
+    prolongation = sparse.averaging_matrix(topology.at_own_nodes(space, parents), coarse.space.dof_dset.size, comm)
     _place_nodes(space, prolongation, coarse)
     return Level(coarse.number + 1, space, prolongation)
 
 
-def _geometry_to_refine(coarse: Level) -> Geometry:
+def space_with(geometry: Geometry, plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
+    """The P1 space of a refined DMPlex."""
+    space = p1_space_on(plex, comm)
+    geometry.attach(space.mesh())
+    topology.refuse_interior_facets(space.mesh())
+    return space
+
+
+def geometry_to_refine(coarse: Level) -> Geometry:
     """The mesh's geometry, without a curve that its boundary nodes have left."""
     geometry = Geometry.of(coarse.mesh)
     if geometry.snap is None:
@@ -186,21 +200,21 @@ def _check_numbering(plex: PETSc.DMPlex, fine_plex: PETSc.DMPlex, nodes: Array, 
         raise RuntimeError("this version of PETSc numbers refined meshes in a way that fdal does not know")
 
 
-def _balance(plex: PETSc.DMPlex, parents: Array, comm: Comm) -> Array:
-    """Repartition `plex` in place if the ranks' shares of it are uneven. Returns `parents` for its new points."""
+def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm) -> Array:
+    """Repartition `plex` in place if the ranks' shares of it are uneven. Returns each new point's row of `carried`."""
     cells = plex.getHeightStratum(0)[1]
     mean = totals(comm, cells)[0] / comm.size
     if maxima(comm, cells)[0] <= _TOLERATED_IMBALANCE * mean or mean < _FEWEST_CELLS_TO_BALANCE:
-        return parents
+        return carried
     parallel = [name for name in ("ptscotch", "parmetis") if PETSc.Sys.hasExternalPackage(name)]
     plex.getPartitioner().setType(parallel[0] if parallel else "simple")
     migration = topology.share_points_evenly(plex).distribute(overlap=0)
-    moved = np.empty((plex.getChart()[1], 2), dtype=parents.dtype)
-    pair = MPI.Datatype.fromcode(parents.dtype.char).Create_contiguous(2).Commit()
-    migration.bcastBegin(pair, parents, moved, MPI.REPLACE)
-    migration.bcastEnd(pair, parents, moved, MPI.REPLACE)
+    moved = np.empty((plex.getChart()[1], carried.shape[1]), dtype=carried.dtype)
+    row = MPI.Datatype.fromcode(carried.dtype.char).Create_contiguous(carried.shape[1]).Commit()
+    migration.bcastBegin(row, carried, moved, MPI.REPLACE)
+    migration.bcastEnd(row, carried, moved, MPI.REPLACE)
     migration.destroy()
-    pair.Free()
+    row.Free()
     return moved
 
 

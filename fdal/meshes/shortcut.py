@@ -6,12 +6,10 @@ private attributes, so it serves only the release that it was written for; any o
 tests/test_meshes.py compares each table with Firedrake's own.
 """
 
-import ctypes
 import importlib.metadata
 import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,8 +20,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import sparsity
 
-from fdal.meshes.topology import NO_OVERLAP, set_stratum, vertex_nodes
-from fdal.runtime.native import Integer, call, petsc
+from fdal.meshes.topology import NO_OVERLAP, Cones, set_stratum, vertex_nodes
 from fdal.runtime.parallel import Array, Comm
 
 KNOWN_RELEASE = importlib.metadata.version("firedrake").startswith("2026.10.")
@@ -37,7 +34,7 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
     """The mesh keeps the DMPlex's distribution and its order of cells, in which children follow their parents."""
     if not KNOWN_RELEASE:
         return FunctionSpace(Mesh(plex, reorder=False, distribution_parameters=_AS_IT_IS, comm=comm), "CG", 1)
-    cones = _Cones(plex)
+    cones = Cones(plex)
     corners = cones.opposite(cones.dimension)
     classes = _classify(plex, cones, corners)
     order = _order(plex, corners, classes)
@@ -93,7 +90,7 @@ def assembled(form: Any, space: FunctionSpace) -> PETSc.Mat:
 def row_lengths(space: FunctionSpace) -> tuple[Array, Array]:
     """For each node that this rank owns: its entries in this rank's columns, and in the others'. Each edge is one."""
     plex, nodes = space.mesh().topology_dm, space.dof_dset
-    ends = vertex_nodes(space)[_Cones(plex).of[1]]
+    ends = vertex_nodes(space)[Cones(plex).of[1]]
     crossing = np.zeros(len(ends), dtype=bool)
     if space.comm.size > 1:
         own = np.ones(plex.getChart()[1], dtype=bool)
@@ -125,44 +122,7 @@ def _class_sizes(classes: Array) -> tuple[int, ...]:
     return tuple(np.cumsum(np.bincount(classes, minlength=3)).tolist())
 
 
-class _Cones:
-    """The facets of all edges, faces and cells, read in place: petsc4py gives them one point at a time only."""
-
-    def __init__(self, plex: PETSc.DMPlex) -> None:
-        self.dimension = plex.getDimension()
-        self.points = [slice(*plex.getDepthStratum(depth)) for depth in range(self.dimension + 1)]
-        counts = {depth: self.points[depth].stop - self.points[depth].start for depth in range(1, self.dimension + 1)}
-        data = ctypes.POINTER(Integer)()
-        call(petsc.DMPlexGetCones, plex, ctypes.byref(data))
-        size = sum((depth + 1) * count for depth, count in counts.items())
-        flat = np.ctypeslib.as_array(data, (size,)) if size else np.zeros(0, dtype=PETSc.IntType)
-        self.of: dict[int, Array] = {}
-        for depth in sorted(counts, key=lambda depth: self.points[depth].start):
-            cones, flat = np.split(flat, [(depth + 1) * counts[depth]])
-            self.of[depth] = cones.reshape(-1, depth + 1)
-
-    @cached_property
-    def _sums(self) -> Array:
-        """The sum of each point's vertices. Each vertex of a simplex of dimension n lies on n of its facets."""
-        sums = np.arange(max(points.stop for points in self.points), dtype=np.int64)
-        for depth in range(1, self.dimension + 1):
-            sums[self.points[depth]] = sum(sums[facets] for facets in self.of[depth].T) // depth
-        return sums
-
-    def opposite(self, depth: int) -> Array:
-        """For each simplex of this dimension, the vertex that lies opposite each of its facets."""
-        result = np.empty_like(self.of[depth])
-        for column, facets in enumerate(self.of[depth].T):
-            result[:, column] = self._sums[self.points[depth]] - self._sums[facets]
-        return result
-
-    def complete(self, marked: Array) -> None:
-        """Also mark all that lies in the closure of a marked point."""
-        for depth in range(self.dimension, 0, -1):
-            marked[self.of[depth][marked[self.points[depth]]]] = True
-
-
-def _classify(plex: PETSc.DMPlex, cones: _Cones, corners: Array) -> Array:
+def _classify(plex: PETSc.DMPlex, cones: Cones, corners: Array) -> Array:
     """PyOP2's classes: ghost points, the owned points of cells that touch a ghost, and the core."""
     classes = np.full(plex.getChart()[1], _CORE, dtype=np.int8)
     if plex.comm.size > 1:
@@ -201,7 +161,7 @@ def _global_numbers(plex: PETSc.DMPlex, vertices: Array, classes: Array, comm: C
     return numbers
 
 
-def _closure(cones: _Cones, corners: Array, numbers: Array) -> Array:
+def _closure(cones: Cones, corners: Array, numbers: Array) -> Array:
     """Each cell's points in FIAT's order: vertices by global number, and the others by the vertices that they miss."""
     cells, width = corners.shape
     rank = np.argsort(numbers[corners], axis=1)
@@ -218,7 +178,7 @@ def _closure(cones: _Cones, corners: Array, numbers: Array) -> Array:
     return closure
 
 
-def _label_facets(plex: PETSc.DMPlex, cones: _Cones) -> Array:
+def _label_facets(plex: PETSc.DMPlex, cones: Cones) -> Array:
     """Make Firedrake's facet labels. Returns which points are interior facets."""
     plex.markBoundaryFaces("exterior_facets", 1)
     interior = np.zeros(plex.getChart()[1], dtype=bool)

@@ -1,6 +1,8 @@
 """Reading a mesh's topology through interfaces that Firedrake does not document. tests/test_meshes.py covers each."""
 
+import ctypes
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from firedrake.petsc import PETSc
 
 from fdal.meshes.geometry import KINDS, LABELS, Kind, marks, present_tags, stratum_of
 from fdal.runtime.errors import InputError
-from fdal.runtime.native import call, petsc
+from fdal.runtime.native import Integer, call, petsc
 from fdal.runtime.parallel import Array, anywhere
 
 # P1 assembly needs no halo cells.
@@ -33,6 +35,43 @@ class Simplices:
 
     def __getitem__(self, rows: Any) -> "Simplices":
         return Simplices(self.nodes[rows], self.cells[rows], self.points[rows])
+
+
+class Cones:
+    """The facets of all edges, faces and cells, read in place: petsc4py gives them one point at a time only."""
+
+    def __init__(self, plex: PETSc.DMPlex) -> None:
+        self.dimension = plex.getDimension()
+        self.points = [slice(*plex.getDepthStratum(depth)) for depth in range(self.dimension + 1)]
+        counts = {depth: self.points[depth].stop - self.points[depth].start for depth in range(1, self.dimension + 1)}
+        data = ctypes.POINTER(Integer)()
+        call(petsc.DMPlexGetCones, plex, ctypes.byref(data))
+        size = sum((depth + 1) * count for depth, count in counts.items())
+        flat = np.ctypeslib.as_array(data, (size,)) if size else np.zeros(0, dtype=PETSc.IntType)
+        self.of: dict[int, Array] = {}
+        for depth in sorted(counts, key=lambda depth: self.points[depth].start):
+            cones, flat = np.split(flat, [(depth + 1) * counts[depth]])
+            self.of[depth] = cones.reshape(-1, depth + 1)
+
+    @cached_property
+    def _sums(self) -> Array:
+        """The sum of each point's vertices. Each vertex of a simplex of dimension n lies on n of its facets."""
+        sums = np.arange(max(points.stop for points in self.points), dtype=np.int64)
+        for depth in range(1, self.dimension + 1):
+            sums[self.points[depth]] = sum(sums[facets] for facets in self.of[depth].T) // depth
+        return sums
+
+    def opposite(self, depth: int) -> Array:
+        """For each simplex of this dimension, the vertex that lies opposite each of its facets."""
+        result = np.empty_like(self.of[depth])
+        for column, facets in enumerate(self.of[depth].T):
+            result[:, column] = self._sums[self.points[depth]] - self._sums[facets]
+        return result
+
+    def complete(self, marked: Array) -> None:
+        """Also mark all that lies in the closure of a marked point."""
+        for depth in range(self.dimension, 0, -1):
+            marked[self.of[depth][marked[self.points[depth]]]] = True
 
 
 def share_points_evenly(plex: PETSc.DMPlex) -> PETSc.DMPlex:
@@ -121,6 +160,13 @@ def facets_of(space: FunctionSpace, wanted: Array, halo: bool = False) -> Simpli
     return Simplices(nodes[cells[:, None], others[opposite]], cells, facets[cells, opposite])
 
 
+def outer_facets(mesh: MeshGeometry) -> Array:
+    """Which of the DMPlex's points are facets of the outer boundary."""
+    outer = np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
+    outer[mesh.exterior_facets.facets] = True
+    return outer
+
+
 def bare_plex(mesh: MeshGeometry) -> tuple[PETSc.DMPlex, Array]:
     """A DMPlex of the cells that this rank owns, fit for refinement, and the mesh's number for each of its points."""
     if has_halo_cells(mesh):
@@ -145,6 +191,14 @@ def vertex_nodes(space: FunctionSpace) -> Array:
     nodes = np.full(mesh.topology_dm.getChart()[1], -1, dtype=PETSc.IntType)
     nodes[mesh.cell_closure[:, : cell_nodes.shape[1]]] = cell_nodes
     return nodes
+
+
+def at_own_nodes(space: FunctionSpace, by_point: Array) -> Array:
+    """Of rows for the DMPlex's points, those of the P1 nodes that this rank owns."""
+    vertices = slice(*space.mesh().topology_dm.getDepthStratum(0))
+    rows = np.empty_like(by_point[vertices])
+    rows[vertex_nodes(space)[vertices]] = by_point[vertices]
+    return rows[: space.dof_dset.size]
 
 
 def end_nodes(space: FunctionSpace) -> Array:

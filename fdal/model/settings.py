@@ -19,6 +19,8 @@ from fdal.runtime.rules import (
 NEWTON_METHODS = ("semismooth", "snes-vi")
 LINEAR_SOLVERS = ("multigrid", "fieldsplit", "direct")
 SAMPLINGS = ("cells", "nodes")
+USUAL_ACCURACY = 1e-3
+USUAL_MAX_NODES = 1_000_000
 
 # How exactly, relative to its size, a state can be held to a bound.
 STATE_ROUND_OFF = 1e-13
@@ -37,6 +39,9 @@ _RULES: dict[str, Rule] = {
     "sampling": (lambda value: value in (None, *SAMPLINGS), " or ".join(SAMPLINGS)),
     "paper": SWITCH,
     "certify": SWITCH,
+    "adapt": SWITCH,
+    "accuracy": (lambda value: value is None or FRACTION[0](value), FRACTION[1]),
+    "max_nodes": (lambda value: value is None or whole_from(1)[0](value), whole_from(1)[1]),
     "rho0": POSITIVE,
     "tau": FRACTION,
     "theta": (lambda value: is_finite_number(value) and value > 1, "a number greater than 1"),
@@ -72,6 +77,18 @@ class Settings:
     solver_parameters: Mapping[str, Any] = field(default_factory=dict)
     options_prefix: str = ""
     sampling: str | None = None
+    adapt: bool = False
+    accuracy: float | None = None
+    max_nodes: int | None = None
+
+    @property
+    def accuracy_goal(self) -> float | None:
+        """None if only the nodes are limited."""
+        return self.accuracy or (None if self.max_nodes else USUAL_ACCURACY)
+
+    @property
+    def node_limit(self) -> int:
+        return self.max_nodes or USUAL_MAX_NODES
 
     @property
     def chosen_linear_solver(self) -> str | None:
@@ -100,5 +117,10 @@ class Settings:
         mistakes += [
             Mistake(name, f"unknown option; {suggestion(name, known)}") for name in options if name not in known
         ]
+        for name in ("accuracy", "max_nodes"):
+            if options.get(name) is not None and "adapt" not in options:
+                mistakes.add(name, "applies only to adaptive meshes; turn adapt on as well")
+        if options.get("adapt") and options.get("paper"):
+            mistakes.add("adapt", "the paper's method solves on one mesh; leave one of the two out")
         mistakes.report()
         return cls(**options)

@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from fdal.pictures.adaptation import adaptation_figure
 from fdal.pictures.boundary import boundary_figure
 from fdal.pictures.history import history_figure
 from fdal.pictures.scene import Scene
@@ -61,7 +62,7 @@ def draw(folder: str | os.PathLike[str]) -> dict[str, Figure]:
     folder = Path(folder)
     summary = read_summary(folder)
     title = _title(summary)
-    figures = {}
+    figures, scene = {}, None
     grid = read_grid(folder, summary) if (folder / FIELDS).exists() else None
     if grid and grid.points.shape[1] == grid.cells.shape[1]:
         print("fdal: note: a surface in space is not drawn; open fields.pvd in ParaView", file=sys.stderr)
@@ -75,6 +76,8 @@ def draw(folder: str | os.PathLike[str]) -> dict[str, Figure]:
                 figures[name] = solution_figure(scene.slice(axis), f"{title}; {where}{_totals(summary)}")
             if scene.control_boundary:
                 figures["boundary-control"] = boundary_figure(scene.control_boundary, scene, title)
+    if summary.get("adaptation"):
+        figures["adaptation"] = adaptation_figure(scene, summary, title)
     return figures | {"history": history_figure(summary["history"], title)}
 
 

@@ -37,7 +37,7 @@ from fdal.runtime.errors import InputError, Mistake, Mistakes, suggestion
 from fdal.runtime.parallel import on_root
 from fdal.runtime.text import read_bytes
 
-_WHOLE_NUMBERS = ("cells", "refine", "max_outer", "max_newton")
+_WHOLE_NUMBERS = ("cells", "refine", "max_outer", "max_newton", "max_nodes")
 _COORDINATES = ("lower", "upper", "centre")
 _CHOICES = {"newton": NEWTON_METHODS, "linear_solver": LINEAR_SOLVERS, "sampling": SAMPLINGS}
 # The fields of a Problem that are plain data, by the table that has a key of the same name for each.
@@ -263,7 +263,7 @@ class _Reader:
             return choice(value, _CHOICES[name])
         if isinstance(default, bool):
             return choice(value, ("true", "false")) == "true"
-        return self._number(name, value) if isinstance(default, int | float) else _checked(name, value)
+        return _checked(name, value) if isinstance(default, str | Mapping) else self._number(name, value)
 
     def _matrix(self, value: Any) -> Datum:
         def entry(item: Any) -> Datum:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from fdal.results.mesh_convergence import relative_error
 from fdal.runtime.text import format_point
 
 Summary = dict[str, Any]
@@ -96,7 +97,7 @@ def _trust(summary: Summary) -> Rows:
     yield from _minimum(summary["second_order"], summary["global_minimum"])
     if (stability := summary["stability"]) and stability["feedback"] != 0:
         yield "stability", f"{stability['verdict']} ({stability['reason']})"
-    yield "mesh", _mesh(summary["mesh_convergence"])
+    yield "mesh", _adapted(summary) if summary["error_estimate"] is not None else _mesh(summary["mesh_convergence"])
     yield "L2 errors", _by_field(summary["errors"])
     yield "nodal errors", _by_field(summary["nodal_errors"])
     phases = ", ".join(f"{name} {value:.1f}" for name, value in seconds.items() if name != "total")
@@ -117,6 +118,13 @@ def _minimum(local: dict[str, Any] | None, overall: dict[str, Any] | None) -> Ro
     if slater := local["slater"]:
         margin = f" with a margin of {slater['margin']:.3g}" if slater["margin"] else ""
         yield "Slater condition", f"holds{margin}" if slater["holds"] else "no strictly feasible direction was found"
+
+
+def _adapted(summary: Summary) -> str:
+    accuracy, reached = summary["adaptation"]["accuracy"], summary["adaptation"]["reached"]
+    verdict = f"; the accuracy {accuracy:g} was {'reached' if reached else 'NOT reached'}" if accuracy else ""
+    error = f"{summary['error_estimate']:.1e} ({relative_error(summary):.1e} of J)"
+    return f"adapted: J is off by up to about {error}{verdict}"
 
 
 def _mesh(report: dict[str, Any]) -> str:

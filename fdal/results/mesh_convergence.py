@@ -1,7 +1,7 @@
 """Whether the mesh is fine enough, from J on the levels that grid sequencing has solved anyway."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -9,6 +9,10 @@ _SAFETY = 1.5
 _STEADY = 0.4  # The most by which two successive observed orders may differ.
 _ORDERS = (0.5, 4.5)
 _NOISE = 0.1  # Of `tol`: a relative change in J that the solver alone could cause.
+_LIMITS = {
+    "max_nodes": "max_nodes is {max_nodes:,}; raise it",
+    "memory": "a larger mesh would not fit in memory; use more machines",
+}
 
 
 def mesh_convergence(levels: Sequence[dict[str, Any]], tol: float) -> dict[str, Any]:
@@ -38,3 +42,33 @@ def mesh_convergence(levels: Sequence[dict[str, Any]], tol: float) -> dict[str, 
         extrapolated = objectives[0] + changes[0] / (2 ** steady[0] - 1)
         return report | {"verdict": "asymptotic", "extrapolated_objective": extrapolated, "error_estimate": estimate}
     return report
+
+
+def adaptive_convergence(levels: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The same keys for adaptive meshes, whose estimate needs no steady order."""
+    last, solved = levels[-1], [level["objective"] for level in levels[-2:] if level["status"] == "converged"]
+    is_estimated = "error_estimate" in last
+    return {
+        "verdict": "estimated" if is_estimated else "too few levels",
+        "last_change": solved[1] - solved[0] if len(solved) == 2 else None,
+        "observed_order": None,
+        "extrapolated_objective": last["objective"] + last["signed_error"] if is_estimated else None,
+        "error_estimate": last.get("error_estimate"),
+    }
+
+
+def relative_error(level: Mapping[str, Any]) -> float:
+    error, objective = level["error_estimate"], abs(level["objective"])
+    return error / objective if objective else math.inf if error else 0.0
+
+
+def shortfall(adaptation: dict[str, Any], last: dict[str, Any]) -> list[str]:
+    """A warning if the accuracy that was asked for was not reached."""
+    if adaptation["accuracy"] is None or adaptation["reached"]:
+        return []
+    error, limit = relative_error(last), _LIMITS[adaptation["stopped_by"]].format(**adaptation)
+    doubt = ", which no second mesh has confirmed" * (error <= adaptation["accuracy"])
+    return [
+        f"the accuracy {adaptation['accuracy']:g} was NOT reached: on {last['nodes']:,} nodes J's relative error is "
+        f"about {error:.1e}{doubt}, and {limit}"
+    ]

@@ -43,6 +43,8 @@ class _Summarised:
     balance: float = _key()
     settings: dict[str, Any] = _key()
     objective: float = _key()
+    error_estimate: float | None = _key()
+    adaptation: dict[str, Any] | None = _key()
     discrete_objective: float = _key()
     control_total: float = _key()
     actuators: dict[str, float] = _key()

@@ -19,7 +19,7 @@ from fdal.results import SUMMARY_FORMAT
 from fdal.results.advice import alpha_advice
 from fdal.results.curvature import second_order
 from fdal.results.global_minimum import global_minimum
-from fdal.results.mesh_convergence import mesh_convergence
+from fdal.results.mesh_convergence import adaptive_convergence, mesh_convergence, shortfall
 from fdal.results.optimality import Answer, Residuals, assemble_by_place, optimality_report
 from fdal.results.presentation import Presentation
 from fdal.results.result import Result
@@ -28,6 +28,7 @@ from fdal.results.slater import slater
 from fdal.results.stability import UNSTABLE, stability
 from fdal.results.survey import Survey, extremes, target_miss
 from fdal.runtime.parallel import Comm, anywhere, locate_maximum, maxima, totals
+from fdal.solvers.outer.algorithm import Outcome
 from fdal.solvers.outer.sequencing import Stage
 
 _UNSTABLE = (
@@ -36,11 +37,14 @@ _UNSTABLE = (
 )
 
 
+def objective_of(data: Data, answer: Answer) -> float:
+    return float(assemble_by_place(forms.objective(data, answer.state, answer.control)))
+
+
 def level_record(stage: Stage, answer: Answer) -> dict[str, Any]:
     """One entry of the summary's `levels`."""
-    level, outcome = stage.data.level, stage.outcome
-    objective = float(assemble_by_place(forms.objective(stage.data, answer.state, answer.control)))
-    return {"level": level.number, "nodes": level.nodes, "status": outcome.status, "objective": objective}
+    level, objective = stage.data.level, objective_of(stage.data, answer)
+    return {"level": level.number, "nodes": level.nodes, "status": stage.outcome.status, "objective": objective}
 
 
 def build_result(
@@ -50,6 +54,7 @@ def build_result(
     settings: Settings,
     history: list[dict[str, Any]],
     levels: list[dict[str, Any]],
+    adaptation: dict[str, Any] | None,
 ) -> Result:
     data, outcome = stage.data, stage.outcome
     level, point, status = data.level, outcome.point, outcome.status
@@ -90,7 +95,11 @@ def build_result(
         "places": survey.places(),
         "labels": dict(data.problem.labels),
         "parameters": dict(parameters.values) if parameters else {},
-        "warnings": [*data.warnings(), *[_UNSTABLE] * bool(stable and stable["verdict"] == UNSTABLE)],
+        "warnings": [
+            *data.warnings(),
+            *[_UNSTABLE] * bool(stable and stable["verdict"] == UNSTABLE),
+            *(shortfall(adaptation, levels[-1]) if adaptation and converged else []),
+        ],
         "mesh_notes": list(Geometry.of(level.mesh).notes),
         "nodes": level.nodes,
         "ranks": level.comm.size,
@@ -102,6 +111,8 @@ def build_result(
             "linear_solver": stage.linear.name,
         },
         "objective": levels[-1]["objective"],
+        "error_estimate": levels[-1].get("error_estimate"),
+        "adaptation": adaptation,
         "discrete_objective": point.objective(),
         "multiplier_mass": totals(level.comm, data.constrained.mass * np.abs(fields[3].dat.data_ro))[0],
         "max_violation": violation,
@@ -115,7 +126,7 @@ def build_result(
         "second_order": _second_order(stage, settings) if converged else None,
         "global_minimum": global_minimum(point, settings) if converged else None,
         "stability": stable,
-        "mesh_convergence": mesh_convergence(levels, settings.tol),
+        "mesh_convergence": adaptive_convergence(levels) if adaptation else mesh_convergence(levels, settings.tol),
         "tags": {
             table: {name: list(tags) for name, tags in data.places.names(kind).items()}
             for table, kind, _ in data.problem.declared_places()
@@ -132,11 +143,11 @@ def peak_memory_mb(comm: Comm) -> float:
     return totals(comm, peak / 1e6)[0]
 
 
-def answer_of(stage: Stage) -> Answer:
-    point, function = stage.outcome.point, stage.data.level.function
+def answer_of(data: Data, outcome: Outcome, last: bool = False) -> Answer:
+    point, function = outcome.point, data.level.function
     u = point.u * (point.system.control.mass > 0)
-    control = [Constant(setting) for setting in u] if stage.data.problem.actuators else function(u, "control")
-    mu = point.sharpened_multiplier() if stage.last and stage.outcome.status == "converged" else point.mu_bar
+    control = [Constant(setting) for setting in u] if data.problem.actuators else function(u, "control")
+    mu = point.sharpened_multiplier() if last and outcome.status == "converged" else point.mu_bar
     return Answer(
         function(point.y, "state"), control, function(point.p, "adjoint"), function(mu, "multiplier"), u, point.toll
     )

@@ -90,7 +90,7 @@ class Survey:
         if part.kind == "region":
             own = [term for term in forms.sinks(data.within(part), y, u) if term.name != forms.CONTROL]
             inflows += [-shares(term).sum() for term in own if term.part is part]
-        elif held := data.dirichlet_parts:
+        elif held := [given.part for given in data.dirichlet]:
             common, whole = sum(map(part.common_mass, held)), sum(other.mass for other in held)
             inflows.append(_share(common, whole) @ self._through_fixed)
         return [float(inflow) for inflow in inflows]

@@ -27,10 +27,9 @@ def multiply(matrix: PETSc.Mat, values: Array, transpose: bool = False) -> Array
     return result
 
 
-def some_columns(matrix: PETSc.Mat, own: Array) -> PETSc.Mat:
-    """The columns that each rank names among its own."""
-    numbers = np.arange(*matrix.getOwnershipRange()), matrix.getOwnershipRangeColumn()[0] + own
-    sets = [PETSc.IS().createGeneral(indices.astype(PETSc.IntType), matrix.comm) for indices in numbers]
+def submatrix(matrix: PETSc.Mat, rows: Array, columns: Array) -> PETSc.Mat:
+    """Each rank names the rows and the columns that it is to own, by their global numbers."""
+    sets = [PETSc.IS().createGeneral(indices.astype(PETSc.IntType), matrix.comm) for indices in (rows, columns)]
     result = matrix.createSubMatrix(*sets)
     for indices in sets:
         indices.destroy()

@@ -42,7 +42,7 @@ class Recorder:
         if self._lock is not None and self._comm.rank == 0:
             os.close(self._lock)
 
-    def open(self, overwrite: bool, resuming: bool, fields: bool, finest: int) -> Restart | None:
+    def open(self, overwrite: bool, resuming: bool, fields: bool, finest: int, adapt: bool) -> Restart | None:
         """Take the folder. Returns where to go on from, if resuming and there is a checkpoint."""
         if (folder := self._folder) is None:
             return None
@@ -57,13 +57,10 @@ class Recorder:
             self._display.note(f"{folder} has no checkpoint yet; starting from the beginning")
             return None
         header = checkpoint.read_header(path, self._comm)
-        if header["level"] > finest:
-            raise InputError(
-                f"refine: the checkpoint {path} is on a finer mesh; refine {header['level'] - finest} more"
-            )
+        _check_meshes(path, header, finest, adapt)
         self.history, self.levels, self.saved = header["history"], header["levels"], True
         self._display.note(f"resuming after outer step {header['steps']} on {header['nodes']:,} nodes")
-        return resume.restart_from(path, header)
+        return resume.restart_from(path, header, self._comm)
 
     def step(self, step: Step, snapshot: Snapshot) -> None:
         self.history.append(asdict(step))
@@ -115,3 +112,17 @@ class Recorder:
                 self._display.warn(f"cannot write {folder / CHECKPOINT}: {error.strerror}{kept}")
         now = time.perf_counter()
         self._next_checkpoint = now + _WORK_PER_CHECKPOINT * (now - start)
+
+
+def _check_meshes(path: Path, header: dict[str, Any], finest: int, adapt: bool) -> None:
+    """Whether this run will come to the checkpoint's mesh."""
+    start = header.get("adapted_from")
+    if start is not None and not adapt:
+        raise InputError.about("adapt", f"the checkpoint {path} is on an adaptive mesh; go on with adapt")
+    if start is not None and start != finest:
+        change = f"{abs(start - finest)} {'more' if start > finest else 'less'}"
+        raise InputError.about("refine", f"the checkpoint {path} was adapted from another mesh; refine {change}")
+    if start is None and header["level"] > finest:
+        raise InputError.about(
+            "refine", f"the checkpoint {path} is on a finer mesh; refine {header['level'] - finest} more"
+        )

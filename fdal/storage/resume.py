@@ -1,5 +1,6 @@
 """What a checkpoint says of a run in progress, and how a later run takes it up on its own meshes and ranks."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +9,11 @@ from firedrake import Function
 
 from fdal.discretisation.control import Field
 from fdal.discretisation.data import Data
-from fdal.discretisation.identity import differences, unit_points
+from fdal.discretisation.identity import differences
 from fdal.discretisation.system import System
 from fdal.runtime.errors import InputError
-from fdal.runtime.parallel import Array, Comm, anywhere
+from fdal.runtime.matching import moved
+from fdal.runtime.parallel import Array, Comm, anywhere, maxima
 from fdal.solvers.events import Iterate, Snapshot
 from fdal.solvers.outer.sequencing import Restart
 from fdal.storage import first_format
@@ -19,10 +21,7 @@ from fdal.storage.checkpoint import read_fields
 
 _FIELDS = ("state", "adjoint", "multiplier_estimate")
 _CONTROL = "control_estimate"  # Only the interior method's control does not follow from the adjoint.
-_GRID = 2**28  # Points are told apart on a grid with this many cells a side.
-_GRID_OFFSET = 0.1234  # So that no node of an ordinary mesh lies between two of its cells.
-_HASH_FACTORS = np.array([0x9E3779B97F4A7C15, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9], dtype=np.uint64)
-_POOR_BITS = np.uint64(40)  # The low bits of such a hash are not spread evenly.
+_BIRTHS = ("birth_level", "birth_length")
 
 
 def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
@@ -32,8 +31,14 @@ def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
     is_field = isinstance(snapshot.system.control, Field)
     if is_field and iterate.gap and iterate.u is not None:
         fields.append(level.function(iterate.u, _CONTROL))
+    adapted_from = None
+    if level.births is not None:
+        fields += [level.function(*pair) for pair in zip(level.births.T, _BIRTHS, strict=True)]
+        made_by = level.births[:, 0]
+        adapted_from = -int(maxima(level.comm, -made_by[made_by > 0])[0]) - 1
     return fields, {
         "level": level.number,
+        "adapted_from": adapted_from,
         "nodes": level.nodes,
         "status": snapshot.status,
         "rho": iterate.rho,
@@ -48,15 +53,31 @@ def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
     }
 
 
-def restart_from(path: Path, header: dict[str, Any]) -> Restart:
+def restart_from(path: Path, header: dict[str, Any], comm: Comm) -> Restart:
+    foreign = f"the checkpoint {path} is from another problem: it differs in"
+
+    @cache
+    def read() -> tuple[Array, Array]:
+        """The nodes, and a column for each field."""
+        fields = read_fields(path, header, header["fields"], comm)
+        points = fields[0].function_space().mesh().coordinates.dat.data_ro
+        return points.copy(), np.column_stack([field.dat.data_ro for field in fields])
+
+    def births() -> tuple[Array, Array]:
+        points, values = read()
+        return points, values[:, [header["fields"].index(name) for name in _BIRTHS]]
+
     def restore(data: Data, system: System) -> Iterate:
-        level, foreign = data.level, f"the checkpoint {path} is from another problem: it differs in"
+        level = data.level
         if level.nodes != header["nodes"]:
             raise InputError(f"{foreign} the mesh ({header['nodes']} nodes against {level.nodes})")
-        fields = read_fields(path, header, header["fields"], level.comm)
-        points = fields[0].function_space().mesh().coordinates.dat.data_ro
-        values = moved(np.column_stack([field.dat.data_ro for field in fields]), points, level.points, level.comm)
-        stored = dict(zip(header["fields"], values.T.copy(), strict=True))
+        points, values = read()
+        read.cache_clear()
+        if points.shape[1] != level.points.shape[1]:
+            raise InputError(f"{foreign} the mesh")
+        stored = dict(zip(header["fields"], moved(values, points, level.points, comm).T.copy(), strict=True))
+        if anywhere(comm, np.isneginf(stored[_FIELDS[0]])):
+            raise InputError(f"{foreign} the mesh")
         y, p, mu = (stored[name] for name in _FIELDS)
         if header["format_version"] == 1:
             differing = first_format.differences_from(header, stored, data)
@@ -71,32 +92,9 @@ def restart_from(path: Path, header: dict[str, Any]) -> Restart:
         method = header.get("warm", False), u, header.get("interior_gap"), header.get("toll", 0)
         return Iterate(y, p, mu, header["rho"], best, header["steps"], header["far_start"], *method)
 
-    return Restart(header["level"], header["status"] == "converged", restore)
-
-
-def moved(values: Array, source: Array, target: Array, comm: Comm) -> Array:
-    """The rows of `values`, given at the points `source`, at the same points as they are spread in `target`.
-
-    Both sides send each point to the rank that its position hashes to, so that no rank holds more than its share.
-    """
-
-    def keys(points: Array) -> Array:
-        cells = np.rint(unit_points(points, target, comm) * _GRID + _GRID_OFFSET).astype(np.int64).view(np.uint64)
-        return (cells * _HASH_FACTORS[: points.shape[1]]).sum(axis=1)
-
-    def shares(keys: Array) -> list[Array]:
-        ranks = (keys >> _POOR_BITS).astype(int) % comm.size
-        return np.split(np.argsort(ranks, kind="stable"), np.cumsum(np.bincount(ranks, minlength=comm.size))[:-1])
-
-    given, wanted = keys(source), keys(target)
-    parcels = comm.alltoall([(given[share], values[share]) for share in shares(given)])
-    known, rows = (np.concatenate(parts) for parts in zip(*parcels, strict=True))
-    order = np.argsort(known)
-    asked = shares(wanted)
-    questions = comm.alltoall([wanted[share] for share in asked])
-    if anywhere(comm, ~np.isin(np.concatenate(questions), known)):
-        raise InputError("the checkpoint is from another problem: it differs in the mesh")
-    answers = comm.alltoall([rows[order[np.searchsorted(known, keys, sorter=order)]] for keys in questions])
-    result = np.empty((len(target), values.shape[1]))
-    result[np.concatenate(asked)] = np.concatenate(answers)
-    return result
+    return Restart(
+        header["level"],
+        header["status"] == "converged",
+        restore,
+        None if header.get("adapted_from") is None else births,
+    )

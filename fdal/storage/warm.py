@@ -1,19 +1,17 @@
 """An earlier Result as the start of a solve."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from fdal.discretisation.data import Data
 from fdal.discretisation.system import System
 from fdal.model.settings import Settings
 from fdal.results.result import Result
-from fdal.runtime.errors import InputError, Mistakes
+from fdal.runtime.errors import Mistakes
+from fdal.runtime.matching import moved
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.solvers.events import Iterate
 from fdal.solvers.outer.sequencing import Restart
 from fdal.solvers.outer.starts import from_another_problem
-from fdal.storage.resume import moved
 
 
 def restart_from_result(start: Result, finest: int, settings: Settings) -> Restart:
@@ -37,9 +35,10 @@ def _on_this_mesh(start: Result, data: Data) -> list[Array]:
     points = start.state.function_space().mesh().coordinates.dat.data_ro
     values = np.column_stack([field.dat.data_ro for field in fields])
     if start.nodes == level.nodes and points.shape[1] == level.points.shape[1]:
-        with suppress(InputError):
-            same = not anywhere(level.comm, not np.array_equal(points, level.points))
-            return list((values if same else moved(values, points, level.points, level.comm)).T.copy())
+        same = not anywhere(level.comm, not np.array_equal(points, level.points))
+        here = values if same else moved(values, points, level.points, level.comm)
+        if not anywhere(level.comm, np.isneginf(here)):
+            return list(here.T.copy())
     mistakes, columns = Mistakes(), []
     with mistakes.under("start"):
         columns = [data.translator.expression(field).dat.data_ro for field in fields]

@@ -34,12 +34,13 @@ def sweep(
     from_coarse = math.inf  # The work of the last solve that had no start.
     was_slow = False
     for value, varied in zip(values, _problems(problem, name, values), strict=True):
-        refine = Settings.from_options({**varied.defaults, **options}).refine
+        settings = Settings.from_options({**varied.defaults, **options})
+        refine = settings.refine
         if not (hierarchy and hierarchy.serves(varied.mesh, refine)):
             hierarchy, last = Hierarchy(varied.mesh, refine, keep=True), None
         folder = Path(job.folder or "", f"{name}={value!r}")
         was_slow |= last is not None and _work(last) > _LUCK * from_coarse
-        start = None if refine and (was_slow or _takes_full_steps(varied)) else last
+        start = None if settings.adapt or (refine and (was_slow or _takes_full_steps(varied))) else last
         try:
             result = api.run(varied, options, replace(job, folder=folder), Stopwatch(), start, hierarchy)
             last, from_coarse = result, from_coarse if start else _work(result)

@@ -17,6 +17,7 @@ from fdal.solvers.linear.flow import upwind
 _COARSEST_NODES = {2: 2000, 3: 1500}
 _MOST_FACTORISED_NODES = {2: 30000, 3: 5000}
 _FINEST_OVER_COARSEST = {2: 12, 3: 40}
+_LEAST_COARSENING = 1.5  # Of the nodes from grid to grid.
 # A method that failed on fewer nodes often succeeds on the next mesh, which resolves the problem better.
 TELLING_NODES = 20000
 
@@ -75,7 +76,28 @@ def shallow(grids: Sequence[Grid], dimension: int) -> Sequence[Grid]:
     return grids[: 1 + sum(grid.nodes > largest for grid in grids)]
 
 
-def free_prolongation(prolongation: PETSc.Mat, coarse_fixed: Array, fine_fixed: Array) -> PETSc.Mat:
+class Transfers:
+    """The interpolations between the meshes so far, coarsest first.
+
+    A mesh that is little coarser than the next is left out, so that a V-cycle's work stays proportional to the nodes.
+    """
+
+    def __init__(self) -> None:
+        self.matrices: list[PETSc.Mat] = []
+        self._fixed: Array | None = None
+
+    def extend(self, prolongation: PETSc.Mat | None, fixed: Array) -> None:
+        """To a finer mesh with these Dirichlet nodes."""
+        if self._fixed is not None:
+            matrix = _free_prolongation(prolongation, self._fixed, fixed)
+            fine, coarse = matrix.getSize()
+            if self.matrices and fine < _LEAST_COARSENING * coarse:
+                matrix = matrix.matMult(self.matrices.pop())
+            self.matrices.append(matrix)
+        self._fixed = fixed
+
+
+def _free_prolongation(prolongation: PETSc.Mat, coarse_fixed: Array, fine_fixed: Array) -> PETSc.Mat:
     """The interpolation of corrections, which vanish on the Dirichlet nodes."""
     if not anywhere(prolongation.comm.tompi4py(), fine_fixed):
         return prolongation

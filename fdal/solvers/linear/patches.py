@@ -20,6 +20,7 @@ from fdal.solvers.linear.flow import carried, upstream_shares
 from fdal.solvers.linear.matrices import GalerkinMatrix, NodalMatrix
 
 _MOST_RINGS = 30
+_MINIMUM_DEGREE = 0  # MUMPS would take twice as long to find another ordering as to factorise.
 _THICKNESS = 5  # The factors of a layer in 3D are about those of a 2D mesh with this many times its nodes.
 
 
@@ -87,7 +88,8 @@ class PatchSmoother:
     def _factorise(self, patch: Array) -> None:
         self._unknowns = np.flatnonzero(np.repeat(patch, 2))
         self._rows = self._coupled.rows(np.flatnonzero(patch))
-        square = sparse.some_columns(self._rows, self._unknowns)
+        columns = self._rows.getOwnershipRangeColumn()[0] + self._unknowns
+        square = sparse.submatrix(self._rows, np.arange(*self._rows.getOwnershipRange()), columns)
         self._factors = PETSc.PC().create(self._comm)
         self._factors.setOptionsPrefix("patch_")
         self._factors.setOperators(square)
@@ -96,6 +98,7 @@ class PatchSmoother:
         self._factors.setFactorSetUpSolverType()
         # The matrix is quasi-definite, so it needs no pivoting, which would take room that MUMPS cannot foresee.
         self._factors.getFactorMatrix().setMumpsCntl(1, 0)
+        self._factors.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_DEGREE)
         self._factors.setUp()
         self._change, self._left = square.createVecs()
         self._held = [self._factors, square, self._rows, self._change, self._left]

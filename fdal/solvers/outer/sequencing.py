@@ -1,19 +1,19 @@
 """Grid sequencing: the answer on each mesh is the starting guess on the next."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
-
-from firedrake.petsc import PETSc
+from itertools import count
 
 from fdal.discretisation.assembly import discretise
 from fdal.discretisation.data import Data
 from fdal.discretisation.system import System
-from fdal.meshes.hierarchy import Hierarchy
+from fdal.meshes.hierarchy import Level
 from fdal.model.problem import Problem
 from fdal.model.settings import Settings
+from fdal.runtime.parallel import Array
 from fdal.runtime.timing import Stopwatch
 from fdal.solvers.events import Iterate, Listener
-from fdal.solvers.linear.grids import free_prolongation
+from fdal.solvers.linear.grids import Transfers
 from fdal.solvers.linear.selection import Findings, Solvers
 from fdal.solvers.newton.semismooth import Newton
 from fdal.solvers.newton.snes_vi import SnesVI
@@ -34,41 +34,53 @@ class Stage:
 
 @dataclass(frozen=True)
 class Restart:
-    """Where an earlier run stopped: the level, whether it had converged there, and how to get its iterate."""
+    """Where an earlier run stopped: the level, whether it had converged there, and how to get its iterate.
+
+    If that run made the level by local refinement, `births` gives its nodes and their `Level.births`.
+    """
 
     level: int
     converged: bool
     restore: Callable[[Data, System], Iterate]
+    births: Callable[[], tuple[Array, Array]] | None = None
+
+
+# Whether another level follows one with these data and this outcome. A level that is passed over has none.
+Review = Callable[[Data, Outcome | None], bool]
 
 
 def sequence(
     problem: Problem,
-    hierarchy: Hierarchy,
+    levels: Iterable[Level],
+    finest: int,
     settings: Settings,
     listener: Listener,
     stopwatch: Stopwatch,
     restart: Restart | None,
+    review: Review | None,
 ) -> Generator[Stage, None, None]:
-    """Solve on each level in turn. The last stage is the finest mesh, unless the run was interrupted."""
-    finest, levels = hierarchy.finest, iter(hierarchy)
+    """Solve on each level in turn: up to the `finest`, or for as long as `review` says, or until interrupted."""
     first = restart.level if restart else finest if settings.paper else 0
-    transfers: list[PETSc.Mat] = []
-    findings = Findings()
-    fixed = guess = coarser_status = None
-    for number in range(finest + 1):
+    transfers, findings, remaining = Transfers(), Findings(), iter(levels)
+    guess = coarser_status = None
+
+    def goes_on(data: Data, outcome: Outcome | None) -> bool:
         with stopwatch.phase("mesh"):
-            level = next(levels)
+            return review(data, outcome) if review else data.level.number < finest
+
+    for number in count():
+        with stopwatch.phase("mesh"):
+            level = next(remaining)
             listener.between_jobs(level)
         with stopwatch.phase("setup"):
-            data = Data(problem, level, settings.samples_nodes, finest=number == finest)
-            if fixed is not None:
-                transfers.append(free_prolongation(level.prolongation, fixed, data.fixed))
-            fixed = data.fixed
-            if number < first:
-                continue
-            if data.doubts:
-                keys = ", ".join(dict.fromkeys(doubt.key for doubt in data.doubts))
-                listener.note(f"passing over the mesh of {level.nodes:,} nodes, which is too coarse for {keys}")
+            data = Data(problem, level, settings.samples_nodes, finest=number == finest and not review)
+            transfers.extend(level.prolongation, data.fixed)
+            if number < first or data.doubts:
+                if not goes_on(data, None):
+                    data.doubts.report()
+                if number >= first:
+                    keys = ", ".join(dict.fromkeys(doubt.key for doubt in data.doubts))
+                    listener.note(f"passing over the mesh of {level.nodes:,} nodes, which is too coarse for {keys}")
                 guess = coarser_status = None
                 continue
             system = discretise(data)
@@ -79,11 +91,11 @@ def sequence(
             elif guess:
                 guess = prolonged(guess, coarser_status in (None, "converged"), level.prolongation, system, settings)
         with stopwatch.phase("solve"):
-            linear = Solvers(system, settings, transfers, listener, findings)
+            linear = Solvers(system, settings, transfers.matrices, listener, findings)
             listener.between_jobs(level)
             newton = (SnesVI if settings.newton == "snes-vi" else Newton)(system, linear, settings, listener)
             outcome = solve_level(level, newton, guess, coarser_status, listener)
-        last = number == finest or outcome.status == "interrupted"
+        last = outcome.status == "interrupted" or not goes_on(data, outcome)
         if not last and outcome.status != "converged":
             listener.note(f"this mesh ended with {outcome.status}, but it is only a starting guess")
         guess, coarser_status = outcome.iterate if outcome.guides else None, outcome.status

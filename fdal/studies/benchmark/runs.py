@@ -19,6 +19,7 @@ _FDAL = {
     "fieldsplit": ["--linear-solver", "fieldsplit"],
     "paper": ["--paper"],
 }
+ADAPTIVE = "adapt"
 _PEERS = {"ipopt": "ipopt", "state-solve": "state_solve"}
 CONTENDERS = (*_FDAL, *_PEERS)
 
@@ -42,19 +43,31 @@ class Run:
     newton_iterations: int | None = None
     linear_iterations: int | None = None
     discrete_objective: float | None = None
+    objective: float | None = None
+    extrapolated_objective: float | None = None
+    error_estimate: float | None = None
+    control_error: float | None = None  # In L², where the exact control is known.
 
 
-def measure(contender: str, source: Source, refine: int, folder: Path, ranks: int, limit: float | None) -> Run:
+def measure(
+    contender: str,
+    source: Source,
+    refine: int,
+    folder: Path,
+    ranks: int,
+    limit: float | None,
+    max_nodes: int | None = None,
+) -> Run:
     """Run one contender in a new process. Its summary and all that it prints stay in `folder`."""
     example, problem = label(source), str(source if isinstance(source, int) else source.absolute())
-    output = folder / f"example-{example}-refine-{refine}-{contender}"
+    output = folder / f"example-{example}-refine-{refine}-{contender}{f'-{max_nodes}' if max_nodes else ''}"
     command = [sys.executable, "-m"]
     if contender in _PEERS:
         command += ["fdal.studies.benchmark", _PEERS[contender], problem, str(refine), str(output)]
     else:
         command += ["fdal", "solve", f"--example={problem}" if isinstance(source, int) else problem]
         command += [f"--refine={refine}", "--no-fields", f"--output={output}"]
-        command += _FDAL[contender]
+        command += ["--adapt", f"--max-nodes={max_nodes}"] if contender == ADAPTIVE else _FDAL[contender]
     if contender == "parallel":
         command = ["mpiexec", "-n", str(ranks), *command]
 
@@ -73,7 +86,9 @@ def measure(contender: str, source: Source, refine: int, folder: Path, ranks: in
     if not (output / SUMMARY).exists():
         return Run(contender, example, refine, failure, seconds)
     summary = json.loads((output / SUMMARY).read_text())
-    counts = ("peak_memory_mb", "nodes", "newton_iterations", "linear_iterations", "discrete_objective")
-    return Run(
-        contender, example, refine, summary["status"], seconds, summary["seconds"]["solve"], *map(summary.get, counts)
-    )
+    counts = ("peak_memory_mb", "nodes", "newton_iterations", "linear_iterations", "discrete_objective", "objective")
+    figures = {key: summary.get(key) for key in (*counts, "error_estimate")} | {
+        "extrapolated_objective": summary.get("mesh_convergence", {}).get("extrapolated_objective"),
+        "control_error": summary.get("errors", {}).get("u"),
+    }
+    return Run(contender, example, refine, summary["status"], seconds, summary["seconds"]["solve"], **figures)

@@ -1,0 +1,1 @@
+"""Meshes that follow the error of J."""

@@ -1,0 +1,189 @@
+"""What the state does between the nodes: a quadratic bubble on each edge, from the residual of its equation.
+
+The adjoint equation's residual at those bubbles is what they change J by. This is the dual-weighted residual of Becker
+and Rannacher (2001), with Bank and Smith's (1993) hierarchical weights.
+"""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from firedrake import (
+    Function,
+    FunctionSpace,
+    SpatialCoordinate,
+    TestFunction,
+    TrialFunction,
+    VectorFunctionSpace,
+    assemble,
+)
+from firedrake.petsc import PETSc
+
+from fdal.discretisation import forms
+from fdal.discretisation.data import Data
+from fdal.discretisation.parts import Part
+from fdal.meshes.geometry import Geometry, tagged
+from fdal.meshes.hierarchy import Level
+from fdal.meshes.topology import facets_of, outer_facets
+from fdal.results.optimality import Answer, assemble_by_place
+from fdal.runtime import sparse
+from fdal.runtime.parallel import Array
+
+_GAIN = 0.01  # A solve ends when the second half of its iterations has added no more than this share of its energy.
+_LEAST_ITERATIONS, _MOST_ITERATIONS = 4, 1000
+_EXACT = 1e-8
+
+
+class Edges:
+    """The P2 space of a level. An array has an entry for each node of it that this rank owns, and 0 at a vertex."""
+
+    def __init__(self, level: Level) -> None:
+        self._level, self.quadratic = level, Level(0, FunctionSpace(level.mesh, "CG", 2))
+        space = self.quadratic.space
+        element, self.of_cells = space.finat_element, space.cell_node_map().values_with_halo
+        self.corners = np.empty((self.of_cells.shape[1], 2), dtype=int)  # The ends of each node of a cell.
+        for dimension in (0, 1):
+            for entity, (node,) in element.entity_dofs()[dimension].items():
+                self.corners[node] = element.cell.get_topology()[dimension][entity]
+        self._ends = np.empty((space.dof_dset.total_size, 2), dtype=self.of_cells.dtype)
+        self._ends[self.of_cells] = level.space.cell_node_map().values_with_halo[:, self.corners]
+        self._own_ends = self._ends[: space.dof_dset.size]
+        self.are_edges = self._own_ends[:, 0] != self._own_ends[:, 1]
+
+    def on(self, facets: Array) -> Array:
+        """Which P2 nodes lie on the marked facets of the DMPlex."""
+        chosen = facets_of(self._level.space, facets)
+        nodes = self.of_cells[chosen.cells]
+        inside = (self._ends[nodes][..., None] == chosen.nodes[:, None, None]).any(axis=3).all(axis=2)
+        return self.quadratic.collect(nodes[inside], 1) > 0
+
+    def between(self, values: Array) -> Array:
+        """A P1 function at the P2 nodes."""
+        return self._level.with_halos(values)[self._own_ends].mean(axis=1)
+
+    def to_ends(self, values: Array) -> Array:
+        """Half of each edge's value for each of its ends."""
+        return self._level.collect(self._own_ends, (values * self.are_edges)[:, None] / 2)
+
+    def at_vertices(self, values: Array) -> Array:
+        return self.between(values) * ~self.are_edges
+
+    def hessians(self, heights: Array, domain: Part) -> Array:
+        """Of these bubbles, in each cell that this rank owns."""
+        in_cells = self.quadratic.with_halos(heights)[self.of_cells[domain.own_simplices.cells]]
+        weights = np.zeros((len(in_cells), *2 * domain.gradients.shape[1:2]))
+        weights[:, *self.corners.T] = weights[:, *self.corners.T[::-1]] = 4 * in_cells
+        return domain.gradients.transpose(0, 2, 1) @ weights @ domain.gradients
+
+    def bubbles_of(self, values: Array) -> Array:
+        """A P2 function less its P1 interpolant."""
+        return values - self.between(self._level.collect(self._own_ends[:, 0], values * ~self.are_edges))
+
+
+def bulge(level: Level, edges: Edges) -> Function | None:
+    """The quadratic displacement that takes the chords of a curved boundary to it, if there is one."""
+    if not (snap := Geometry.of(level.mesh).snap):
+        return None
+    middles, on_rim = np.transpose([edges.between(axis) for axis in level.points.T]), edges.on(outer_facets(level.mesh))
+    displacement = Function(VectorFunctionSpace(level.mesh, "CG", 2))
+    displacement.dat.data_wo[on_rim] = snap(middles[on_rim]) - middles[on_rim]
+    return displacement
+
+
+class Bubbles:
+    """`state` and `adjoint` are the heights on each edge. `changes` is what the former do to J.
+
+    They are of little use unless `converged`.
+    """
+
+    def __init__(self, data: Data, edges: Edges, answer: Answer, multiplier: Function, bulge: Function | None) -> None:
+        (y, u, p, *_), space, self._edges = answer, edges.quadratic.space, edges
+        v, degree = TestFunction(space), data.domain.accurate_degree
+        equation = forms.state_equation(data, y, u, v)
+        residual = assemble_by_place(_with_degree(equation, degree))
+        slopes = assemble_by_place(_with_degree(ufl.derivative(forms.lagrangian(data, y, u, p, 0), y, v), degree))
+        matrix = assemble(_with_degree(ufl.derivative(equation, y, TrialFunction(space)), 2)).petscmat
+        held, given = _given_bubbles(data, edges, y, bulge)
+        residual = residual + sparse.multiply(matrix, given)
+        matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + np.flatnonzero(held)).astype(PETSc.IntType))
+        solver = _Solver(matrix, forms.is_symmetric(data))
+
+        def heights(residual: Array, transposed: bool) -> Array:
+            """The P1 part of a residual is left out: the other equation's discrete solution answers for it."""
+            load = -residual * edges.are_edges * ~held
+            return edges.bubbles_of(solver.solve((load - edges.at_vertices(edges.to_ends(load))) * ~held, transposed))
+
+        self.state = given + heights(residual, transposed=False)
+        self.converged = solver.ksp.getConvergedReason() > 0
+        spread = assemble(multiplier * v * data.constrained.accurate).dat.data_ro
+        self.adjoint = heights(-slopes - spread, transposed=True)
+        solver.destroy()
+        self.changes = self.state * slopes
+        self._with_halos = edges.quadratic.with_halos(self.state)
+
+    def in_cells(self, cells: Array, places: Array) -> Array:
+        """The state's, at these barycentric coordinates."""
+        return self._with_halos[self._edges.of_cells[cells]] @ (4 * places[:, self._edges.corners].prod(axis=2)).T
+
+
+def _with_degree(form: ufl.Form, degree: int) -> ufl.Form:
+    return ufl.Form([integral.reconstruct(metadata={"quadrature_degree": degree}) for integral in form.integrals()])
+
+
+def _given_bubbles(data: Data, edges: Edges, y: Function, bulge: Function | None) -> tuple[Array, Array]:
+    """The P2 nodes at which y is given or is the control, and the bubbles that the Dirichlet values ask for."""
+    mesh, space = data.level.mesh, edges.quadratic.space
+
+    def on(tags: Any) -> Array:
+        return edges.on(tagged(mesh, "boundary", tags) if tags else outer_facets(mesh))
+
+    given = np.zeros(len(edges.are_edges))
+    held = on(data.controlled.tags) if data.problem.has_dirichlet_control else given > 0
+    for condition in data.dirichlet:
+        held |= (nodes := on(condition.part.tags))
+        if isinstance(condition.nodal, Function):
+            value, x = data.unsampled(condition.nodal), SpatialCoordinate(mesh)
+            value = value if bulge is None else ufl.replace(value, {x: x + bulge})
+            misses = Function(space).interpolate(value).dat.data_ro - edges.between(y.dat.data_ro)
+            given = np.where(nodes & edges.are_edges & np.isfinite(misses), misses, given)
+    return held, given
+
+
+class _Solver:
+    """The bubbles of neighbouring edges mostly act on each other only nearby, and then a few iterations do.
+
+    Where flat cells lock the P1 state, they act far while the residual is small. So it stops by the energy.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, symmetric: bool) -> None:
+        self._symmetric, self._matrix = symmetric, matrix
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix)
+        self.ksp.setType("cg" if symmetric else "bcgs")
+        self.ksp.getPC().setType("sor")
+        self.ksp.setTolerances(max_it=_MOST_ITERATIONS)
+
+    def solve(self, load: Array, transposed: bool) -> Array:
+        """A transposed solve must come last."""
+        solution, energies, norms = np.zeros(len(load)), [], []
+        vectors = [sparse.as_vec(values, self._matrix.comm) for values in (load, solution)]
+
+        def has_settled(ksp: PETSc.KSP, iteration: int, norm: float) -> bool:
+            energies.append(vectors[1].dot(vectors[0]))
+            norms.append(norm)
+            gain = np.ptp(energies[iteration // 2 :])
+            return not norm > _EXACT * norms[0] or (
+                iteration >= _LEAST_ITERATIONS and gain <= _GAIN * abs(energies[-1])
+            )
+
+        self.ksp.setConvergenceTest(has_settled)
+        if transposed and not self._symmetric:
+            self._matrix.transpose()
+        self.ksp.solve(*vectors)
+        for vector in vectors:
+            vector.destroy()
+        return solution
+
+    def destroy(self) -> None:
+        self.ksp.destroy()
+        self._matrix.destroy()

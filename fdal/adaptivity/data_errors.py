@@ -1,0 +1,157 @@
+"""What J owes to a discretisation that is not quite the problem: vertex quadrature, staircases, upwinding and chords.
+
+Each function gives every node its share of the change in the discrete answer's Lagrangian if one were put right.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from firedrake import Constant, FacetNormal, Function
+from ufl import dot, grad, max_value, min_value
+
+from fdal.adaptivity.quadrature import moments
+from fdal.discretisation import forms
+from fdal.discretisation.advection import upwind_diffusion
+from fdal.discretisation.assembly import control_terms, on_branch
+from fdal.discretisation.control import Control
+from fdal.discretisation.data import Data
+from fdal.discretisation.forms import Term
+from fdal.discretisation.nodal import derivative, shares
+from fdal.discretisation.parts import Part, Probe, centre
+from fdal.discretisation.sampling import Sampler
+from fdal.discretisation.switches import depends_on
+from fdal.results.optimality import Answer
+from fdal.runtime.parallel import Array, maxima
+
+_REACH = 2  # Times the largest control: how far one between the nodes may go.
+_SHARP = 1e-9  # Of the largest slope: a control with no curvature goes to its bound where its slope exceeds this.
+
+
+class Shares(NamedTuple):
+    """`signed` adds up to the change. `local` is the same without what neighbours cancel, and shows where it arises."""
+
+    signed: Array
+    local: Array
+
+
+def pointwise_errors(data: Data, control: Control, answer: Answer, cutter: Sampler) -> Shares:
+    """The terms as given, on their places as given and with the best control between the nodes, less what J has."""
+    level, u = data.level, answer.control
+    is_field = not (data.problem.actuators or data.problem.has_dirichlet_control)
+    exact_terms = _by_part(_costs(data, answer, best := _best_control(data, control, answer) if is_field else u))
+    for part, integrand in _by_part(_prices(data, answer, best)).items():
+        exact_terms[part] = exact_terms.get(part, 0) + integrand
+    signed = np.zeros(len(level.points))
+    for part, integrand in exact_terms.items():
+        for whole, indicator in data.places.as_given(part):
+            signed += moments(ufl.conditional(indicator, data.unsampled(integrand), 0), whole, cutter)
+    for part, integrand in _by_part(_costs(data.as_given(), answer, u)).items():
+        signed -= moments(integrand, part)
+
+    # Where a term is smooth, lumping also moves mass between neighbours, which is no error of J.
+    moved = np.zeros(len(signed))
+    for part, integrand in _by_part(_prices(data, answer, u)).items():
+        lumped = shares(Term("", integrand, part))
+        signed -= lumped
+        moved += moments(level.function(lumped / np.where(part.mass > 0, part.mass, 1)), part) - lumped
+    return Shares(signed, np.where(np.abs(signed) < np.abs(signed - moved), signed, signed - moved))
+
+
+def _costs(data: Data, answer: Answer, u: Any) -> list[Term]:
+    """Those of actuators' settings do not depend on the mesh."""
+    terms = forms.cost(data, answer.state, u)
+    return [term for term in terms if not data.problem.actuators or depends_on(term.integrand, answer.state)]
+
+
+def _prices(data: Data, answer: Answer, u: Any) -> list[Term]:
+    """The Lagrangian's pointwise terms that have a multiplier."""
+    y, p = answer.state, answer.adjoint
+    terms = [Term(term.name, -p * term.integrand, term.part) for term in forms.sinks(data, y, u)]
+    terms += [Term(term.name, -p * y * term.integrand, term.part) for term in forms.exchanges(data)]
+    if answer.toll and not data.problem.actuators:
+        terms.append(Term("the budget", Constant(answer.toll) * u, data.controlled))
+    return terms
+
+
+def _by_part(terms: Iterable[Term]) -> dict[Part, Any]:
+    sums: dict[Part, Any] = {}
+    for term in terms:
+        sums[term.part] = sums.get(term.part, 0) + term.integrand
+    return sums
+
+
+def _best_control(data: Data, control: Control, answer: Answer) -> Any:
+    """The one that minimises the Lagrangian at each point, as an expression."""
+    y, u, p, *_ = answer
+    costs, sinks = control_terms(data, y, u)
+    lagrangian = sum(term.integrand for term in costs) - p * sum(term.integrand for term in sinks)
+    pressure = np.abs(control.pressure(p.dat.data_ro)) + np.abs(control.branches[0].slope) + answer.toll
+    largest, steepest = maxima(control.comm, np.abs(answer.unknowns), pressure)
+    reach = Constant(_REACH * largest)
+    curvature = Constant(control.curvature or _SHARP * steepest / (largest or 1) or 1)
+    lower, upper = (max_value(min_value(bound, reach), -reach) for bound in data.control_bounds)
+    parts = []
+    for branch in control.branches:
+        slope = ufl.replace(derivative(on_branch(lagrangian, u, branch.sign), u, 1), {u: ufl.as_ufl(0)})
+        part = max_value(min_value(-(slope + Constant(answer.toll)) / curvature, upper), lower)
+        parts.append(part if len(control.branches) == 1 else branch.sign * max_value(branch.sign * part, 0))
+    return sum(parts)
+
+
+def upwind_errors(data: Data, answer: Answer) -> Array:
+    if data.velocity is None:
+        return np.zeros(len(data.level.points))
+    upwinding = upwind_diffusion(data.velocity, data.diffusion, data.level.mesh)
+    return data.domain.load(dot(upwinding * grad(answer.state), grad(answer.adjoint)))
+
+
+def material_errors(data: Data, answer: Answer, cutter: Sampler) -> Array:
+    """Where materials meet inside cells. Along such a wall their conductivities add up, and across it their inverses.
+
+    What is the same on both sides, the gradient along the wall and the flux across it, is a mean around each node.
+    """
+    level, domain = data.level, data.domain
+    used = ufl.tr(data.diffusion) if data.diffusion.ufl_shape else data.diffusion
+    if not cutter.switches(given := data.unsampled(used)):
+        return np.zeros(len(level.points))
+    used, given = (scalar / len(level.points.T) if data.diffusion.ufl_shape else scalar for scalar in (used, given))
+    conductance, resistance = moments(used, domain), moments(1 / used, domain)
+    nodes = domain.own_simplices.nodes
+    in_cells = Probe(used, level)(domain.own_simplices, centre(nodes.shape[1]))
+
+    def gradient(field: Function, weights: Any = 1) -> Array:
+        """Against each hat function."""
+        slopes = np.einsum("nkd,nk->nd", domain.gradients, field.dat.data_ro_with_halos[nodes])
+        return domain.mass * domain.nodal_means(weights * slopes).T
+
+    normal = gradient(level.function(np.log(conductance / domain.mass)))
+    normal /= np.linalg.norm(normal, axis=0).clip(min=np.finfo(float).tiny)
+    fields = answer.state, answer.adjoint
+    fluxes = [(gradient(field) * normal).sum(axis=0) / resistance for field in fields]
+    slopes = [gradient(field, in_cells) / conductance for field in fields]
+    along = (slopes[0] * slopes[1]).sum(axis=0) - np.prod([(slope * normal).sum(axis=0) for slope in slopes], axis=0)
+    more_resistance, more_conductance = (
+        moments(1 / given, domain, cutter) - resistance,
+        moments(given, domain, cutter) - conductance,
+    )
+    return more_resistance * fluxes[0] * fluxes[1] - more_conductance * along
+
+
+def rim_errors(data: Data, answer: Answer, displacement: Function) -> Array:
+    """The Lagrangian's derivative along this displacement of the boundary, with y and p carried along."""
+    level, (y, u, p, *_) = data.level, answer
+    rim, normal = data.places.tagged("boundary", None), FacetNormal(level.mesh)
+    densities = {"region": np.zeros(len(level.points)), "boundary": np.zeros(len(level.points))}
+    for term in (*_costs(data, answer, u), *_prices(data, answer, u)):
+        mass = (data.domain if term.part.kind == "region" else rim).mass
+        densities[term.part.kind] += shares(term) / np.where(mass > 0, mass, 1)
+    across_y, across_p = (dot(grad(field), normal) * normal for field in (y, p))
+    a = data.diffusion
+    inside = level.function(densities["region"]) - dot(a * (grad(y) - across_y), grad(p)) + dot(a * grad(y), across_p)
+    if data.velocity is not None:
+        inside -= p * dot(data.velocity, grad(y) - across_y)
+    turn = grad(displacement) * ufl.perp(normal)
+    lengthening = level.function(densities["boundary"]) * dot(turn, turn) / 2
+    return rim.load(inside * dot(displacement, normal) + lengthening, accurate=True)

@@ -1,0 +1,78 @@
+"""The error of J on one mesh, and the cells that it comes from. docs/method.md derives it."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from fdal.adaptivity.bubbles import Bubbles, Edges, bulge
+from fdal.adaptivity.data_errors import material_errors, pointwise_errors, rim_errors, upwind_errors
+from fdal.adaptivity.violations import violation_errors
+from fdal.discretisation.data import Data
+from fdal.discretisation.parts import Part
+from fdal.discretisation.system import System
+from fdal.results.optimality import Answer
+from fdal.results.presentation import Presentation
+from fdal.runtime.parallel import Array, totals
+
+_SMOOTHINGS = 2  # Of the Hessians, whose noise would stretch cells at random.
+_FIELDS_SHARE = 0.1  # The weight of each of y's and p's own errors in the indicators, beside 1 for J's.
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`signed` is the exact J less this mesh's, and `gross` the same if no node's share cancelled another's.
+
+    `indicators` has an entry for each cell that this rank owns. It goes with the cell's size to the power 1 + 2/d.
+    `curvatures` are the Hessians of y and p at the nodes, but for a factor.
+    """
+
+    signed: float
+    gross: float
+    indicators: Array
+    curvatures: list[Array]
+
+
+@np.errstate(all="ignore")
+def estimate(data: Data, system: System, answer: Answer) -> Estimate:
+    level, edges, cutter = data.level, Edges(data.level), data.sampler.cutter()
+    displacement = bulge(level, edges)
+    bubbles = Bubbles(data, edges, answer, Presentation(data, system, answer).multiplier, displacement)
+    pointwise = pointwise_errors(data, system.control, answer, cutter)
+    others = [
+        violation_errors(data, system, answer, bubbles),
+        material_errors(data, answer, cutter),
+        upwind_errors(data, answer),
+        *([] if displacement is None else [rim_errors(data, answer, displacement)]),
+    ]
+    rest = sum(others, edges.to_ends(bubbles.changes))
+    of_j = np.abs(rest + pointwise.local)
+    signed, gross = totals(level.comm, rest + pointwise.signed, of_j)
+
+    # J may hardly depend on y or p in places, but they are part of the answer.
+    power = (system.dimension + 2) / (system.dimension + 4)
+    masses = edges.between(system.mass)
+    of_fields = [edges.to_ends(masses * heights**2) ** power for heights in (bubbles.state, bubbles.adjoint)]
+    nodal = _normalised(of_j, system) + _FIELDS_SHARE * sum(_normalised(shares, system) for shares in of_fields)
+    densities = level.with_halos(nodal / system.mass)
+    indicators = data.domain.sizes * densities[data.domain.own_simplices.nodes].mean(axis=1)
+    hessians = (edges.hessians(heights, data.domain) for heights in (bubbles.state, bubbles.adjoint))
+    return Estimate(
+        signed if bubbles.converged else np.nan,
+        gross,
+        indicators,
+        [_smoothed(hessian, data.domain) for hessian in hessians],
+    )
+
+
+def _smoothed(in_cells: Array, domain: Part) -> Array:
+    nodal = domain.nodal_means(in_cells)
+    for _ in range(_SMOOTHINGS):
+        known = domain.level.with_halos(nodal)
+        nodal = domain.nodal_means(reduce(np.add, (known[corner] for corner in domain.own_simplices.nodes.T)))
+    return nodal
+
+
+def _normalised(shares: Array, system: System) -> Array:
+    shares = np.where(np.isfinite(shares), shares, 0)
+    return shares / (totals(system.comm, shares)[0] or 1)

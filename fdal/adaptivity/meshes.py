@@ -1,0 +1,151 @@
+"""The meshes of an adaptive run: solve, estimate, and then stop or refine."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from fdal.adaptivity.estimate import Estimate, estimate
+from fdal.adaptivity.marking import planned, replayed
+from fdal.adaptivity.stretching import cell_shapes, metrics, prolonged
+from fdal.discretisation.data import Data
+from fdal.meshes.bisection import Bisection
+from fdal.meshes.capacity import most_nodes
+from fdal.meshes.hierarchy import Hierarchy, Level
+from fdal.meshes.local import LocalRefinement
+from fdal.model.settings import Settings
+from fdal.results.summary import answer_of, objective_of
+from fdal.runtime.errors import InputError
+from fdal.runtime.parallel import Array
+from fdal.solvers.outer.algorithm import Outcome
+from fdal.solvers.outer.sequencing import Restart
+
+_GROWTH = {2: 2.0, 3: 2.5}  # Of the nodes from mesh to mesh, so that all the meshes cost about twice the last.
+_LEAST_GROWTH = 1.3
+_FULL = 0.9  # A mesh with this share of the nodes that are allowed is the last.
+_NEAR = 0.97  # The share of those nodes that the last mesh aims at.
+_LOOSELY = 0.85  # The same for any other mesh and its goal.
+_AIM = 0.85  # Of the accuracy that is asked for.
+_MOST_FAILURES = 3  # Meshes in a row. A bound that one cannot keep may be kept on the next.
+_MOST_BLIND_NODES = 100000  # Refinement that no answer guides goes no further.
+
+_SAFETY = 1.25  # On the signed estimate.
+_UNCANCELLED = 0.05  # The share of the gross error that is taken to remain, however well the rest cancels.
+_SOLVER_NOISE = 0.1  # Of `tol`: the relative error in J that the solver alone may leave.
+
+
+class AdaptiveMeshes:
+    """The levels of `hierarchy`, and then as many as `review` asks for. `levels` gives the records of those so far."""
+
+    def __init__(
+        self,
+        hierarchy: Hierarchy,
+        settings: Settings,
+        restart: Restart | None,
+        levels: Callable[[], list[dict[str, Any]]],
+        checkpoint: bool,
+    ) -> None:
+        self._first = hierarchy.finest  # The number of the first level that is estimated.
+        self._hierarchy, self._settings, self._restart, self._levels = hierarchy, settings, restart, levels
+        self._checkpoint = checkpoint
+        self._plan: tuple[LocalRefinement, Bisection] | None = None
+        self._shapes = np.zeros(0)  # Of the first level's cells, at the present level's nodes.
+        self._failures, self._reached, self._stopped_by = 0, False, "the solver"
+        self._record: dict[str, float] = {}
+
+    def __iter__(self) -> Iterator[Level]:
+        for level in self._hierarchy:
+            yield self._within_limit(level)
+        while self._plan:
+            level, self._plan = self._plan[0].finish(self._plan[1]), None
+            yield self._within_limit(level)
+
+    def _within_limit(self, level: Level) -> Level:
+        if level.nodes > self._settings.node_limit:
+            start = "the checkpoint's mesh" if level.number > self._first else "the mesh to start from"
+            raise InputError.about("max_nodes", f"{start} has {level.nodes:,} nodes or more; raise it, or refine less")
+        return level
+
+    def review(self, data: Data, outcome: Outcome | None) -> bool:
+        """Whether another level follows this one, which has no outcome if it was passed over."""
+        level = data.level
+        if level.number < self._first:
+            return True
+        self._shapes = cell_shapes(data.domain) if level.number == self._first else prolonged(self._shapes, level)
+        if self._restart and self._restart.births and level.number < self._restart.level:
+            refinement = LocalRefinement(level)
+            self._plan = refinement, replayed(refinement, metrics(self._shapes), *self._restart.births())
+        elif outcome and outcome.status == "converged":
+            self._failures = 0
+            self._after_answer(data, outcome)
+        elif level.nodes < _MOST_BLIND_NODES:
+            self._failures += outcome is not None
+            if self._failures < _MOST_FAILURES:
+                self._refine(level, np.ones(len(data.domain.sizes)), metrics(self._shapes), math.inf)
+        return self._plan is not None
+
+    def _after_answer(self, data: Data, outcome: Outcome) -> None:
+        answer, accuracy = answer_of(data, outcome), self._settings.accuracy_goal
+        found, objective = estimate(data, outcome.point.system, answer), objective_of(data, answer)
+        before = next((record for record in self._levels()[::-1] if record["level"] < data.level.number), {})
+        error = _bound(found, objective, before) + _SOLVER_NOISE * self._settings.tol * abs(objective)
+        self._record = {"error_estimate": error, "signed_error": found.signed, "gross_error": found.gross}
+        self._reached = accuracy is not None and error <= accuracy * abs(objective) and _is_estimated(before)
+        if self._reached:
+            self._stopped_by = "accuracy"
+            return
+        excess = error / (_AIM * accuracy * abs(objective)) if accuracy and objective else math.inf
+        self._refine(
+            data.level,
+            found.indicators,
+            metrics(self._shapes, found.curvatures),
+            excess ** (data.level.mesh.topological_dimension / 2),
+        )
+
+    def _refine(self, level: Level, indicators: Array, metric: Array, needed: float) -> None:
+        """Towards `needed` times the nodes, in equal steps."""
+        fitting = most_nodes(level.mesh, self._checkpoint)
+        limit, self._stopped_by = min((self._settings.node_limit, "max_nodes"), (fitting, "memory"))
+        if level.nodes >= _FULL * limit:
+            return
+        whole = min(limit / level.nodes, max(needed, _LEAST_GROWTH))
+        steps = math.ceil(math.log(whole, _GROWTH[level.mesh.topological_dimension]))
+        goal = level.nodes * whole ** (1 / steps)
+        least, most = (_NEAR * limit, limit) if goal > _FULL * limit else (goal, min(goal / _LOOSELY, limit))
+        refinement = LocalRefinement(level)
+        for nodes in (most, limit):  # On a tiny mesh, any cut may make too many.
+            if bisection := planned(refinement, indicators, metric, least, nodes):
+                self._plan = refinement, bisection
+                return
+
+    def take_record(self) -> dict[str, float]:
+        """What the level that has just ended adds to its record."""
+        record, self._record = self._record, {}
+        return record
+
+    def report(self, last: dict[str, Any]) -> dict[str, Any]:
+        """The summary's `adaptation`, for a run whose last level has this record."""
+        return {
+            "accuracy": self._settings.accuracy_goal,
+            "max_nodes": self._settings.node_limit,
+            "reached": self._reached,
+            "stopped_by": self._stopped_by if "error_estimate" in last else "the solver",
+        }
+
+
+def _is_estimated(record: dict[str, Any]) -> bool:
+    return record.get("signed_error") is not None and np.isfinite(record["signed_error"])
+
+
+def _bound(found: Estimate, objective: float, before: dict[str, Any]) -> float:
+    """The signed estimate, with room for its own error.
+
+    The estimates of the exact J from this mesh and the one before should agree. What they differ by is mostly the
+    earlier one's error, of which this mesh is taken to have its share.
+    """
+    error = _SAFETY * abs(found.signed) + _UNCANCELLED * found.gross
+    if _is_estimated(before):
+        disagreement = abs(objective + found.signed - before["objective"] - before["signed_error"])
+        error += disagreement * min(found.gross / (before["gross_error"] or math.inf), 1)
+    return error if np.isfinite(error) else math.inf

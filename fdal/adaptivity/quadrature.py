@@ -1,0 +1,46 @@
+"""Integrals against each node's hat function, to far better than the discretisation has them."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from FIAT import create_quadrature, ufc_simplex
+
+from fdal.discretisation.parts import Part, Probe, sizes
+from fdal.discretisation.pointwise import NotPointwise, chunks
+from fdal.discretisation.sampling import Sampler
+from fdal.meshes.topology import Simplices
+from fdal.runtime.parallel import Array
+
+
+def moments(expression: Any, part: Part, cutter: Sampler | None = None) -> Array:
+    """By the part's accurate rule. A `cutter` first divides the simplices in which the expression jumps."""
+    level = part.level
+    try:
+        sampled = cutter.for_sampling(expression, part) if cutter else expression
+        probe, jumps = Probe(sampled, level), cutter.jumps(expression, sampled, part) if cutter else None
+    except NotPointwise:
+        return part.load(expression, accurate=True)
+    points = level.mesh.coordinates.dat.data_ro_with_halos
+
+    def means(simplices: Simplices) -> Array:
+        places, weights = _rule(simplices.nodes.shape[1], part.accurate_degree)
+        values = [probe(simplices[chunk], places) @ (weights[:, None] * places) for chunk in chunks(len(simplices))]
+        return np.vstack([np.zeros((0, places.shape[1])), *values])
+
+    simplices = part.own_simplices
+    result = level.collect(simplices.nodes, part.sizes[:, None] * means(simplices))
+    if not jumps:
+        return result
+    split = jumps.simplices[jumps.split]
+    return result + level.collect(
+        split.nodes, sizes(points[split.nodes])[:, None] * (jumps.split_moments - means(split))
+    )
+
+
+@cache
+def _rule(corners: int, degree: int) -> tuple[Array, Array]:
+    """Firedrake's: barycentric coordinates, and weights that add up to 1."""
+    rule = create_quadrature(ufc_simplex(corners - 1), degree)
+    points, weights = rule.get_points(), rule.get_weights()
+    return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()

@@ -1,5 +1,6 @@
 """The error of J on one mesh, and the cells that it comes from. docs/method.md derives it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
 
@@ -24,13 +25,13 @@ class Estimate:
     """`signed` is the exact J less this mesh's, and `gross` the same if no node's share cancelled another's.
 
     `indicators` has an entry for each cell that this rank owns. It goes with the cell's size to the power 1 + 2/d.
-    `curvatures` are the Hessians of y and p at the nodes, but for a factor.
+    `curvatures` are the Hessians of y and p at the nodes, but for a factor. They are worked out when asked for.
     """
 
     signed: float
     gross: float
     indicators: Array
-    curvatures: list[Array]
+    curvatures: Iterator[Array]
 
 
 @np.errstate(all="ignore")
@@ -61,7 +62,7 @@ def estimate(data: Data, system: System, answer: Answer) -> Estimate:
         signed if bubbles.converged else np.nan,
         gross,
         indicators,
-        [_smoothed(hessian, data.domain) for hessian in hessians],
+        (_smoothed(hessian, data.domain) for hessian in hessians),
     )
 
 

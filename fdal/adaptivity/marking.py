@@ -11,25 +11,29 @@ from fdal.runtime.parallel import Array, anywhere, maxima, totals
 
 _MOST_HALVINGS = 2  # Of a cell's edges from one mesh to the next. Multigrid and the start would suffer from more.
 _SMALLEST = 2.0**-20  # Of the mesh's extent: a cell this small is left alone, since checkpoints tell nodes by place.
+_SMALLEST_HELD = 2.0**-16  # So is one this small at a state bound, or ρ would magnify round-off too much.
 _ROUND_OFF = 1e-9  # So is one this small beside its coordinates.
 _RANGE = 60  # In cuts, below the largest indicator. Any that is smaller counts as 0.
 _SEARCH_STEPS = 20
 _TRIALS = 6
-_CLOSURE = 1.4  # A first guess at the cells that are made, over those that were asked for.
+_CLOSURE = {2: 1.3, 3: 2.2}  # A first guess at the cells that are made, over those that were asked for.
 
 
 def planned(
     refinement: LocalRefinement, indicators: Array, metrics: Array, least: float, most: float
 ) -> Bisection | None:
-    """A bisection with at most `most` nodes, and with `least` if a few trials find that. None if there is none."""
+    """A bisection with at most `most` nodes, and with `least` if a few trials find that. None if there is none.
+
+    A cell whose indicator is 0 is cut only to fit its neighbours.
+    """
     level = refinement.level
     dimension = level.mesh.topological_dimension
     with np.errstate(divide="ignore"):
         demands = np.log2(indicators / (maxima(level.comm, indicators)[0] or 1)).clip(min=-_RANGE) / (1 + 2 / dimension)
-    allowed = _MOST_HALVINGS * dimension * _may_be_cut(level)
+    allowed = _MOST_HALVINGS * dimension * (indicators > 0)
     cells_per_node = totals(level.comm, len(demands))[0] / level.nodes
     goal = (least + most) / 2 - level.nodes
-    added, best, most_found = goal * cells_per_node / _CLOSURE, None, level.nodes
+    added, best, most_found = goal * cells_per_node / _CLOSURE[dimension], None, level.nodes
     for _ in range(_TRIALS):
         bisection = _bisected(refinement.start(metrics), _cuts(level, demands, allowed, added))
         if most_found < (nodes := bisection.nodes) <= most:
@@ -60,11 +64,13 @@ def _bisected(bisection: Bisection, cuts: Array) -> Bisection:
     return bisection
 
 
-def _may_be_cut(level: Level) -> Array:
+def may_be_cut(level: Level, held: Array) -> Array:
+    """For each cell. At the `held` nodes y is at a bound."""
     points, nodes = level.mesh.coordinates.dat.data_ro_with_halos, cells_of(level.space).nodes
     shares = np.ptp(unit_points(points, level.points, level.comm)[nodes], axis=1)
     resolved = np.ptp(points[nodes], axis=1) > _ROUND_OFF * np.abs(points[nodes[:, 0]])
-    return (shares.max(axis=1) > _SMALLEST) & resolved.any(axis=1)
+    smallest = np.where(level.with_halos(held)[nodes].any(axis=1), _SMALLEST_HELD, _SMALLEST)
+    return (shares.max(axis=1) > smallest) & resolved.any(axis=1)
 
 
 def replayed(refinement: LocalRefinement, metrics: Array, points: Array, births: Array) -> Bisection:

@@ -1,13 +1,14 @@
 """The meshes of an adaptive run: solve, estimate, and then stop or refine."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from fdal.adaptivity.estimate import Estimate, estimate
-from fdal.adaptivity.marking import planned, replayed
+from fdal.adaptivity.bound import error_bound
+from fdal.adaptivity.estimate import estimate
+from fdal.adaptivity.marking import may_be_cut, planned, replayed
 from fdal.adaptivity.stretching import cell_shapes, metrics, prolonged
 from fdal.discretisation.data import Data
 from fdal.meshes.bisection import Bisection
@@ -29,10 +30,6 @@ _LOOSELY = 0.85  # The same for any other mesh and its goal.
 _AIM = 0.85  # Of the accuracy that is asked for.
 _MOST_FAILURES = 3  # Meshes in a row. A bound that one cannot keep may be kept on the next.
 _MOST_BLIND_NODES = 100000  # Refinement that no answer guides goes no further.
-
-_SAFETY = 1.25  # On the signed estimate.
-_UNCANCELLED = 0.05  # The share of the gross error that is taken to remain, however well the rest cancels.
-_SOLVER_NOISE = 0.1  # Of `tol`: the relative error in J that the solver alone may leave.
 
 
 class AdaptiveMeshes:
@@ -82,28 +79,31 @@ class AdaptiveMeshes:
         elif level.nodes < _MOST_BLIND_NODES:
             self._failures += outcome is not None
             if self._failures < _MOST_FAILURES:
-                self._refine(level, np.ones(len(data.domain.sizes)), metrics(self._shapes), math.inf)
+                self._refine(level, np.ones(len(data.domain.sizes)), (), math.inf)
         return self._plan is not None
 
     def _after_answer(self, data: Data, outcome: Outcome) -> None:
         answer, accuracy = answer_of(data, outcome), self._settings.accuracy_goal
         found, objective = estimate(data, outcome.point.system, answer), objective_of(data, answer)
-        before = next((record for record in self._levels()[::-1] if record["level"] < data.level.number), {})
-        error = _bound(found, objective, before) + _SOLVER_NOISE * self._settings.tol * abs(objective)
-        self._record = {"error_estimate": error, "signed_error": found.signed, "gross_error": found.gross}
-        self._reached = accuracy is not None and error <= accuracy * abs(objective) and _is_estimated(before)
+        self._record = {"signed_error": found.signed, "gross_error": found.gross}
+        earlier = [record for record in self._levels() if record["level"] < data.level.number]
+        error, is_checked = error_bound([*earlier, {"objective": objective, **self._record}], self._settings.tol)
+        self._record["error_estimate"] = error
+        self._reached = accuracy is not None and is_checked and error <= accuracy * abs(objective)
         if self._reached:
             self._stopped_by = "accuracy"
             return
         excess = error / (_AIM * accuracy * abs(objective)) if accuracy and objective else math.inf
+        # Even with no error at all, a second mesh must confirm that.
+        indicators = np.maximum(found.indicators, np.finfo(float).tiny) * may_be_cut(data.level, outcome.point.mu_bar)
         self._refine(
             data.level,
-            found.indicators,
-            metrics(self._shapes, found.curvatures),
+            indicators,
+            found.curvatures,
             excess ** (data.level.mesh.topological_dimension / 2),
         )
 
-    def _refine(self, level: Level, indicators: Array, metric: Array, needed: float) -> None:
+    def _refine(self, level: Level, indicators: Array, curvatures: Iterable[Array], needed: float) -> None:
         """Towards `needed` times the nodes, in equal steps."""
         fitting = most_nodes(level.mesh, self._checkpoint)
         limit, self._stopped_by = min((self._settings.node_limit, "max_nodes"), (fitting, "memory"))
@@ -113,7 +113,7 @@ class AdaptiveMeshes:
         steps = math.ceil(math.log(whole, _GROWTH[level.mesh.topological_dimension]))
         goal = level.nodes * whole ** (1 / steps)
         least, most = (_NEAR * limit, limit) if goal > _FULL * limit else (goal, min(goal / _LOOSELY, limit))
-        refinement = LocalRefinement(level)
+        refinement, metric = LocalRefinement(level), metrics(self._shapes, curvatures)
         for nodes in (most, limit):  # On a tiny mesh, any cut may make too many.
             if bisection := planned(refinement, indicators, metric, least, nodes):
                 self._plan = refinement, bisection
@@ -132,20 +132,3 @@ class AdaptiveMeshes:
             "reached": self._reached,
             "stopped_by": self._stopped_by if "error_estimate" in last else "the solver",
         }
-
-
-def _is_estimated(record: dict[str, Any]) -> bool:
-    return record.get("signed_error") is not None and np.isfinite(record["signed_error"])
-
-
-def _bound(found: Estimate, objective: float, before: dict[str, Any]) -> float:
-    """The signed estimate, with room for its own error.
-
-    The estimates of the exact J from this mesh and the one before should agree. What they differ by is mostly the
-    earlier one's error, of which this mesh is taken to have its share.
-    """
-    error = _SAFETY * abs(found.signed) + _UNCANCELLED * found.gross
-    if _is_estimated(before):
-        disagreement = abs(objective + found.signed - before["objective"] - before["signed_error"])
-        error += disagreement * min(found.gross / (before["gross_error"] or math.inf), 1)
-    return error if np.isfinite(error) else math.inf

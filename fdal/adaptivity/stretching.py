@@ -3,7 +3,7 @@
 The first mesh's own shapes set the scale, so a part that was meshed in thin layers is refined through them too.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from fdal.meshes.hierarchy import Level
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array
 
-_MOST_STRETCH = 4  # How much thinner than the first mesh's a cell may become. Multigrid pays for more.
+_MOST_STRETCH = 4  # How thin a cell may become, unless the first mesh's are thinner. Multigrid pays for more.
 _MILD = 3  # A metric whose eigenvalues differ by less is taken as round, which keeps the cells' right angles.
 _FLAT = 1e-12  # Of a shape's largest extent, squared: stands in for that of a surface across itself.
 
@@ -29,7 +29,7 @@ def prolonged(shapes: Array, level: Level) -> Array:
     return np.transpose(entries).reshape(-1, *shapes.shape[1:])
 
 
-def metrics(shapes: Array, curvatures: Sequence[Array] = ()) -> Array:
+def metrics(shapes: Array, curvatures: Iterable[Array] = ()) -> Array:
     """At each node, with a determinant of 1. Without curvatures, cells of these shapes have edges of one length."""
     factors = np.linalg.cholesky(shapes)
     bends = np.zeros_like(shapes)
@@ -40,7 +40,8 @@ def metrics(shapes: Array, curvatures: Sequence[Array] = ()) -> Array:
     sizes = np.maximum(sizes, np.where(sizes[:, -1:] > 0, sizes[:, -1:] / _MOST_STRETCH**2, 1))
     axes = np.linalg.solve(factors.transpose(0, 2, 1), axes)
     sizes, axes = np.linalg.eigh(_composed(sizes, axes))
-    ratios = sizes[:, -1:] / np.abs(sizes)
+    extents = np.linalg.eigvalsh(shapes)
+    ratios = np.minimum(sizes[:, -1:] / np.abs(sizes), np.maximum(extents[:, -1:] / extents[:, :1], _MOST_STRETCH**2))
     sizes = 1 / np.clip((ratios / _MILD) ** 2, 1, ratios)
     return _composed(sizes / sizes.prod(axis=1, keepdims=True) ** (1 / shapes.shape[1]), axes)
 

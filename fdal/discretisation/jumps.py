@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fdal.discretisation.cutting import ON_THE_ZERO, cut
+from fdal.discretisation.cutting import ON_THE_ZERO, Pieces, cut
 from fdal.discretisation.parts import Part, Probe, centre, sizes
 from fdal.discretisation.pointwise import NotPointwise, Pointwise, chunks
 from fdal.meshes.hierarchy import Level
@@ -63,7 +63,8 @@ def _rows_with(nodes: Array, simplices: Simplices) -> Array:
 class Jumps:
     """A scalar expression in the simplices around the nodes that its `switches` come near. Making one is collective.
 
-    `touched` marks those nodes, and `split` those of `simplices` that have a jump inside.
+    `touched` marks those nodes, and `split` those of `simplices` that have a jump inside. If `unbiased`, which
+    serves for totals alone, it marks all that a switch divides.
     """
 
     def __init__(
@@ -153,22 +154,24 @@ class Jumps:
         np.minimum.at(least, parents, values)
         np.maximum.at(most, parents, values)
 
-        # A condition may change where the datum does not, or only bends. Such a simplex stays as it is.
-        divided = np.unique(parents)
-        starts = np.concatenate([parents, np.repeat(divided, corners)])
-        points = np.vstack([places, np.tile(_inset(corners, _INSET), (len(divided), 1))])
-        steps = _lasting_change(partial(inside, self._probe, starts), points, centre(corners))
-        top = np.maximum(most, self._given[rows].max(axis=1))
-        bottom = np.minimum(least, self._given[rows].min(axis=1))
-        noise = _JUMP * (top - bottom) + _ROUND_OFF * np.maximum(np.abs(top), np.abs(bottom))
-        split = np.bincount(starts, ~(steps <= noise[starts]), len(rows)) > 0
-
+        split = least <= most if self._unbiased else self._have_jumps(rows, pieces, least, most)
         given = np.zeros((len(rows), corners))
         np.add.at(given, parents, corners * (pieces.shares * values)[:, None] * places)
         self.split[rows] = split
         self._hiding[rows] = split & (least > 0) & (least < _FAR_BELOW * self._given[rows].min(axis=1))
         self._given[rows[split]] = given[split]
         self._least[rows[split]], self._most[rows[split]] = least[split, None], most[split, None]
+
+    def _have_jumps(self, rows: Array, pieces: Pieces, least: Array, most: Array) -> Array:
+        """A condition may change where the datum does not, or only bends. Such a simplex stays as it is."""
+        corners, divided = self.simplices.nodes.shape[1], np.unique(pieces.parents)
+        starts = np.concatenate([pieces.parents, np.repeat(divided, corners)])
+        points = np.vstack([pieces.centres, np.tile(_inset(corners, _INSET), (len(divided), 1))])
+        steps = _lasting_change(partial(self._probe, self.simplices[rows[starts]]), points, centre(corners))
+        top = np.maximum(most, self._given[rows].max(axis=1))
+        bottom = np.minimum(least, self._given[rows].min(axis=1))
+        noise = _JUMP * (top - bottom) + _ROUND_OFF * np.maximum(np.abs(top), np.abs(bottom))
+        return np.bincount(starts, ~(steps <= noise[starts]), len(rows)) > 0
 
 
 def _inset(corners: int, share: float) -> Array:

@@ -6,7 +6,6 @@ the edges that all cells agree on gives a conforming mesh, and one that does not
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from itertools import combinations, product
 from typing import Any
 
@@ -32,7 +31,8 @@ class Descendants:
     supports: Array
 
     def __getitem__(self, rows: Any) -> "Descendants":
-        return Descendants(*(values[rows] for values in vars(self).values()))
+        rows = np.arange(len(self.roots))[rows]
+        return Descendants(*(values.take(rows, axis=0) for values in vars(self).values()))
 
     def half(self, dropped: Array, middles: Array, supports: Array) -> "Descendants":
         """With the middle of an edge in place of one of its ends."""
@@ -71,6 +71,7 @@ class Bisection:
         self._ends = np.zeros((0, 2), dtype=np.int64)  # Of the edge that each new vertex halves.
         self._cut_edges, self._middles = np.full((2, 1), np.iinfo(np.int64).max)  # In order, with a last that is none.
         self._unchecked = np.zeros(len(self.points), dtype=bool)  # The ends of the edges cut since `close` looked.
+        self._unseen = 0  # The cells made since then, which come last.
 
     def middles(self, cells: Descendants, pairs: Array) -> Array:
         """Of one edge of each cell."""
@@ -90,6 +91,7 @@ class Bisection:
         new = first[self._middle_of(codes[first]) < 0]
         self._add_vertices(ends[new], self.middles(parents[new], pairs[new]), lengths[new].max(axis=1))
         self._unchecked[ends] = True
+        self._unseen += 2 * len(ends) - int(chosen[len(chosen) - self._unseen :].sum())
         middles = self._middle_of(codes)
         parts = self.cells[~chosen], *(parents.half(end, middles, supports[:, 0] | supports[:, 1]) for end in pairs.T)
         self.cells = Descendants(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
@@ -159,23 +161,26 @@ class Bisection:
     def _key_of(self, ends: Array) -> Array:
         return scrambled(self._keys[ends].sum(axis=1))
 
-    def _edges_at(self, vertices: Array) -> tuple[Array, Array]:
-        """The edges of the cells that have one of the marked vertices: each one's cell, and its ends."""
-        rows = np.flatnonzero(reduce(np.logical_or, (vertices[corner] for corner in self.cells.corners.T)))
-        return np.repeat(rows, len(self.pairs)), self.cells.corners[rows][:, self.pairs].reshape(-1, 2)
+    def _edges_between(self, vertices: Array, unseen: int = 0) -> tuple[Array, Array]:
+        """The edges with both ends marked, and all those of the last `unseen` cells: each one's cell, and its ends."""
+        corners = self.cells.corners
+        marked = vertices[corners]
+        marked[len(marked) - unseen :] = True
+        rows = np.flatnonzero(sum(marked.view(np.int8).T) > 1)
+        chosen, edges = np.nonzero(marked[rows][:, self.pairs[:, 0]] & marked[rows][:, self.pairs[:, 1]])
+        return rows[chosen], corners[rows[chosen, None], self.pairs[edges]]
 
     def _hanging(self) -> Array:
-        """The cells with an edge that has been cut. One that has changed has an end of its last cut."""
-        rows, ends = self._edges_at(self._unchecked)
-        self._unchecked[:] = False
+        """The cells with an edge that has been cut."""
+        rows, ends = self._edges_between(self._unchecked, self._unseen)
+        self._unchecked[:], self._unseen = False, 0
         return np.bincount(rows[self._middle_of(_codes(ends)) >= 0], minlength=len(self.cells.roots)) > 0
 
     def _cut_by_other_ranks(self) -> Array:
-        rows, ends = self._edges_at(self._shared)
-        on_border = self._shared[ends].all(axis=1)
-        asked, told = self._key_of(ends[on_border]), self._keys[self._shared]
+        rows, ends = self._edges_between(self._shared)
+        asked, told = self._key_of(ends), self._keys[self._shared]
         exist = largest_by_key(self._comm, np.r_[asked, told], np.r_[np.zeros(len(asked)), np.ones(len(told))])
-        return np.bincount(rows[on_border], exist[: len(asked)], len(self.cells.roots)) > 0
+        return np.bincount(rows, exist[: len(asked)], len(self.cells.roots)) > 0
 
 
 def _codes(ends: Array) -> Array:

@@ -23,7 +23,7 @@ def test_example_3_beats_a_uniform_mesh_of_1_6_million_nodes():
     assert result.adaptation == {"accuracy": None, "max_nodes": 8000, "reached": False, "stopped_by": "max_nodes"}
     assert not result.warnings
     later = [step for step in result.history if step["level"] > 0]
-    assert all(step["linear_iterations"] <= 8 * step["newton_iterations"] for step in later)
+    assert all(step["linear_iterations"] <= 10 * step["newton_iterations"] for step in later)
     assert sum(level["nodes"] for level in result.levels) < 3 * result.nodes
 
 

@@ -11,6 +11,7 @@ import fdal
 pytestmark = pytest.mark.mpi
 
 CASES = known.EXAMPLES.parent / "tests" / "cases"
+CHANCE = 0.02  # Errors of opposite sign may cancel to less than this share, which no estimate should count on.
 NODES = {
     known.example_2: 2000,
     known.example_3: 4000,
@@ -36,8 +37,7 @@ def test_the_estimate_is_near_the_true_error(case):
     assert result.error_estimate == result.levels[-1]["error_estimate"]
     for level in last_levels(result):
         error = abs(level["objective"] - exact)
-        # Errors of opposite sign may cancel by chance, which no estimate should count on.
-        assert 0.5 * error < level["error_estimate"] < 5 * max(error, 0.04 * level["gross_error"])
+        assert 0.5 * error < level["error_estimate"] < 5 * max(error, CHANCE * level["gross_error"])
 
 
 # Each J is what meshes of 20,000 nodes extrapolate to.
@@ -57,7 +57,7 @@ KINDS = {
 def test_every_kind_of_control(path):
     result = fdal.solve(fdal.read_problem(path), refine=0, adapt=True, max_nodes=3000 if "chip" in path.stem else 1500)
     error = abs(result.objective - KINDS[path])
-    assert 0.5 * error < result.error_estimate < 5 * max(error, 0.04 * result.levels[-1]["gross_error"])
+    assert 0.5 * error < result.error_estimate < 5 * error
 
 
 def test_the_estimate_sees_the_staircase_of_a_region():

@@ -23,6 +23,7 @@ _PATIENCE = 4  # Full steps without progress before the interior method takes ov
 _GROWTH = 1.2  # A violation that grows by this factor is not round-off.
 _MOST_FULL_STEPS = 12  # In one subproblem. Beyond that the active sets crawl, and the interior method is faster.
 _MOST_WARM_STEPS = 20  # In all the subproblems of a mesh that started from a coarser one's answer.
+_USUAL_STEPS = 4  # In one subproblem. Many of these, while ρ catches up with small cells, are no crawling.
 
 
 class Stopped(Exception):
@@ -81,7 +82,7 @@ class Newton:
         """The subproblem with this μ and ρ, by full steps, which are fastest, until they fail once."""
         self._limit = self.steps + self.settings.max_newton
         if not self._path:
-            crawling = start.warm and self.steps >= _MOST_WARM_STEPS
+            crawling = start.warm and self.steps >= max(_MOST_WARM_STEPS, _USUAL_STEPS * start.steps)
             if self.settings.paper or (self.system.control.follows_p and not (start.gap or crawling)):
                 point, failure = self.full_steps(Point(Subproblem(self.system, start.mu, start.rho), start.y, start.p))
                 if not failure:

@@ -1,1 +1,3 @@
 """What the user states: the Problem, the settings and the paper's examples."""
+
+LABELS = ("state", "control", "length")  # What users may name in their own words.

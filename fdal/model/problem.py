@@ -10,6 +10,7 @@ import ufl
 from firedrake import Function, MeshGeometry
 
 from fdal.meshes.geometry import Geometry, Kind, Where, check_mesh
+from fdal.model import LABELS
 from fdal.model.parameters import Parameters
 from fdal.model.settings import Settings, check_values
 from fdal.runtime.errors import InputError, Mistakes, suggestion
@@ -23,7 +24,6 @@ Condition = Any
 # Stands for inf within a bound's expression. It stays far above any real bound when a unit's factor is applied.
 INFINITE = 1e250
 _CONDITIONS = "fdal.Dirichlet, fdal.Neumann and fdal.Robin conditions"
-LABELS = ("state", "control", "length")
 CONTROL_TYPES = ("flux", "dirichlet")
 NO_STATE_IN_DIFFUSION = (
     "may not depend on y. Where it does, the Kirchhoff transform in docs/problem-files.md gives a problem that fdal "

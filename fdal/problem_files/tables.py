@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import fields
 from typing import Any
 
-from fdal.model.problem import LABELS
+from fdal.model import LABELS
 from fdal.model.settings import Settings
 from fdal.runtime.errors import InputError, Mistakes, suggestion
 

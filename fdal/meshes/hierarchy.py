@@ -27,6 +27,7 @@ _MOST_OUTSIDE = 0.25  # Of a coarse cell's height: how far a fine node may lie o
 _ROUND_OFF = 1e-9  # Beside the size of a cell or of the mesh.
 _MOVED = "the mesh was moved after fdal.disk made it, so refinement keeps its rim a polygon"
 _SAME_POINT = 1e-12  # Of the coordinates' size.
+_CHECKED = 10000  # Vertices, spread over each rank's.
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,8 +147,7 @@ def _interpolation(coarse: FunctionSpace, fine: FunctionSpace) -> PETSc.Mat | No
 def _refined(coarse: Level) -> Level:
     comm = coarse.comm
     plex, points = topology.bare_plex(coarse.mesh)
-    plex.setRefinementUniform(True)
-    fine_plex = plex.refine()
+    fine_plex = _halved(plex)
 
     # The new vertices are the old vertices and then the edges' midpoints, each in their old order.
     sources = points[np.r_[slice(*plex.getDepthStratum(0)), slice(*plex.getDepthStratum(1))]]
@@ -162,6 +162,17 @@ def _refined(coarse: Level) -> Level:
     prolongation = sparse.averaging_matrix(topology.at_own_nodes(space, parents), coarse.space.dof_dset.size, comm)
     _place_nodes(space, prolongation, coarse)
     return Level(coarse.number + 1, space, prolongation)
+
+
+def _halved(plex: PETSc.DMPlex) -> PETSc.DMPlex:
+    """As `plex.refine` would, but for four tables of the coordinates that have an entry for every point."""
+    transform = PETSc.DMPlexTransform().create(plex.comm)
+    transform.setDM(plex)
+    transform.setType("refine_regular")
+    transform.setUp()
+    fine_plex = transform.apply(plex)
+    transform.destroy()
+    return fine_plex
 
 
 def space_with(geometry: Geometry, plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
@@ -195,7 +206,8 @@ def _check_numbering(plex: PETSc.DMPlex, fine_plex: PETSc.DMPlex, nodes: Array, 
     old, new = (dm.getCoordinatesLocal().array_r.reshape(-1, dm.getCoordinateDim()) for dm in (plex, fine_plex))
     by_node = np.zeros((nodes.max(initial=0) + 1, old.shape[1]))
     by_node[nodes[: len(old)]] = old
-    error = by_node[ends[:, 0]] + by_node[ends[:, 1]] - 2 * new
+    sample = slice(None, None, 1 + len(new) // _CHECKED)
+    error = by_node[ends[sample, 0]] + by_node[ends[sample, 1]] - 2 * new[sample]
     if anywhere(comm, np.abs(error) > _SAME_POINT * np.abs(old).max(initial=0)):
         raise RuntimeError("this version of PETSc numbers refined meshes in a way that fdal does not know")
 

@@ -8,7 +8,7 @@ tests/test_meshes.py compares each table with Firedrake's own.
 
 import importlib.metadata
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -48,6 +48,7 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
         vertices - cones.points[0].start
     ]
     class_sizes = np.array([_class_sizes(classes[part]) for part in cones.points])
+    cell_type = PETSc.DM.PolytopeType.TRIANGLE if cones.dimension == 2 else PETSc.DM.PolytopeType.TETRAHEDRON
     del cones, corners
 
     with _replaced(
@@ -57,6 +58,8 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
         complete_facet_labels=lambda plex: None,
         get_entity_classes=lambda plex: class_sizes,
         get_facet_ordering=lambda plex, numbering: facets,
+        get_dm_cell_types=lambda plex: (cell_type,),
+        create_section=_sparing_sections(plex.getDimension()),
         reordered_coords=lambda *_: coordinates,
     ):
         name = f"{DEFAULT_MESH_NAME}_topology"
@@ -66,6 +69,7 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
         topology.cell_closure = closure[order[order < len(closure)]] if comm.size > 1 else closure
         sizes = _class_sizes(classes[interior])
         topology._interior_facet_numbers_classes_set = interior, sizes, op2.Set(sizes, "IntFacets", comm=comm)
+        topology.interior_facets = _InteriorFacets(topology)
         del closure, order, classes
 
         # Vertices have no orientation, so P1 does not need that table. Firedrake computes it when another space does.
@@ -74,8 +78,31 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
         del topology.entity_orientations
     space.dof_dset.halo.local_to_global_numbering = numbers[vertices]
     space.cell_node_map()
-    del topology.interior_facets, topology.exterior_facets  # Large, made on the way, and made again on demand.
     return space
+
+
+def _sparing_sections(dimension: int) -> Callable[..., Any]:
+    """Firedrake numbers the vertices twice, and the facets only for an ordering that is at hand."""
+    create, known = dmcommon.create_section, {(0,) * (dimension - 1) + (1, 0): (None, 0)}
+
+    def section(topology: MeshTopology, nodes_per_entity: Any, **options: Any) -> Any:
+        if (key := tuple(nodes_per_entity)) not in known:
+            known[key] = create(topology, nodes_per_entity, **options)
+        return known[key]
+
+    return section
+
+
+class _InteriorFacets:
+    """Every map of a function space asks for their set. The large rest is made when something needs it."""
+
+    def __init__(self, topology: MeshTopology) -> None:
+        self._topology, self.set = topology, topology._interior_facet_numbers_classes_set[2]
+
+    def __getattr__(self, name: str) -> Any:
+        if self._topology.interior_facets is self:
+            del self._topology.interior_facets
+        return getattr(self._topology.interior_facets, name)
 
 
 def assembled(form: Any, space: FunctionSpace) -> PETSc.Mat:

@@ -120,9 +120,13 @@ def refuse_interior_facets(mesh: MeshGeometry) -> None:
 def set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: Array) -> None:
     """Give these points, in rising order, this value of the label."""
     plex.createLabel(label)
-    if len(points):
+    if not len(points):
+        return
+    if points[-1] - points[0] == len(points) - 1:
+        stratum = PETSc.IS().createStride(len(points), points[0], 1, comm=PETSc.COMM_SELF)
+    else:
         stratum = PETSc.IS().createGeneral(points.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-        plex.getLabel(label).setStratumIS(value, stratum)
+    plex.getLabel(label).setStratumIS(value, stratum)
 
 
 def mark(mesh: MeshGeometry, kind: Kind, points: Array) -> int:

@@ -1,12 +1,9 @@
 """Distributed sparse matrices, built from and applied to each rank's own rows as NumPy arrays."""
 
-import ctypes
-
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from fdal.runtime.native import Integer, call, petsc
 from fdal.runtime.parallel import Array, Comm
 
 _ROUND_OFF = 1e-14  # Of a sum of a few dozen products.
@@ -91,14 +88,6 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
         rows.data[size <= _ROUND_OFF * np.repeat(largest, lengths[lengths > 0])] = 0
     rows.eliminate_zeros()
     return from_rows(rows, matrix.getLocalSize()[1], matrix.comm.tompi4py())
-
-
-def interleaved(matrix: PETSc.Mat, components: int) -> PETSc.Mat:
-    """The Kronecker product with the identity: `matrix` for each of several interleaved fields. It makes no copy."""
-    made, result = ctypes.c_void_p(), PETSc.Mat().create(matrix.comm)
-    call(petsc.MatCreateMAIJ, matrix, Integer(components), ctypes.byref(made))
-    call(petsc.MatHeaderReplace, result, ctypes.byref(made))
-    return result
 
 
 def on_one_pattern(first: PETSc.Mat, second: PETSc.Mat) -> tuple[csr_array, Array, Array]:

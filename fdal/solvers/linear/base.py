@@ -139,7 +139,8 @@ class LinearSolver(ABC):
         self.ksp.getOperators()[0].mult(step, residual)
         residual.axpy(-1, rhs)
         weights = self._recycling.weights if self._recycling else 1
-        left, size = totals(self.system.comm, *(_square(weights * vector.array_r) for vector in (residual, rhs)))
+        squares = (_square(v.array_r if np.isscalar(weights) else weights * v.array_r) for v in (residual, rhs))
+        left, size = totals(self.system.comm, *squares)
         residual.destroy()
         return np.sqrt(left / size) if size else 0
 

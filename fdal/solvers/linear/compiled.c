@@ -1,6 +1,7 @@
-/* The Newton matrix [K + reaction, control; -hessian, K^T + reaction] as a PETSc shell matrix, on (dy, dp) node by node.
+/* The Newton matrix [K + reaction, control; -hessian, K^T + reaction] as a PETSc shell matrix, on (dy, dp) node by node,
+ * and multigrid's interpolation of such pairs.
  *
- * It reads K where PETSc holds it, and applies each entry to both unknowns at once. See compiled.py.
+ * Each reads a scalar matrix where PETSc holds it, and applies each entry to both unknowns at once. See compiled.py.
  */
 #include <petscmat.h>
 
@@ -13,7 +14,7 @@ typedef struct {
   PetscScalar    *values;
 } Rows;
 
-/* This rank's rows of K or of its transpose: the columns of its own nodes, and those of the other ranks' ghosts. */
+/* This rank's rows of a scalar matrix: the columns of its own nodes, and those of the other ranks' ghosts. */
 typedef struct {
   Rows       own, border;
   VecScatter scatter;
@@ -21,12 +22,13 @@ typedef struct {
   Pair      *at_ghosts;
 } Operator;
 
+/* An interpolation has only its `state`. */
 typedef struct {
   PetscInt           nodes;
   PetscBool          symmetric;
   Operator           state, adjoint;
   const PetscScalar *diagonal, *reaction, *control, *hessian;
-} Newton;
+} Shell;
 
 static inline Pair Row(const Rows *rows, PetscInt i, const Pair *x)
 {
@@ -43,7 +45,7 @@ static inline Pair Product(const Operator *op, PetscInt i, const Pair *x, int di
 }
 
 /* Row i of (K dy, K^T dp). */
-static inline Pair Transport(const Newton *n, PetscInt i, const Pair *x, int direction)
+static inline Pair Transport(const Shell *n, PetscInt i, const Pair *x, int direction)
 {
   Pair product = Product(&n->state, i, x, direction);
   if (!n->symmetric) product[1] = Product(&n->adjoint, i, x, direction)[1];
@@ -51,7 +53,7 @@ static inline Pair Transport(const Newton *n, PetscInt i, const Pair *x, int dir
   return product;
 }
 
-static inline void Relax(const Newton *n, PetscInt i, const Pair *b, Pair *x, int direction)
+static inline void Relax(const Shell *n, PetscInt i, const Pair *b, Pair *x, int direction)
 {
   const Pair        rest  = b[i] + n->diagonal[i] * x[i] - Transport(n, i, x, direction);
   const PetscScalar pivot = n->diagonal[i] + n->reaction[i];
@@ -61,7 +63,7 @@ static inline void Relax(const Newton *n, PetscInt i, const Pair *b, Pair *x, in
 }
 
 /* Bring the ghosts up to date with x, or set them to 0 if there is no x. */
-static PetscErrorCode Exchange(const Newton *n, Vec x)
+static PetscErrorCode Exchange(const Shell *n, Vec x)
 {
   for (const Operator *op = &n->state; op <= (n->symmetric ? &n->state : &n->adjoint) && op->ghosts; op++) {
     if (x) PetscCall(VecScatterBegin(op->scatter, x, op->ghosts, INSERT_VALUES, SCATTER_FORWARD));
@@ -73,11 +75,11 @@ static PetscErrorCode Exchange(const Newton *n, Vec x)
 /* The result is b - A x, or A x if there is no b. */
 static PetscErrorCode Residual(Mat A, Vec b_vec, Vec x_vec, Vec result_vec)
 {
-  Newton     *context;
+  Shell      *context;
   const Pair *b = NULL, *x;
   Pair       *result;
   PetscCall(MatShellGetContext(A, &context));
-  const Newton n = *context;
+  const Shell n = *context;
   PetscCall(Exchange(&n, x_vec));
   if (b_vec) PetscCall(VecGetArrayRead(b_vec, (const PetscScalar **)&b));
   PetscCall(VecGetArrayRead(x_vec, (const PetscScalar **)&x));
@@ -101,12 +103,12 @@ static PetscErrorCode Multiply(Mat A, Vec x, Vec result)
 /* Symmetric Gauss-Seidel sweeps over each rank's own nodes, as PETSc's are by default. */
 static PetscErrorCode Sweep(Mat A, Vec b_vec, PetscReal omega, MatSORType kind, PetscReal shift, PetscInt sweeps, PetscInt local_sweeps, Vec x_vec)
 {
-  Newton     *context;
+  Shell      *context;
   const Pair *b;
   Pair       *x;
   PetscCheck(omega == 1 && shift == 0 && local_sweeps == 1, PETSC_COMM_SELF, PETSC_ERR_SUP, "Only plain sweeps");
   PetscCall(MatShellGetContext(A, &context));
-  const Newton n = *context;
+  const Shell n = *context;
   PetscCall(VecGetArrayRead(b_vec, (const PetscScalar **)&b));
   for (PetscInt sweep = 0; sweep < sweeps; sweep++) {
     const int from_zero = !sweep && (kind & SOR_ZERO_INITIAL_GUESS);
@@ -121,9 +123,59 @@ static PetscErrorCode Sweep(Mat A, Vec b_vec, PetscReal omega, MatSORType kind, 
   return PetscLogFlops(sweeps * (8.0 * n.state.own.starts[n.nodes] + 32.0 * n.nodes));
 }
 
+/* The result is added + P x, or P x if nothing is added. */
+static PetscErrorCode InterpolateAdd(Mat P, Vec x_vec, Vec added, Vec result_vec)
+{
+  Shell      *context;
+  const Pair *x;
+  Pair       *result;
+  PetscCall(MatShellGetContext(P, &context));
+  const Shell n = *context;
+  PetscCall(Exchange(&n, x_vec));
+  PetscCall(added ? VecCopy(added, result_vec) : VecSet(result_vec, 0));
+  PetscCall(VecGetArrayRead(x_vec, (const PetscScalar **)&x));
+  PetscCall(VecGetArray(result_vec, (PetscScalar **)&result));
+  for (PetscInt i = 0; i < n.nodes; i++) result[i] += Product(&n.state, i, x, 1);
+  PetscCall(VecRestoreArray(result_vec, (PetscScalar **)&result));
+  PetscCall(VecRestoreArrayRead(x_vec, (const PetscScalar **)&x));
+  return PetscLogFlops(4.0 * n.state.own.starts[n.nodes]);
+}
+
+static PetscErrorCode Interpolate(Mat P, Vec x, Vec result)
+{
+  return InterpolateAdd(P, x, NULL, result);
+}
+
+static inline void Spread(const Rows *rows, PetscInt i, Pair value, Pair *sums)
+{
+  for (PetscInt e = rows->starts[i]; e < rows->starts[i + 1]; e++) sums[rows->columns[e]] += rows->values[e] * value;
+}
+
+static PetscErrorCode Restrict(Mat P, Vec x_vec, Vec result_vec)
+{
+  Shell      *n;
+  const Pair *x;
+  Pair       *result;
+  PetscCall(MatShellGetContext(P, &n));
+  const Operator op = n->state;
+  PetscCall(Exchange(n, NULL));
+  PetscCall(VecSet(result_vec, 0));
+  PetscCall(VecGetArrayRead(x_vec, (const PetscScalar **)&x));
+  PetscCall(VecGetArray(result_vec, (PetscScalar **)&result));
+  for (PetscInt i = 0, nodes = n->nodes; i < nodes; i++) {
+    Spread(&op.own, i, x[i], result);
+    if (op.ghosts) Spread(&op.border, i, x[i], op.at_ghosts);
+  }
+  PetscCall(VecRestoreArray(result_vec, (PetscScalar **)&result));
+  PetscCall(VecRestoreArrayRead(x_vec, (const PetscScalar **)&x));
+  if (op.ghosts) PetscCall(VecScatterBegin(op.scatter, op.ghosts, result_vec, ADD_VALUES, SCATTER_REVERSE));
+  if (op.ghosts) PetscCall(VecScatterEnd(op.scatter, op.ghosts, result_vec, ADD_VALUES, SCATTER_REVERSE));
+  return PetscLogFlops(4.0 * op.own.starts[n->nodes]);
+}
+
 static PetscErrorCode Destroy(Mat A)
 {
-  Newton *n;
+  Shell *n;
   PetscCall(MatShellGetContext(A, &n));
   for (Operator *op = &n->state; op <= &n->adjoint; op++) {
     PetscCall(VecScatterDestroy(&op->scatter));
@@ -157,28 +209,42 @@ static PetscErrorCode Read(Mat A, Mat K, Operator *op)
   return MatSeqAIJGetCSRAndMemType(own, &op->own.starts, &op->own.columns, &op->own.values, NULL);
 }
 
-/* Make A, which has its sizes, the Newton matrix of K and its transpose. They must outlive its use. */
-PetscErrorCode create(Mat A, Mat K, Mat transpose)
+/* A has its sizes already. K and its transpose must outlive its use. */
+static PetscErrorCode Create(Mat A, Mat K, Mat transpose)
 {
-  Newton *n;
+  Shell *n;
   PetscCall(PetscNew(&n));
   PetscCall(MatSetType(A, MATSHELL));
+  PetscCall(MatShellSetManageScalingShifts(A));
   PetscCall(MatShellSetContext(A, n));
   PetscCall(MatSetUp(A));
   PetscCall(MatGetLocalSize(K, &n->nodes, NULL));
   n->symmetric = (PetscBool)(K == transpose);
   PetscCall(Read(A, K, &n->state));
   if (!n->symmetric) PetscCall(Read(A, transpose, &n->adjoint));
+  return MatShellSetOperation(A, MATOP_DESTROY, (PetscErrorCodeFn *)Destroy);
+}
+
+PetscErrorCode create_newton(Mat A, Mat K, Mat transpose)
+{
+  PetscCall(Create(A, K, transpose));
   PetscCall(MatShellSetOperation(A, MATOP_MULT, (PetscErrorCodeFn *)Multiply));
   PetscCall(MatShellSetOperation(A, MATOP_RESIDUAL, (PetscErrorCodeFn *)Residual));
-  PetscCall(MatShellSetOperation(A, MATOP_SOR, (PetscErrorCodeFn *)Sweep));
-  return MatShellSetOperation(A, MATOP_DESTROY, (PetscErrorCodeFn *)Destroy);
+  return MatShellSetOperation(A, MATOP_SOR, (PetscErrorCodeFn *)Sweep);
+}
+
+PetscErrorCode create_interpolation(Mat A, Mat P)
+{
+  PetscCall(Create(A, P, P));
+  PetscCall(MatShellSetOperation(A, MATOP_MULT, (PetscErrorCodeFn *)Interpolate));
+  PetscCall(MatShellSetOperation(A, MATOP_MULT_ADD, (PetscErrorCodeFn *)InterpolateAdd));
+  return MatShellSetOperation(A, MATOP_MULT_TRANSPOSE, (PetscErrorCodeFn *)Restrict);
 }
 
 /* Use these arrays from now on. The first is K's diagonal. */
 PetscErrorCode update(Mat A, const PetscScalar *diagonal, const PetscScalar *reaction, const PetscScalar *control, const PetscScalar *hessian)
 {
-  Newton *n;
+  Shell *n;
   PetscCall(MatShellGetContext(A, &n));
   n->diagonal = diagonal, n->reaction = reaction, n->control = control, n->hessian = hessian;
   return PETSC_SUCCESS;

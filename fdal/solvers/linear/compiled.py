@@ -1,4 +1,4 @@
-"""The Newton matrix without a copy of K, by the C in compiled.c.
+"""The Newton matrix without a copy of K, and its transfers, by the C in compiled.c.
 
 A sweep is as fast as memory delivers its data. PETSc's block matrix holds four numbers for each entry of K, and this
 holds none. K in single precision makes a sweep no faster.
@@ -28,15 +28,28 @@ def _library(comm: Comm) -> ctypes.CDLL:
     return load(_SOURCE, "c", cppargs=headers, ldargs=(*folders, "-lpetsc"), comm=comm)
 
 
+def _for_pairs(scalar: PETSc.Mat) -> PETSc.Mat:
+    """With its sizes, and no type yet."""
+    matrix = PETSc.Mat().create(scalar.comm)
+    matrix.setSizes([(2 * own, 2 * whole) for own, whole in scalar.getSizes()])
+    return matrix
+
+
+def paired_prolongation(grid: Grid) -> PETSc.Mat:
+    """The grid's prolongation for each of the two interleaved unknowns."""
+    matrix = _for_pairs(grid.prolongation)
+    call(_library(grid.comm).create_interpolation, matrix, grid.prolongation)
+    return matrix
+
+
 class CompiledMatrix(NodalMatrix):
     """It can multiply, and sweep as PETSc's SOR does by default. Any other smoother needs a `CoupledMatrix`."""
 
     def __init__(self, grid: Grid) -> None:
         super().__init__(grid)
         self._library = _library(grid.comm)
-        self.matrix = PETSc.Mat().create(grid.comm)
-        self.matrix.setSizes([(2 * own, 2 * whole) for own, whole in grid.stiffness.getSizes()])
-        call(self._library.create, self.matrix, grid.stiffness, grid.adjoint_stiffness)
+        self.matrix = _for_pairs(grid.stiffness)
+        call(self._library.create_newton, self.matrix, grid.stiffness, grid.adjoint_stiffness)
 
     def update(self, blocks: Blocks) -> None:
         self.blocks = Blocks(*(np.ascontiguousarray(block, dtype=float) for block in blocks))

@@ -9,15 +9,16 @@ from fdal.discretisation.system import System
 from fdal.model.settings import Settings
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Comm
-from fdal.solvers.linear.base import LinearSolver
+from fdal.solvers.linear.base import LinearSolver, petsc_options
 from fdal.solvers.linear.blocks import Blocks
-from fdal.solvers.linear.compiled import CompiledMatrix
+from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
 from fdal.solvers.linear.grids import Cycle, Grid, restrict, shallow
 from fdal.solvers.linear.matrices import CoupledMatrix, Couplings, GalerkinMatrix, NodalMatrix
 from fdal.solvers.linear.patches import CAUTIONS, PatchSmoother
 
 # PETSc options override these.
 _RESTART = 8  # A short one saves a tenth of the memory, and few solves need more.
+_LEAN_NODES = 10**6  # On a rank. Above this GMRES, for one more V-cycle a solve, keeps half of FGMRES's vectors.
 _MOST_FAST_ITERATIONS = 24  # Beyond this the sturdy V-cycle is faster.
 _MOST_REFINEMENTS = 20  # Of a factorisation's solution.
 FACTORISE = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}  # With room to pivot.
@@ -80,11 +81,10 @@ def set_up_cycle(pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Seq
         pc.setMGInterpolation(level, prolongation)
 
 
-def _matrix_for_sweeps(grid: Grid, cycle: Cycle, options: Mapping[str, Any]) -> NodalMatrix:
-    """The compiled matrix, unless the options in force ask for another cycle, which may need its entries."""
-    usual = cycle_parameters(grid.comm, cycle._replace(fast_flow=False))
+def _is_usual(comm: Comm, cycle: Cycle, options: Mapping[str, Any]) -> bool:
+    """Whether the compiled matrix serves the options in force. Another cycle may need the matrix's entries."""
     in_force = {name: value for name, value in options.items() if name.startswith(("pc_", "mg_"))}
-    return CompiledMatrix(grid) if in_force == usual else CoupledMatrix(grid)
+    return in_force == cycle_parameters(comm, cycle._replace(fast_flow=False))
 
 
 class Multigrid(LinearSolver):
@@ -93,14 +93,21 @@ class Multigrid(LinearSolver):
     name = "multigrid"
 
     def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], cycle: Cycle) -> None:
-        super().__init__(system, settings, cycle_parameters(system.comm, cycle), sturdy=False)
-        self.ksp.setType("fgmres")
+        defaults = cycle_parameters(system.comm, cycle)
+        is_usual = _is_usual(system.comm, cycle, petsc_options(defaults, settings).parameters)
+        is_lean = is_usual and system.nodes > _LEAN_NODES * system.comm.size
+        super().__init__(system, settings, {**defaults, "ksp_type": "gmres" if is_lean else "fgmres"}, sturdy=False)
+        self._coupled: list[NodalMatrix] = [
+            (CompiledMatrix if is_usual else CoupledMatrix)(grid) for grid in grids[:-1]
+        ]
+        self._coupled.append(CoupledMatrix(grids[-1]))
+        self.ksp.setType("gmres" if is_lean else "fgmres")
+        if is_lean:
+            self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
         self.ksp.setGMRESRestart(_RESTART)
         self.ksp.setTolerances(max_it=_MOST_FAST_ITERATIONS)
-        self._coupled = [_matrix_for_sweeps(grid, cycle, self.options.parameters) for grid in grids[:-1]]
-        self._coupled.append(CoupledMatrix(grids[-1]))
         self._transfers = [grid.prolongation for grid in grids[1:]]
-        self._prolongations = [sparse.interleaved(transfer, 2) for transfer in self._transfers]
+        self._prolongations = [paired_prolongation(grid) for grid in grids[1:]]
         self.ksp.setOperators(self._coupled[0].matrix)
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
 
@@ -128,15 +135,14 @@ class PatchedMultigrid(LinearSolver):
         super().__init__(system, settings, cycle_parameters(system.comm, cycle), sturdy=True)
         grids = shallow(grids, system.dimension)
         self._couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
-        self._finest = (
-            _matrix_for_sweeps(grids[0], cycle, self.options.parameters) if grids[1:] else CoupledMatrix(grids[0])
-        )
+        is_usual = len(grids) > 1 and _is_usual(system.comm, cycle, self.options.parameters)
+        self._finest = (CompiledMatrix if is_usual else CoupledMatrix)(grids[0])
         self._coarse: list[GalerkinMatrix] = []
         for grid in grids[1:]:
             finer = self._coarse[-1].couplings if self._coarse else self._couplings
             self._coarse.append(GalerkinMatrix(grid, finer.coarsened(grid.prolongation)))
         self._coupled: list[NodalMatrix | GalerkinMatrix] = [self._finest, *self._coarse]
-        self._prolongations = [sparse.interleaved(grid.prolongation, 2) for grid in grids[1:]]
+        self._prolongations = [paired_prolongation(grid) for grid in grids[1:]]
         self.ksp.setOperators(self._coupled[0].matrix)
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
         self._smoothers: list[PatchSmoother] = []

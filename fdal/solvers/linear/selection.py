@@ -84,6 +84,11 @@ class Solvers:
         self._solver.destroy()
         self._solver = self._build(name)
 
+    def rest(self) -> None:
+        """Free the fast V-cycle's vectors, which the reports' own would otherwise add to. It is quick to make anew."""
+        if isinstance(self._solver, Multigrid):
+            self._rebuild(self.name)
+
     def strengthen(self) -> None:
         """Change to the sturdy form."""
         if not self._sturdy:

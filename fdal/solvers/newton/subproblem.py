@@ -44,7 +44,14 @@ class Subproblem:
 
 def state_tolerance_scales(system: System, y: Array) -> tuple[float, float]:
     """How much y varies, and how large it is. Neither vanishes for a state that is held at a constant."""
-    top, bottom, miss = maxima(system.comm, y, -y, np.abs(y - system.state_cost.aim))
+    return _scales(*maxima(system.comm, *_extremes(system, y)))
+
+
+def _extremes(system: System, y: Array) -> tuple[Array, float, Array]:
+    return y, -y.min(initial=np.inf), np.abs(y - system.state_cost.aim)
+
+
+def _scales(top: float, bottom: float, miss: float) -> tuple[float, float]:
     size = max(top, bottom, _LEAST_SIZE * miss)
     return max(top + bottom, _LEAST_SIZE * size), size
 
@@ -123,7 +130,7 @@ class Point:
         # `norms` are root mean squares of what the residuals hold beyond round-off, `means` the mean sizes of that,
         # and `scales` the mean sizes of the equations' terms.
         state, adjoint, *means, state_terms, adjoint_terms = np.array(totals(system.comm, *sums)) / system.volume
-        top, bottom = maxima(system.comm, y, -y)
+        top, bottom = maxima(system.comm, y, -y.min(initial=np.inf))
         self.norms, self.means = Pair(np.sqrt(state), np.sqrt(adjoint)), Pair(*means)
         state_terms += system.stiffness_scale * (top + bottom)
         adjoint_terms += system.idle_slope(max(top + bottom, _LEAST_SIZE * max(top, bottom)))
@@ -160,13 +167,13 @@ class Point:
 
     @cached_property
     def measures(self) -> Measures:
-        system, y = self.system, self.y
-        weights = system.constrained * self.mu_bar
-        lower, upper = system.state_bounds
-        distance = np.where(self.mu_bar > 0, upper, np.where(self.mu_bar < 0, lower, y)) - y
+        system, y, active = self.system, self.y, np.flatnonzero(self.mu_bar)
+        weights = system.constrained[active] * self.mu_bar[active]
+        lower, upper = (np.broadcast_to(bound, y.shape)[active] for bound in system.state_bounds)
+        distance = np.where(self.mu_bar[active] > 0, upper, lower) - y[active]
         gap, mass, cost = totals(system.comm, weights * distance, np.abs(weights), system.cost_size(y, self.u))
-        (violation,) = maxima(system.comm, np.abs(system.overshoot(y)))
-        return Measures(violation, gap, mass, cost, *state_tolerance_scales(system, y), self._provisional)
+        violation, top, bottom, miss = maxima(system.comm, np.abs(system.overshoot(y)), *_extremes(system, y))
+        return Measures(violation, gap, mass, cost, *_scales(top, bottom, miss), self._provisional)
 
     def objective(self) -> float:
         """The lumped J."""

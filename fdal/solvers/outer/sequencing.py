@@ -95,6 +95,7 @@ def sequence(
             listener.between_jobs(level)
             newton = (SnesVI if settings.newton == "snes-vi" else Newton)(system, linear, settings, listener)
             outcome = solve_level(level, newton, guess, coarser_status, listener)
+            linear.rest()
         last = outcome.status == "interrupted" or not goes_on(data, outcome)
         if not last and outcome.status != "converged":
             listener.note(f"this mesh ended with {outcome.status}, but it is only a starting guess")

@@ -9,11 +9,11 @@ from firedrake.petsc import PETSc
 import fdal
 from fdal.discretisation.assembly import discretise
 from fdal.discretisation.data import Data
-from fdal.meshes.hierarchy import base_level
+from fdal.meshes.hierarchy import Hierarchy, base_level
 from fdal.runtime import sparse
 from fdal.solvers.linear import coupled
 from fdal.solvers.linear.blocks import Blocks
-from fdal.solvers.linear.compiled import CompiledMatrix
+from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
 from fdal.solvers.linear.grids import Grid
 from fdal.solvers.linear.matrices import CoupledMatrix
 
@@ -52,6 +52,15 @@ def test_products_and_sweeps_are_petscs(name):
     assert np.abs(results[0][-1][np.repeat(patch, 2)]).max() < 1e-90
 
 
+def test_transfers_act_on_each_unknown():
+    coarse, fine = Hierarchy(fdal.box(cells=3), 1)
+    paired = paired_prolongation(Grid(fine.comm, None, None, fine.prolongation))
+    for level, transpose in [(coarse, False), (fine, True)]:
+        pairs = np.random.default_rng(fine.comm.rank).random((len(level.points), 2))
+        expected = np.column_stack([sparse.multiply(fine.prolongation, values, transpose) for values in pairs.T])
+        assert sparse.multiply(paired, pairs.ravel(), transpose) == pytest.approx(expected.ravel(), rel=1e-13)
+
+
 @pytest.mark.parametrize("region", ["all", "half"])
 def test_an_option_for_the_cycle_takes_the_plain_path_to_the_same_answer(region, monkeypatch):
     made = []
@@ -63,3 +72,11 @@ def test_an_option_for_the_cycle_takes_the_plain_path_to_the_same_answer(region,
     assert made
     assert compiled.objective == pytest.approx(plain.objective, rel=1e-10)
     assert compiled.linear_iterations == pytest.approx(plain.linear_iterations, abs=2)
+
+
+def test_the_lean_krylov_method_of_large_meshes_takes_the_same_steps(monkeypatch):
+    usual = fdal.solve(fdal.example(3), refine=2)
+    monkeypatch.setattr(coupled, "_LEAN_NODES", 0)
+    lean = fdal.solve(fdal.example(3), refine=2)
+    assert (lean.newton_iterations, lean.linear_iterations) == (usual.newton_iterations, usual.linear_iterations)
+    assert lean.objective == pytest.approx(usual.objective, rel=1e-10)

@@ -23,6 +23,8 @@ from fdal.runtime.parallel import Array, Comm, anywhere, maxima, totals
 
 _TOLERATED_IMBALANCE = 1.03
 _FEWEST_CELLS_TO_BALANCE = 32  # On each rank.
+_FEW_RANKS = 16  # So many share any level, by a graph partitioner. On more, that would take longer than the solve.
+_CELLS_PER_COARSE_RANK = 1000  # Beyond those, a coarse level leaves ranks idle rather than give each less.
 _MOST_OUTSIDE = 0.25  # Of a coarse cell's height: how far a fine node may lie outside it, as on a curved boundary.
 _ROUND_OFF = 1e-9  # Beside the size of a cell or of the mesh.
 _MOVED = "the mesh was moved after fdal.disk made it, so refinement keeps its rim a polygon"
@@ -101,7 +103,7 @@ class Hierarchy:
         *_, level = known = list(self._levels)
         yield from known
         while level.number < self.finest:
-            level = _refined(level)
+            level = _refined(level, is_coarse=level.number + 1 < self.finest)
             if self._keep:
                 self._levels.append(level)
             yield level
@@ -144,7 +146,7 @@ def _interpolation(coarse: FunctionSpace, fine: FunctionSpace) -> PETSc.Mat | No
     return sparse.from_rows(rows.sorted_indices(), coarse.dof_dset.size, fine.comm)
 
 
-def _refined(coarse: Level) -> Level:
+def _refined(coarse: Level, is_coarse: bool) -> Level:
     comm = coarse.comm
     plex, points = topology.bare_plex(coarse.mesh)
     fine_plex = _halved(plex)
@@ -156,7 +158,7 @@ def _refined(coarse: Level) -> Level:
     plex.destroy()
     parents = np.zeros((fine_plex.getChart()[1], 2), dtype=PETSc.IntType)
     parents[slice(*fine_plex.getDepthStratum(0))] = coarse.space.dof_dset.lgmap.indices[ends]
-    parents = balance(fine_plex, parents, comm)
+    parents = balance(fine_plex, parents, comm, is_coarse)
 
     space = space_with(geometry_to_refine(coarse), fine_plex, comm)
     prolongation = sparse.averaging_matrix(topology.at_own_nodes(space, parents), coarse.space.dof_dset.size, comm)
@@ -212,14 +214,22 @@ def _check_numbering(plex: PETSc.DMPlex, fine_plex: PETSc.DMPlex, nodes: Array, 
         raise RuntimeError("this version of PETSc numbers refined meshes in a way that fdal does not know")
 
 
-def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm) -> Array:
+def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm, is_coarse: bool = False) -> Array:
     """Repartition `plex` in place if the ranks' shares of it are uneven. Returns each new point's row of `carried`."""
     cells = plex.getHeightStratum(0)[1]
-    mean = totals(comm, cells)[0] / comm.size
-    if maxima(comm, cells)[0] <= _TOLERATED_IMBALANCE * mean or mean < _FEWEST_CELLS_TO_BALANCE:
+    whole, holders = map(int, totals(comm, cells, cells > 0))
+    ranks = min(comm.size, max(_FEW_RANKS, whole // _CELLS_PER_COARSE_RANK)) if is_coarse else comm.size
+    is_even = maxima(comm, cells)[0] <= _TOLERATED_IMBALANCE * whole / ranks and holders <= ranks
+    if is_even or whole < _FEWEST_CELLS_TO_BALANCE * ranks:
         return carried
-    parallel = [name for name in ("ptscotch", "parmetis") if PETSc.Sys.hasExternalPackage(name)]
-    plex.getPartitioner().setType(parallel[0] if parallel else "simple")
+    graph_partitioners = [name for name in ("ptscotch", "parmetis") if PETSc.Sys.hasExternalPackage(name)]
+    if graph_partitioners and comm.size <= _FEW_RANKS:
+        plex.getPartitioner().setType(graph_partitioners[0])
+    else:  # Children follow their parents, so a run of cells is a compact part.
+        owners = ((comm.exscan(cells) or 0) + np.arange(cells)) * ranks // whole * comm.size // ranks
+        shares = np.bincount(owners, minlength=comm.size).astype(PETSc.IntType)
+        plex.getPartitioner().setType("shell")
+        plex.getPartitioner().setShellPartition(comm.size, shares, np.arange(cells, dtype=PETSc.IntType))
     migration = topology.share_points_evenly(plex).distribute(overlap=0)
     moved = np.empty((plex.getChart()[1], carried.shape[1]), dtype=carried.dtype)
     row = MPI.Datatype.fromcode(carried.dtype.char).Create_contiguous(carried.shape[1]).Commit()

@@ -1,27 +1,51 @@
 """Distributed sparse matrices, built from and applied to each rank's own rows as NumPy arrays."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
+from fdal.runtime.native import call, petsc
 from fdal.runtime.parallel import Array, Comm
 
+_VECTORS = "fdal vectors"
 _ROUND_OFF = 1e-14  # Of a sum of a few dozen products.
 
 
-def as_vec(values: Array, comm: Comm, size: int | None = None) -> PETSc.Vec:
-    """A vector on the memory of a contiguous array. Giving the global `size` saves a reduction."""
-    return PETSc.Vec().createWithArray(values.reshape(-1), size=(values.size, size), comm=comm)
+def as_vec(values: Array, comm: Comm) -> PETSc.Vec:
+    """A vector on the memory of a contiguous array."""
+    return PETSc.Vec().createWithArray(values.reshape(-1), size=(values.size, None), comm=comm)
 
 
 def multiply(matrix: PETSc.Mat, values: Array, transpose: bool = False) -> Array:
-    rows, width = matrix.getSizes()[:: -1 if transpose else 1]
-    result = np.empty(rows[0])
-    vectors = as_vec(np.ascontiguousarray(values), matrix.comm, width[1]), as_vec(result, matrix.comm, rows[1])
-    (matrix.multTranspose if transpose else matrix.mult)(*vectors)
-    for vector in vectors:
-        vector.destroy()
+    result = np.empty(matrix.getLocalSize()[transpose])
+    with placed(matrix, *(values, result)[:: -1 if transpose else 1]) as (right, left):
+        if transpose:
+            matrix.multTranspose(left, right)
+        else:
+            matrix.mult(right, left)
     return result
+
+
+@contextmanager
+def placed(matrix: PETSc.Mat, right: Array, left: Array) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
+    """Vectors on these arrays, for the matrix's two sides. It keeps them, since making one is collective."""
+    if (vectors := matrix.getAttr(_VECTORS)) is None:
+        matrix.setAttr(_VECTORS, vectors := matrix.createVecs())
+        for vector in vectors:
+            call(petsc.VecReplaceArray, vector, None)
+    arrays = [np.ascontiguousarray(values, dtype=float) for values in (right, left)]
+    for vector, values in zip(vectors, arrays, strict=True):
+        if values.size != vector.getLocalSize():
+            raise ValueError(f"{values.size} values for a vector of {vector.getLocalSize()}")
+        call(petsc.VecPlaceArray, vector, values)
+    try:
+        yield vectors
+    finally:
+        for vector in vectors:
+            call(petsc.VecResetArray, vector)
 
 
 def submatrix(matrix: PETSc.Mat, rows: Array, columns: Array) -> PETSc.Mat:

@@ -101,20 +101,16 @@ class LinearSolver(ABC):
 
     def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
         """(δy, δp), or a LinearSolveError."""
-        comm = self.system.comm
         rhs = self.right_hand_side(state, adjoint * self._weight)
         step = np.zeros_like(rhs)
-        vectors = sparse.as_vec(rhs, comm), sparse.as_vec(step, comm)
         if "ksp_rtol" not in self.options.parameters:
             self.ksp.setTolerances(rtol=min(rtol, _EXACT) if self.exact and not self._recycling else rtol)
-        with options_in_force(self.options):
+        with options_in_force(self.options), sparse.placed(self.ksp.getOperators()[0], step, rhs) as (solution, load):
             if not self._configured:
                 self.configure()
                 self._configured = True
-            while (failure := self._attempt(*vectors, rtol)) and self.try_harder():
+            while (failure := self._attempt(load, solution, rtol)) and self.try_harder():
                 pass
-        for vector in vectors:
-            vector.destroy()
         if failure:
             raise LinearSolveError(f"the {self.name} solver failed ({failure})")
         step[self.system.fixed] = 0

@@ -5,7 +5,9 @@ import os
 import resource
 from pathlib import Path
 
+import numpy as np
 from firedrake import MeshGeometry
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fdal.runtime.errors import InputError
@@ -13,13 +15,14 @@ from fdal.runtime.parallel import Comm, totals
 
 _CELLS_PER_NODE = {2: 2, 3: 6}
 # A little below the measured peaks of the multigrid path, so that nothing that fits is refused.
-_BYTES_PER_NODE = {2: 2100, 3: 5000}
-_ADAPTIVE_MEMORY = 4  # Times that, for the estimate and the sturdy V-cycle.
+_BYTES_PER_NODE = {2: 1450, 3: 3700}
+_ADAPTIVE_MEMORY = 5  # Times that, for the estimate and the sturdy V-cycle.
 _BASE_BYTES_PER_NODE = {2: 800, 3: 3500}
-# PETSc numbers the two unknowns of each node with 32-bit integers.
-_MOST_NODES = 2**30
+_INDICES = int(np.iinfo(PETSc.IntType).max) + 1  # 2³¹, unless PETSc was built with 64-bit indices.
+# PETSc numbers the two unknowns of each node.
+_MOST_NODES = _INDICES // 2
 # So it does the points of a stored mesh and the lists of their parts, of which the longest has 6 or 36 for each node.
-_MOST_STORED_NODES = {2: 2**31 // 6, 3: 2**31 // 36}
+_MOST_STORED_NODES = {2: _INDICES // 6, 3: _INDICES // 36}
 _BEYOND_ANY_MACHINE = 1e280  # Larger counts are reported as this one, so that their bytes are still a float.
 _FILL = {2: 300, 3: 600}  # Measured bytes of the factors, over n log n in 2D and n^(4/3) in 3D.
 
@@ -78,7 +81,10 @@ def check_capacity(
                 f"{limit / 1e9:.3g} GB; use fewer cells or refinements, or more machines"
             )
     if nodes > _MOST_NODES:
-        raise InputError(f"a mesh of about {nodes:.3g} nodes is beyond PETSc's 32-bit indices; refine less")
+        raise InputError(
+            f"a mesh of about {nodes:.3g} nodes is beyond PETSc's 32-bit indices; refine less, "
+            "or build PETSc with 64-bit ones"
+        )
 
 
 def _host_memory() -> float:

@@ -77,6 +77,7 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
         space = FunctionSpace(make_mesh_from_mesh_topology(topology, DEFAULT_MESH_NAME), "CG", 1)
         del topology.entity_orientations
     space.dof_dset.halo.local_to_global_numbering = numbers[vertices]
+    space.dof_dset.halo.sf = _halo_graph(numbers[vertices], space.dof_dset.size, comm)
     space.cell_node_map()
     return space
 
@@ -118,20 +119,36 @@ def row_lengths(space: FunctionSpace) -> tuple[Array, Array]:
     """For each node that this rank owns: its entries in this rank's columns, and in the others'. Each edge is one."""
     plex, nodes = space.mesh().topology_dm, space.dof_dset
     ends = vertex_nodes(space)[Cones(plex).of[1]]
-    crossing = np.zeros(len(ends), dtype=bool)
+    lengths = np.zeros((2, nodes.total_size))  # Of all edges, and of those between two ranks' nodes.
+    lengths[0] = np.bincount(ends.ravel(), minlength=nodes.total_size)
     if space.comm.size > 1:
-        own = np.ones(plex.getChart()[1], dtype=bool)
-        own[plex.getPointSF().getGraph()[1]] = False
-        owners = np.searchsorted(nodes.layout_vec.getOwnershipRanges(), nodes.lgmap.indices, side="right")[ends]
-        own = own[slice(*plex.getDepthStratum(1))]
-        ends, crossing = ends[own], (owners[:, 0] != owners[:, 1])[own]
-    lengths = []
-    for edges in (ends, ends[crossing]):
-        counts = op2.Dat(nodes, np.bincount(edges.ravel(), minlength=nodes.total_size).astype(float))
-        counts.local_to_global_begin(op2.INC)
-        counts.local_to_global_end(op2.INC)
-        lengths.append(counts.data_ro.astype(PETSc.IntType))
-    return 1 + lengths[0] - lengths[1], lengths[1]
+        first, last = plex.getDepthStratum(1)
+        ghosts = plex.getPointSF().getGraph()[1]
+        theirs = ghosts[(ghosts >= first) & (ghosts < last)] - first
+        np.subtract.at(lengths[0], ends[theirs], 1)
+        near = np.setdiff1d(np.flatnonzero((ends[:, 0] >= nodes.size) | (ends[:, 1] >= nodes.size)), theirs)
+        owners, _ = _owners(nodes.lgmap.indices[ends[near]], nodes.size, space.comm)
+        np.add.at(lengths[1], ends[near[owners[:, 0] != owners[:, 1]]], 1)
+    counts = op2.Dat(op2.DataSet(nodes.set, 2), lengths.T.copy())
+    counts.local_to_global_begin(op2.INC)
+    counts.local_to_global_end(op2.INC)
+    edges, crossing = counts.data_ro.T.astype(PETSc.IntType)
+    return 1 + edges - crossing, crossing.copy()
+
+
+def _owners(numbers: Array, owned: int, comm: Comm) -> tuple[Array, Array]:
+    """The rank that owns each of these global nodes, and its own number for it."""
+    starts = np.cumsum([0, *comm.allgather(owned)])
+    ranks = np.searchsorted(starts, numbers, side="right") - 1
+    return ranks, numbers - starts[ranks]
+
+
+def _halo_graph(numbers: Array, owned: int, comm: Comm) -> PETSc.SF:
+    """From the nodes that a rank owns to the others' copies of them."""
+    roots = np.column_stack(_owners(numbers[owned:], owned, comm)).astype(PETSc.IntType)
+    graph = PETSc.SF().create(comm)
+    graph.setGraph(len(numbers), np.arange(owned, len(numbers), dtype=PETSc.IntType), roots)
+    return graph
 
 
 @contextmanager
@@ -207,15 +224,35 @@ def _closure(cones: Cones, corners: Array, numbers: Array) -> Array:
 
 def _label_facets(plex: PETSc.DMPlex, cones: Cones) -> Array:
     """Make Firedrake's facet labels. Returns which points are interior facets."""
-    plex.markBoundaryFaces("exterior_facets", 1)
-    interior = np.zeros(plex.getChart()[1], dtype=bool)
-    interior[cones.points[-2]] = True
-    if plex.getStratumSize("exterior_facets", 1):
-        interior[plex.getStratumIS("exterior_facets", 1).indices] = False
-    for name in (dmcommon.FACE_SETS_LABEL, "exterior_facets"):
-        if plex.hasLabel(name):
-            plex.labelComplete(plex.getLabel(name))
+    cells = np.bincount(cones.of[cones.dimension].ravel(), minlength=plex.getChart()[1]).astype(PETSc.IntType)
+    if plex.comm.size > 1:
+        graph, unit, own = plex.getPointSF(), MPI.Datatype.fromcode(cells.dtype.char), cells.copy()
+        graph.reduceBegin(unit, own, cells, MPI.SUM)
+        graph.reduceEnd(unit, own, cells, MPI.SUM)
+        cells[graph.getGraph()[1]] *= 2  # Another rank has the cell beyond.
+    set_stratum(plex, "exterior_facets", 1, np.flatnonzero(cells == 1))
+    interior = cells > 1
+    for name in filter(plex.hasLabel, (dmcommon.FACE_SETS_LABEL, "exterior_facets")):
+        for value in sorted(set(plex.comm.tompi4py().allreduce(plex.getLabelIdIS(name).indices.tolist()))):
+            _complete_label(plex, cones, name, value)
     closed = interior.copy()
     cones.complete(closed)
     set_stratum(plex, "interior_facets", 1, np.flatnonzero(closed))
     return interior
+
+
+def _complete_label(plex: PETSc.DMPlex, cones: Cones, name: str, value: int) -> None:
+    """Give it to all that bounds a point with this value, on any rank. The work goes with those points alone."""
+    points = plex.getStratumIS(name, value).indices if plex.getStratumSize(name, value) else np.zeros(0, dtype=int)
+    for depth in range(cones.dimension, 0, -1):
+        part = cones.points[depth]
+        points = np.append(points, cones.of[depth][points[(points >= part.start) & (points < part.stop)] - part.start])
+    marked = np.zeros(plex.getChart()[1], dtype=np.int8)
+    marked[points] = 1
+    if plex.comm.size > 1:
+        graph, unit = plex.getPointSF(), MPI.SIGNED_CHAR
+        graph.reduceBegin(unit, own := marked.copy(), marked, MPI.MAX)
+        graph.reduceEnd(unit, own, marked, MPI.MAX)
+        graph.bcastBegin(unit, owners := marked.copy(), marked, MPI.REPLACE)
+        graph.bcastEnd(unit, owners, marked, MPI.REPLACE)
+    set_stratum(plex, name, value, np.flatnonzero(marked.view(bool)))

@@ -25,6 +25,7 @@ from firedrake.mesh import make_mesh_from_mesh_topology
 import fdal
 from fdal.meshes import shortcut, topology
 from fdal.meshes.capacity import check_refinement
+from fdal.meshes.geometry import stratum_of
 from fdal.meshes.hierarchy import Hierarchy
 from fdal.runtime import sparse
 from fdal.runtime.parallel import maxima
@@ -73,9 +74,12 @@ def test_the_shortcut_builds_the_tables_that_firedrake_would(name):
     plain = make_mesh_from_mesh_topology(theirs, "plain")
     assert np.allclose(fine.mesh.coordinates.dat.data_ro_with_halos, plain.coordinates.dat.data_ro_with_halos)
     assert np.array_equal(fine.space.dof_dset.lgmap.indices, FunctionSpace(plain, "CG", 1).dof_dset.lgmap.indices)
+    if ours.comm.size > 1:
+        graphs = [space.dof_dset.halo.sf.getGraph() for space in (fine.space, FunctionSpace(plain, "CG", 1))]
+        copies = [sorted(zip(leaves.tolist(), roots.tolist(), strict=True)) for _, leaves, roots in graphs]
+        assert copies[0] == copies[1]
     for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost", "exterior_facets", "Face Sets"):
-        sizes = [mesh.topology_dm.getStratumSize(label, 1) for mesh in (ours, theirs)]
-        assert sizes[0] == sizes[1]
+        assert np.array_equal(stratum_of(ours, label, 1), stratum_of(theirs, label, 1))
 
 
 @pytest.mark.parametrize("name", MESHES)

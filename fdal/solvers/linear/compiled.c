@@ -28,6 +28,8 @@ typedef struct {
   PetscBool          symmetric;
   Operator           state, adjoint;
   const PetscScalar *diagonal, *reaction, *control, *hessian;
+  const PetscInt    *focus; /* Nodes that get `repeats` more sweeps, before and after each of all nodes. */
+  PetscInt           focused, repeats;
 } Shell;
 
 static inline Pair Row(const Rows *rows, PetscInt i, const Pair *x)
@@ -100,6 +102,14 @@ static PetscErrorCode Multiply(Mat A, Vec x, Vec result)
   return Residual(A, NULL, x, result);
 }
 
+static void SweepFocus(const Shell *n, const Pair *b, Pair *x)
+{
+  for (PetscInt repeat = 0; repeat < n->repeats; repeat++) {
+    for (PetscInt k = 0; k < n->focused; k++) Relax(n, n->focus[k], b, x, 0);
+    for (PetscInt k = n->focused - 1; k >= 0; k--) Relax(n, n->focus[k], b, x, 0);
+  }
+}
+
 /* Symmetric Gauss-Seidel sweeps over each rank's own nodes, as PETSc's are by default. */
 static PetscErrorCode Sweep(Mat A, Vec b_vec, PetscReal omega, MatSORType kind, PetscReal shift, PetscInt sweeps, PetscInt local_sweeps, Vec x_vec)
 {
@@ -115,8 +125,10 @@ static PetscErrorCode Sweep(Mat A, Vec b_vec, PetscReal omega, MatSORType kind, 
     if (from_zero) PetscCall(VecSet(x_vec, 0));
     PetscCall(Exchange(&n, from_zero ? NULL : x_vec));
     PetscCall(VecGetArray(x_vec, (PetscScalar **)&x));
+    SweepFocus(context, b, x);
     for (PetscInt i = 0; i < n.nodes; i++) Relax(&n, i, b, x, 1);
     for (PetscInt i = n.nodes - 1; i >= 0; i--) Relax(&n, i, b, x, -1);
+    SweepFocus(context, b, x);
     PetscCall(VecRestoreArray(x_vec, (PetscScalar **)&x));
   }
   PetscCall(VecRestoreArrayRead(b_vec, (const PetscScalar **)&b));
@@ -247,5 +259,28 @@ PetscErrorCode update(Mat A, const PetscScalar *diagonal, const PetscScalar *rea
   Shell *n;
   PetscCall(MatShellGetContext(A, &n));
   n->diagonal = diagonal, n->reaction = reaction, n->control = control, n->hessian = hessian;
+  return PETSC_SUCCESS;
+}
+
+/* Give these nodes so many more sweeps from now on. */
+PetscErrorCode focus(Mat A, const PetscInt *nodes, PetscInt count, PetscInt repeats)
+{
+  Shell *n;
+  PetscCall(MatShellGetContext(A, &n));
+  n->focus = nodes, n->focused = count, n->repeats = repeats;
+  return PETSC_SUCCESS;
+}
+
+/* Append to the marked nodes in `list` the unmarked neighbours of those from `first` on, while there is room. */
+PetscErrorCode add_ring(Mat A, char *marked, PetscInt *list, PetscInt first, PetscInt *count, PetscInt room)
+{
+  Shell *n;
+  PetscCall(MatShellGetContext(A, &n));
+  for (PetscInt k = first, end = *count; k < end; k++) {
+    for (PetscInt e = n->state.own.starts[list[k]]; e < n->state.own.starts[list[k] + 1] && *count < room; e++) {
+      const PetscInt neighbour = n->state.own.columns[e];
+      if (!marked[neighbour]) marked[neighbour] = 1, list[(*count)++] = neighbour;
+    }
+  }
   return PETSC_SUCCESS;
 }

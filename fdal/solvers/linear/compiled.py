@@ -12,12 +12,16 @@ from firedrake.petsc import PETSc
 from petsctools import get_petsc_dirs
 from pyop2.compilation import load
 
-from fdal.runtime.native import call
+from fdal.runtime.native import Integer, call
 from fdal.runtime.parallel import Comm
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.grids import Grid
 from fdal.solvers.linear.matrices import NodalMatrix
 
+_STIFF = 30  # Times the median of the curvatures: a node at which a state bound is active.
+_SAMPLE = 1000  # Nodes, for that median.
+_MOST_RINGS = 12
+_REPEATS_PER_RING = 2
 _SOURCE = resources.files(__package__).joinpath("compiled.c").read_text()
 
 
@@ -55,3 +59,28 @@ class CompiledMatrix(NodalMatrix):
         self.blocks = Blocks(*(np.ascontiguousarray(block, dtype=float) for block in blocks))
         call(self._library.update, self.matrix, self.stiffness_diagonal, *self.blocks)
         self.matrix.stateIncrease()
+
+    def focus(self, work: float) -> None:
+        """Sweep again and again around the stiffest nodes, if they are few enough for so many more relaxations.
+
+        The coarser grid has their penalty on all the corners of a cell, which holds the slope of y there as well. What
+        that spoils lies nearby on each grid, and costs a point multiplier twice the iterations.
+        """
+        hessian, room = self.blocks.hessian, int(work / (4 * _REPEATS_PER_RING))
+        marked = (
+            hessian > _STIFF * np.median(np.abs(hessian[:: 1 + len(hessian) // _SAMPLE]))
+            if len(hessian)
+            else hessian > 0
+        )
+        stiff = np.flatnonzero(marked)[:room]
+        nodes, count, first, rings = np.empty(room, dtype=PETSc.IntType), Integer(len(stiff)), 0, 0
+        nodes[: len(stiff)] = stiff
+        while rings < _MOST_RINGS:
+            size = count.value
+            call(self._library.add_ring, self.matrix, marked, nodes, Integer(first), ctypes.byref(count), Integer(room))
+            if count.value * (rings + 1) >= room:
+                count.value = size
+                break
+            first, rings = size, rings + 1
+        self._focus = np.sort(nodes[: count.value])
+        call(self._library.focus, self.matrix, self._focus, count, Integer(_REPEATS_PER_RING * rings))

@@ -9,7 +9,7 @@ from fdal.discretisation.system import System
 from fdal.model.settings import Settings
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Comm
-from fdal.solvers.linear.base import LinearSolver, petsc_options
+from fdal.solvers.linear.base import LinearSolver
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
 from fdal.solvers.linear.grids import Cycle, Grid, restrict, shallow
@@ -18,7 +18,8 @@ from fdal.solvers.linear.patches import CAUTIONS, PatchSmoother
 
 # PETSc options override these.
 _RESTART = 8  # A short one saves a tenth of the memory, and few solves need more.
-_LEAN_NODES = 10**6  # On a rank. Above this GMRES, for one more V-cycle a solve, keeps half of FGMRES's vectors.
+_FOCUS_SHARE = 0.05  # Of a rank's nodes: the relaxations that each grid may spend around a few active nodes.
+_FREE_FOCUS = 15000  # So many cost no more than a Newton step's overhead.
 _MOST_FAST_ITERATIONS = 24  # Beyond this the sturdy V-cycle is faster.
 _MOST_REFINEMENTS = 20  # Of a factorisation's solution.
 FACTORISE = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}  # With room to pivot.
@@ -81,10 +82,10 @@ def set_up_cycle(pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Seq
         pc.setMGInterpolation(level, prolongation)
 
 
-def _is_usual(comm: Comm, cycle: Cycle, options: Mapping[str, Any]) -> bool:
-    """Whether the compiled matrix serves the options in force. Another cycle may need the matrix's entries."""
+def _kind_of_matrix(comm: Comm, cycle: Cycle, options: Mapping[str, Any]) -> type[NodalMatrix]:
+    """The compiled one, unless the options in force ask for another cycle, which may need the matrix's entries."""
     in_force = {name: value for name, value in options.items() if name.startswith(("pc_", "mg_"))}
-    return in_force == cycle_parameters(comm, cycle._replace(fast_flow=False))
+    return CompiledMatrix if in_force == cycle_parameters(comm, cycle._replace(fast_flow=False)) else CoupledMatrix
 
 
 class Multigrid(LinearSolver):
@@ -93,17 +94,10 @@ class Multigrid(LinearSolver):
     name = "multigrid"
 
     def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], cycle: Cycle) -> None:
-        defaults = cycle_parameters(system.comm, cycle)
-        is_usual = _is_usual(system.comm, cycle, petsc_options(defaults, settings).parameters)
-        is_lean = is_usual and system.nodes > _LEAN_NODES * system.comm.size
-        super().__init__(system, settings, {**defaults, "ksp_type": "gmres" if is_lean else "fgmres"}, sturdy=False)
-        self._coupled: list[NodalMatrix] = [
-            (CompiledMatrix if is_usual else CoupledMatrix)(grid) for grid in grids[:-1]
-        ]
-        self._coupled.append(CoupledMatrix(grids[-1]))
-        self.ksp.setType("gmres" if is_lean else "fgmres")
-        if is_lean:
-            self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        super().__init__(system, settings, cycle_parameters(system.comm, cycle), sturdy=False)
+        kind = _kind_of_matrix(system.comm, cycle, self.options.parameters)
+        self._coupled = [*map(kind, grids[:-1]), CoupledMatrix(grids[-1])]
+        self.ksp.setType("fgmres")
         self.ksp.setGMRESRestart(_RESTART)
         self.ksp.setTolerances(max_it=_MOST_FAST_ITERATIONS)
         self._transfers = [grid.prolongation for grid in grids[1:]]
@@ -116,6 +110,9 @@ class Multigrid(LinearSolver):
         for transfer, coupled in zip(self._transfers, self._coupled[1:], strict=True):
             blocks = Blocks(*(restrict(transfer, block) for block in blocks))
             coupled.update(blocks)
+        work = max(_FOCUS_SHARE * self.system.nodes / self.system.comm.size, _FREE_FOCUS)
+        for coupled in self._coupled:
+            coupled.focus(work)
 
     def destroy(self) -> None:
         super().destroy()
@@ -135,8 +132,8 @@ class PatchedMultigrid(LinearSolver):
         super().__init__(system, settings, cycle_parameters(system.comm, cycle), sturdy=True)
         grids = shallow(grids, system.dimension)
         self._couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
-        is_usual = len(grids) > 1 and _is_usual(system.comm, cycle, self.options.parameters)
-        self._finest = (CompiledMatrix if is_usual else CoupledMatrix)(grids[0])
+        kind = _kind_of_matrix(system.comm, cycle, self.options.parameters) if grids[1:] else CoupledMatrix
+        self._finest = kind(grids[0])
         self._coarse: list[GalerkinMatrix] = []
         for grid in grids[1:]:
             finer = self._coarse[-1].couplings if self._coarse else self._couplings

@@ -64,6 +64,7 @@ def test_transfers_act_on_each_unknown():
 @pytest.mark.parametrize("region", ["all", "half"])
 def test_an_option_for_the_cycle_takes_the_plain_path_to_the_same_answer(region, monkeypatch):
     made = []
+    monkeypatch.setattr(CompiledMatrix, "focus", lambda *_: None)
     monkeypatch.setattr(coupled, "CompiledMatrix", lambda grid: made.append(grid) or CompiledMatrix(grid))
     problem = replace(fdal.example(1), regions={"half": lambda x: x[0] < 0.5}, control_region=region, alpha=1e-3)
     plain = fdal.solve(problem, refine=2, solver_parameters={"mg_levels_pc_sor_omega": 1})
@@ -74,9 +75,9 @@ def test_an_option_for_the_cycle_takes_the_plain_path_to_the_same_answer(region,
     assert compiled.linear_iterations == pytest.approx(plain.linear_iterations, abs=2)
 
 
-def test_the_lean_krylov_method_of_large_meshes_takes_the_same_steps(monkeypatch):
-    usual = fdal.solve(fdal.example(3), refine=2)
-    monkeypatch.setattr(coupled, "_LEAN_NODES", 0)
-    lean = fdal.solve(fdal.example(3), refine=2)
-    assert (lean.newton_iterations, lean.linear_iterations) == (usual.newton_iterations, usual.linear_iterations)
-    assert lean.objective == pytest.approx(usual.objective, rel=1e-10)
+def test_sweeps_around_a_point_multiplier_save_iterations(monkeypatch):
+    focused = fdal.solve(fdal.example(3), refine=4)
+    monkeypatch.setattr(CompiledMatrix, "focus", lambda *_: None)
+    plain = fdal.solve(fdal.example(3), refine=4)
+    assert focused.objective == pytest.approx(plain.objective, rel=1e-7)
+    assert focused.linear_iterations < 0.7 * plain.linear_iterations

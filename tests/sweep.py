@@ -321,7 +321,9 @@ def main():
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--cells", type=int, default=10, help="of a square")
     parser.add_argument("--refine", type=int, default=2)
+    parser.add_argument("--max-nodes", type=int, help="adapt the base mesh up to so many nodes")
     arguments = parser.parse_args()
+    meshes = {"adapt": True, "max_nodes": arguments.max_nodes} if arguments.max_nodes else {"refine": arguments.refine}
     PETSc.Options()["options_left"] = False
     expected = "infeasible" if arguments.kind == "infeasible" else "converged"
     failures, factorised, steps = 0, 0, []
@@ -332,7 +334,7 @@ def main():
             wider = {"half": seed % 2 == 1, "all": True, "none": False}[arguments.terms]
             problem, description = draw_part(seed, arguments.kind == "part", arguments.refine, wider=wider)
         try:
-            result = fdal.solve(problem, refine=arguments.refine, verbose=False)
+            result = fdal.solve(problem, verbose=False, **meshes)
         except fdal.ConvergenceError as error:
             result = error.result
         except fdal.InputError as error:  # A Dirichlet control's own bound may break the limit.

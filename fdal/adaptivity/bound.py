@@ -17,14 +17,15 @@ _SOLVER_NOISE = 0.1  # Of `tol`: the relative error in J that the solver alone m
 
 
 def error_bound(levels: Sequence[Mapping[str, Any]], tol: float) -> tuple[float, bool]:
-    """For the last of these records, and whether an earlier mesh has checked it."""
+    """For the last of these records, and whether enough earlier meshes have checked it."""
     last, known = levels[-1], [level for level in levels if _is_estimated(level)]
     if not _is_estimated(last):
         return math.inf, False
     shares = [_UNSEEN * _disagreement(*pair) for pair in pairwise(known[-_CHECKS - 1 :])]
-    share = min(max([*shares, _LEAST_SHARE if len(shares) == _CHECKS else _UNCHECKED_SHARE]), _MOST_SHARE)
+    is_checked = len(shares) == _CHECKS
+    share = min(max([*shares, _LEAST_SHARE if is_checked else _UNCHECKED_SHARE]), _MOST_SHARE)
     noise = _SOLVER_NOISE * tol * abs(last["objective"])
-    return _SAFETY * abs(last["signed_error"]) + share * last["gross_error"] + noise, bool(shares)
+    return _SAFETY * abs(last["signed_error"]) + share * last["gross_error"] + noise, is_checked
 
 
 def _is_estimated(level: Mapping[str, Any]) -> bool:

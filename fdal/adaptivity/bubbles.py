@@ -19,6 +19,7 @@ from firedrake import (
 )
 from firedrake.petsc import PETSc
 
+from fdal.adaptivity.bubble_solver import BubbleSolver
 from fdal.discretisation import forms
 from fdal.discretisation.data import Data
 from fdal.discretisation.parts import Part
@@ -28,10 +29,6 @@ from fdal.meshes.topology import facets_of, outer_facets
 from fdal.results.optimality import Answer, assemble_by_place
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array
-
-_GAIN = 0.01  # A solve ends when the second half of its iterations has added no more than this share of its energy.
-_LEAST_ITERATIONS, _MOST_ITERATIONS = 4, 1000
-_EXACT = 1e-8
 
 
 class Edges:
@@ -106,7 +103,7 @@ class Bubbles:
         held, given = _given_bubbles(data, edges, y, bulge)
         residual = residual + sparse.multiply(matrix, given)
         matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + np.flatnonzero(held)).astype(PETSc.IntType))
-        solver = _Solver(matrix, forms.is_symmetric(data))
+        solver = BubbleSolver(matrix, forms.is_symmetric(data), data.level)
 
         def heights(residual: Array, transposed: bool) -> Array:
             """The P1 part of a residual is left out: the other equation's discrete solution answers for it."""
@@ -114,7 +111,7 @@ class Bubbles:
             return edges.bubbles_of(solver.solve((load - edges.at_vertices(edges.to_ends(load))) * ~held, transposed))
 
         self.state = given + heights(residual, transposed=False)
-        self.converged = solver.ksp.getConvergedReason() > 0
+        self.converged = solver.converged
         spread = assemble(multiplier * v * data.constrained.accurate).dat.data_ro
         self.adjoint = heights(-slopes - spread, transposed=True)
         solver.destroy()
@@ -147,43 +144,3 @@ def _given_bubbles(data: Data, edges: Edges, y: Function, bulge: Function | None
             misses = Function(space).interpolate(value).dat.data_ro - edges.between(y.dat.data_ro)
             given = np.where(nodes & edges.are_edges & np.isfinite(misses), misses, given)
     return held, given
-
-
-class _Solver:
-    """The bubbles of neighbouring edges mostly act on each other only nearby, and then a few iterations do.
-
-    Where flat cells lock the P1 state, they act far while the residual is small. So it stops by the energy.
-    """
-
-    def __init__(self, matrix: PETSc.Mat, symmetric: bool) -> None:
-        self._symmetric, self._matrix = symmetric, matrix
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOperators(matrix)
-        self.ksp.setType("cg" if symmetric else "bcgs")
-        self.ksp.getPC().setType("sor")
-        self.ksp.setTolerances(max_it=_MOST_ITERATIONS)
-
-    def solve(self, load: Array, transposed: bool) -> Array:
-        """A transposed solve must come last."""
-        solution, energies, norms = np.zeros(len(load)), [], []
-        vectors = [sparse.as_vec(values, self._matrix.comm) for values in (load, solution)]
-
-        def has_settled(ksp: PETSc.KSP, iteration: int, norm: float) -> bool:
-            energies.append(vectors[1].dot(vectors[0]))
-            norms.append(norm)
-            gain = np.ptp(energies[iteration // 2 :])
-            return not norm > _EXACT * norms[0] or (
-                iteration >= _LEAST_ITERATIONS and gain <= _GAIN * abs(energies[-1])
-            )
-
-        self.ksp.setConvergenceTest(has_settled)
-        if transposed and not self._symmetric:
-            self._matrix.transpose()
-        self.ksp.solve(*vectors)
-        for vector in vectors:
-            vector.destroy()
-        return solution
-
-    def destroy(self) -> None:
-        self.ksp.destroy()
-        self._matrix.destroy()

@@ -19,6 +19,7 @@ from fdal.model.settings import Settings
 from fdal.results.summary import answer_of, objective_of
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array
+from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.outer.algorithm import Outcome
 from fdal.solvers.outer.sequencing import Restart
 
@@ -89,12 +90,13 @@ class AdaptiveMeshes:
         earlier = [record for record in self._levels() if record["level"] < data.level.number]
         error, is_checked = error_bound([*earlier, {"objective": objective, **self._record}], self._settings.tol)
         self._record["error_estimate"] = error
-        self._reached = accuracy is not None and is_checked and error <= accuracy * abs(objective)
+        allowed = max(accuracy * abs(objective), _negligible(outcome.point, self._settings)) if accuracy else 0
+        self._reached = accuracy is not None and is_checked and error <= allowed
         if self._reached:
             self._stopped_by = "accuracy"
             return
-        excess = error / (_AIM * accuracy * abs(objective)) if accuracy and objective else math.inf
-        # Even with no error at all, a second mesh must confirm that.
+        excess = error / (_AIM * allowed) if allowed else math.inf
+        # Even with no error at all, further meshes must confirm that.
         indicators = np.maximum(found.indicators, np.finfo(float).tiny) * may_be_cut(data.level, outcome.point.mu_bar)
         self._refine(
             data.level,
@@ -132,3 +134,8 @@ class AdaptiveMeshes:
             "reached": self._reached,
             "stopped_by": self._stopped_by if "error_estimate" in last else "the solver",
         }
+
+
+def _negligible(point: Point, settings: Settings) -> float:
+    """A cost that the solver cannot tell from 0. Where J is that small, no relative accuracy could be reached."""
+    return point.system.cost_unit * point.system.volume * (settings.tol * point.measures.spread) ** 2

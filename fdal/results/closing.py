@@ -1,5 +1,6 @@
 """The closing lines of a run, from its summary: the answer, then how far to trust it."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -123,8 +124,10 @@ def _minimum(local: dict[str, Any] | None, overall: dict[str, Any] | None) -> Ro
 def _adapted(summary: Summary) -> str:
     accuracy, reached = summary["adaptation"]["accuracy"], summary["adaptation"]["reached"]
     verdict = f"; the accuracy {accuracy:g} was {'reached' if reached else 'NOT reached'}" if accuracy else ""
-    error = f"{summary['error_estimate']:.1e} ({relative_error(summary):.1e} of J)"
-    return f"adapted: J is off by up to about {error}{verdict}"
+    share = f" ({relative_error(summary):.1e} of J)" if summary["objective"] else ""
+    if not math.isfinite(summary["error_estimate"]):
+        return f"adapted, but the error of J could not be estimated{verdict}"
+    return f"adapted: J is off by up to about {summary['error_estimate']:.1e}{share}{verdict}"
 
 
 def _mesh(report: dict[str, Any]) -> str:

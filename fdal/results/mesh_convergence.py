@@ -67,8 +67,9 @@ def shortfall(adaptation: dict[str, Any], last: dict[str, Any]) -> list[str]:
     if adaptation["accuracy"] is None or adaptation["reached"]:
         return []
     error, limit = relative_error(last), _LIMITS[adaptation["stopped_by"]].format(**adaptation)
-    doubt = ", which no second mesh has confirmed" * (error <= adaptation["accuracy"])
+    doubt = ", which too few meshes have confirmed" * (error <= adaptation["accuracy"])
+    known = f"about {error:.1e}{doubt}" if math.isfinite(error) else "unknown"
     return [
         f"the accuracy {adaptation['accuracy']:g} was NOT reached: on {last['nodes']:,} nodes J's relative error is "
-        f"about {error:.1e}{doubt}, and {limit}"
+        f"{known}, and {limit}"
     ]

@@ -8,7 +8,7 @@ import pytest
 from firedrake import assemble
 
 import fdal
-from fdal.adaptivity import bubbles
+from fdal.adaptivity import bubble_solver
 from fdal.pictures import draw
 from fdal.runtime.parallel import on_root
 from fdal.solvers.linear.grids import Transfers
@@ -22,8 +22,8 @@ def test_example_3_beats_a_uniform_mesh_of_1_6_million_nodes():
     assert result.balance < 1.2
     assert result.adaptation == {"accuracy": None, "max_nodes": 8000, "reached": False, "stopped_by": "max_nodes"}
     assert not result.warnings
-    later = [step for step in result.history if step["level"] > 0]
-    assert all(step["linear_iterations"] <= 10 * step["newton_iterations"] for step in later)
+    steps, iterations = (sum(step[f"{kind}_iterations"] for step in result.history) for kind in ("newton", "linear"))
+    assert iterations < 4 * steps and result.linear_iterations < 12 * result.newton_iterations
     assert sum(level["nodes"] for level in result.levels) < 3 * result.nodes
 
 
@@ -43,8 +43,14 @@ def test_an_accuracy_that_was_not_reached_is_said_even_by_a_quiet_run(capsys):
     assert capsys.readouterr().err.count("NOT reached") == (result.state.comm.rank == 0)
 
 
-def test_an_estimate_whose_own_solve_fails_claims_nothing(monkeypatch):
-    monkeypatch.setattr(bubbles, "_MOST_ITERATIONS", 1)
+def test_an_estimate_whose_iterations_fail_factorises_or_else_claims_nothing(monkeypatch):
+    problem = replace(fdal.example(1), velocity=[1, 0])
+    usual = fdal.solve(problem, adapt=True, max_nodes=121)
+    monkeypatch.setattr(bubble_solver, "_MOST_ITERATIONS", 1)
+    assert fdal.solve(problem, adapt=True, max_nodes=121).error_estimate == pytest.approx(
+        usual.error_estimate, rel=0.05
+    )
+    monkeypatch.setattr(bubble_solver, "factors_fit", lambda *_: False)
     result = fdal.solve(fdal.example(1), adapt=True, accuracy=0.5, max_nodes=400)
     assert result.error_estimate == np.inf and not result.adaptation["reached"]
 

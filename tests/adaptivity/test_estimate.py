@@ -91,7 +91,8 @@ def test_the_meshes_do_not_depend_on_the_units():
     assert second.error_estimate / second.objective == pytest.approx(first.error_estimate / first.objective, rel=0.2)
 
 
-def test_an_answer_that_the_first_mesh_holds_exactly_stops_at_the_second():
-    problem = replace(fdal.example(1), target=0.5, nonlinearity=lambda x, y: y, alpha=1)
-    result = fdal.solve(problem, adapt=True)
-    assert result.adaptation["reached"] and len(result.levels) == 2
+@pytest.mark.parametrize("control_target", [0, 0.5], ids=["J is positive", "J is 0"])
+def test_an_answer_that_the_first_mesh_holds_exactly_stops_at_the_third(control_target):
+    problem = replace(fdal.example(1), target=0.5, nonlinearity=lambda x, y: y, alpha=1, control_target=control_target)
+    result = fdal.solve(problem, adapt=True, accuracy=1e-3, max_nodes=2000)
+    assert result.adaptation["reached"] and len(result.levels) == 3

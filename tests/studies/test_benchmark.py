@@ -36,6 +36,14 @@ def test_the_peer_with_an_l1_cost_and_a_control_that_rests_somewhere(shell):
     assert done.returncode == 0 and done.stdout.count("| converged |") == 2, done.stdout + done.stderr
 
 
+def test_time_to_accuracy(shell):
+    done = shell.fdal("benchmark", "--refine", 2, "--max-nodes", 1000, "--against", "--output", "out")
+    assert done.returncode == 0, done.stdout + done.stderr
+    uniform, adaptive = json.loads((shell.folder / "out/benchmark.json").read_text())["runs"]
+    assert adaptive["nodes"] <= 1000 < uniform["nodes"] and adaptive["control_error"] < uniform["control_error"]
+    assert "| 3 | refine 2 | 1,681 |" in done.stdout and "| 3 | adaptive |" in done.stdout
+
+
 def test_a_disagreement_or_a_failure_is_a_fault():
     runs = [
         Run("default", 3, 5, "converged", 2, discrete_objective=1),

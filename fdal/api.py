@@ -169,11 +169,7 @@ def run(
         if restart is None and start is not None:
             restart = restart_from_result(start, hierarchy.finest, settings)
         listener = _listener(problem.mesh.comm, job, recorder, display, stopwatch)
-        adaptive = (
-            AdaptiveMeshes(hierarchy, settings, restart, lambda: recorder.levels, job.checkpoint)
-            if settings.adapt
-            else None
-        )
+        adaptive = AdaptiveMeshes(hierarchy, settings, restart, recorder) if settings.adapt else None
         levels, review = (adaptive, adaptive.review) if adaptive else (hierarchy, None)
         stages = sequence(problem, levels, hierarchy.finest, settings, listener, stopwatch, restart, review)
         with closing(stages), stopwatch.phase("report"):
@@ -219,10 +215,8 @@ def _reported(
         if stage.last:
             break
         del stage, answer  # Or they would outlive the making of the next mesh.
-    shown, adaptation = (
-        Presentation(stage.data, stage.linear.system, answer),
-        adaptive.report(record) if adaptive else None,
-    )
+    shown = Presentation(stage.data, stage.linear.system, answer)
+    adaptation = adaptive.report(record) if adaptive else None
     result = build_result(stage, answer, shown, settings, recorder.history, recorder.levels, adaptation)
     result = replace(result, output=job.folder)
     return result, _snapshot(stage), [*result._fields, shown.active_controls()] if job.folder and job.fields else []

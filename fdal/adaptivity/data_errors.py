@@ -22,6 +22,7 @@ from fdal.discretisation.nodal import derivative, shares
 from fdal.discretisation.parts import Part, Probe, centre
 from fdal.discretisation.sampling import Sampler
 from fdal.discretisation.switches import depends_on
+from fdal.meshes.shortcut import cell_space
 from fdal.results.optimality import Answer
 from fdal.runtime.parallel import Array, maxima
 
@@ -40,9 +41,8 @@ def pointwise_errors(data: Data, control: Control, answer: Answer, cutter: Sampl
     """The terms as given, on their places as given and with the best control between the nodes, less what J has."""
     level, u = data.level, answer.control
     is_field = not (data.problem.actuators or data.problem.has_dirichlet_control)
-    exact_terms = _by_part(_costs(data, answer, best := _best_control(data, control, answer) if is_field else u))
-    for part, integrand in _by_part(_prices(data, answer, best)).items():
-        exact_terms[part] = exact_terms.get(part, 0) + integrand
+    best = _best_control(data, control, answer) if is_field else u
+    exact_terms = _by_part([*_costs(data, answer, best), *_prices(data, answer, best)])
     signed = np.zeros(len(level.points))
     for part, integrand in exact_terms.items():
         for whole, indicator in data.places.as_given(part):
@@ -119,7 +119,9 @@ def material_errors(data: Data, answer: Answer, cutter: Sampler) -> Array:
     used, given = (scalar / len(level.points.T) if data.diffusion.ufl_shape else scalar for scalar in (used, given))
     conductance, resistance = moments(used, domain), moments(1 / used, domain)
     nodes = domain.own_simplices.nodes
-    in_cells = Probe(used, level)(domain.own_simplices, centre(nodes.shape[1]))
+    in_cells = Probe(Function(cell_space(level.mesh)).interpolate(used), level)(
+        domain.own_simplices, centre(nodes.shape[1])
+    )
 
     def gradient(field: Function, weights: Any = 1) -> Array:
         """Against each hat function."""
@@ -132,10 +134,8 @@ def material_errors(data: Data, answer: Answer, cutter: Sampler) -> Array:
     fluxes = [(gradient(field) * normal).sum(axis=0) / resistance for field in fields]
     slopes = [gradient(field, in_cells) / conductance for field in fields]
     along = (slopes[0] * slopes[1]).sum(axis=0) - np.prod([(slope * normal).sum(axis=0) for slope in slopes], axis=0)
-    more_resistance, more_conductance = (
-        moments(1 / given, domain, cutter) - resistance,
-        moments(given, domain, cutter) - conductance,
-    )
+    more_resistance = moments(1 / given, domain, cutter) - resistance
+    more_conductance = moments(given, domain, cutter) - conductance
     return more_resistance * fluxes[0] * fluxes[1] - more_conductance * along
 
 

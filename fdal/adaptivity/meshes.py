@@ -1,7 +1,7 @@
 """The meshes of an adaptive run: solve, estimate, and then stop or refine."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,31 +22,24 @@ from fdal.runtime.parallel import Array
 from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.outer.algorithm import Outcome
 from fdal.solvers.outer.sequencing import Restart
+from fdal.storage.recorder import Recorder
 
-_GROWTH = {2: 2.0, 3: 2.5}  # Of the nodes from mesh to mesh, so that all the meshes cost about twice the last.
+_GROWTH = {2: 2.7, 3: 3.0}  # Of the nodes from mesh to mesh, at most. All the meshes then cost under twice the last.
 _LEAST_GROWTH = 1.3
 _FULL = 0.9  # A mesh with this share of the nodes that are allowed is the last.
 _NEAR = 0.97  # The share of those nodes that the last mesh aims at.
-_LOOSELY = 0.85  # The same for any other mesh and its goal.
+_LOOSELY = 0.9  # Any other may have from its goal to that over this.
 _AIM = 0.85  # Of the accuracy that is asked for.
 _MOST_FAILURES = 3  # Meshes in a row. A bound that one cannot keep may be kept on the next.
 _MOST_BLIND_NODES = 100000  # Refinement that no answer guides goes no further.
 
 
 class AdaptiveMeshes:
-    """The levels of `hierarchy`, and then as many as `review` asks for. `levels` gives the records of those so far."""
+    """The levels of `hierarchy`, and then as many as `review` asks for."""
 
-    def __init__(
-        self,
-        hierarchy: Hierarchy,
-        settings: Settings,
-        restart: Restart | None,
-        levels: Callable[[], list[dict[str, Any]]],
-        checkpoint: bool,
-    ) -> None:
+    def __init__(self, hierarchy: Hierarchy, settings: Settings, restart: Restart | None, recorder: Recorder) -> None:
         self._first = hierarchy.finest  # The number of the first level that is estimated.
-        self._hierarchy, self._settings, self._restart, self._levels = hierarchy, settings, restart, levels
-        self._checkpoint = checkpoint
+        self._hierarchy, self._settings, self._restart, self._recorder = hierarchy, settings, restart, recorder
         self._plan: tuple[LocalRefinement, Bisection] | None = None
         self._shapes = np.zeros(0)  # Of the first level's cells, at the present level's nodes.
         self._failures, self._reached, self._stopped_by = 0, False, "the solver"
@@ -87,7 +80,7 @@ class AdaptiveMeshes:
         answer, accuracy = answer_of(data, outcome), self._settings.accuracy_goal
         found, objective = estimate(data, outcome.point.system, answer), objective_of(data, answer)
         self._record = {"signed_error": found.signed, "gross_error": found.gross}
-        earlier = [record for record in self._levels() if record["level"] < data.level.number]
+        earlier = [record for record in self._recorder.levels if record["level"] < data.level.number]
         error, is_checked = error_bound([*earlier, {"objective": objective, **self._record}], self._settings.tol)
         self._record["error_estimate"] = error
         allowed = max(accuracy * abs(objective), _negligible(outcome.point, self._settings)) if accuracy else 0
@@ -95,19 +88,15 @@ class AdaptiveMeshes:
         if self._reached:
             self._stopped_by = "accuracy"
             return
-        excess = error / (_AIM * allowed) if allowed else math.inf
+        excess = min(error / (_AIM * allowed) if allowed else math.inf, self._settings.node_limit)
+        needed = excess ** (outcome.point.system.dimension / 2)
         # Even with no error at all, further meshes must confirm that.
         indicators = np.maximum(found.indicators, np.finfo(float).tiny) * may_be_cut(data.level, outcome.point.mu_bar)
-        self._refine(
-            data.level,
-            indicators,
-            found.curvatures,
-            excess ** (data.level.mesh.topological_dimension / 2),
-        )
+        self._refine(data.level, indicators, found.curvatures, needed)
 
     def _refine(self, level: Level, indicators: Array, curvatures: Iterable[Array], needed: float) -> None:
         """Towards `needed` times the nodes, in equal steps."""
-        fitting = most_nodes(level.mesh, self._checkpoint)
+        fitting = most_nodes(level.mesh, self._recorder.checkpoints)
         limit, self._stopped_by = min((self._settings.node_limit, "max_nodes"), (fitting, "memory"))
         if level.nodes >= _FULL * limit:
             return

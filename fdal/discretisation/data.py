@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, FunctionSpace
+from firedrake import Constant, Function
 
 from fdal.discretisation.advection import RESOLVED, cell_peclet
 from fdal.discretisation.boundary import Given, fixed_nodes, read_conditions
@@ -18,6 +18,7 @@ from fdal.discretisation.places import Places
 from fdal.discretisation.sampling import HUGE, Nodal, Sampler, values_of
 from fdal.discretisation.switches import substituted
 from fdal.meshes.hierarchy import Level
+from fdal.meshes.shortcut import cell_space
 from fdal.model.problem import NO_STATE_IN_DIFFUSION, Actuator, Problem, number
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import anywhere, locate_maximum, maxima, totals
@@ -199,7 +200,7 @@ class Data:
         return None
 
     def _largest_peclet(self) -> float:
-        numbers = Function(FunctionSpace(self.level.mesh, "DG", 0))
+        numbers = Function(cell_space(self.level.mesh))
         numbers.interpolate(cell_peclet(self.velocity, self.diffusion, self.level.mesh))
         return maxima(self.level.comm, numbers.dat.data_ro)[0]
 

@@ -25,7 +25,6 @@ class Part:
         # The rules of degree 3 and 4 on a tetrahedron depend on the order of its corners, and so on the rank count.
         self.accurate_degree = 4 if level.mesh.topological_dimension == 2 else 5
         self.accurate = self.measure(degree=self.accurate_degree)
-        self._common_masses: dict[Part, Array] = {}
 
     @cached_property
     def is_empty(self) -> bool:
@@ -37,11 +36,6 @@ class Part:
 
     def common_mass(self, other: "Part") -> Array:
         """Each node's share of what both parts have."""
-        if other not in self._common_masses:
-            self._common_masses[other] = self._mass_within(other)
-        return self._common_masses[other]
-
-    def _mass_within(self, other: "Part") -> Array:
         if other.kind != self.kind or self.is_empty or other.is_empty:
             return np.zeros(len(self.level.points))
         if self.kind == "region" and (other is self or None in (self.tags, other.tags)):

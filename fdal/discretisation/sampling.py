@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
-from firedrake import Constant, Function, FunctionSpace, TestFunction, assemble, interpolate, op2
+from firedrake import Constant, Function, TestFunction, assemble, interpolate, op2
 from ufl.algorithms.analysis import extract_type
 
 from fdal.discretisation.jumps import Jumps, Switch
@@ -13,6 +13,7 @@ from fdal.discretisation.places import Places
 from fdal.discretisation.pointwise import NotPointwise, Pointwise
 from fdal.discretisation.switches import switches
 from fdal.meshes.hierarchy import Level
+from fdal.meshes.shortcut import cell_space
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, anywhere, locate_maximum
 from fdal.runtime.text import format_point
@@ -119,7 +120,7 @@ class Sampler:
             if not as_typed and (jumps := self.jumps(expression, sampled, part)):
                 values = np.where(jumps.touched, np.fmin(values, jumps.least()), values)
         except NotPointwise:
-            at_centres = Function(FunctionSpace(self.level.mesh, "DG", 0)).interpolate(expression)
+            at_centres = Function(cell_space(self.level.mesh)).interpolate(expression)
             values = np.fmin(values, self._least_of_cells(at_centres, part))
         return self._mended(expression, part, values)
 
@@ -136,7 +137,7 @@ class Sampler:
         if not jumps or not anywhere(self.level.comm, jumps.split):
             return expression
         self.hidden_layers += jumps.hidden_layer() if insulates else []
-        space = FunctionSpace(self.level.mesh, "DG", 0)
+        space = cell_space(self.level.mesh)
         split, means = Function(space), Function(space)
         cells = space.cell_node_map().values[jumps.simplices.cells[jumps.split], 0]
         split.dat.data_wo[cells], means.dat.data_wo[cells] = 1, jumps.split_means
@@ -165,7 +166,7 @@ class Sampler:
         singular = ~np.isfinite(values)
         if not anywhere(self.level.comm, singular) or extract_type(expression, ufl.classes.GeometricFacetQuantity):
             return values
-        cells = FunctionSpace(self.level.mesh, "DG", 0)
+        cells = cell_space(self.level.mesh)
         integrand = expression / ufl.CellVolume(self.level.mesh) * TestFunction(cells)
         cell_means = Function(cells, val=assemble(integrand * self.domain.accurate).dat)
         return np.where(singular, self.domain.mean(cell_means), values)

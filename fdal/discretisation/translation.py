@@ -17,6 +17,7 @@ from fdal.discretisation.parts import Part
 from fdal.discretisation.places import Places, TooCoarse
 from fdal.meshes.geometry import present_tags
 from fdal.meshes.hierarchy import Level
+from fdal.meshes.shortcut import cell_space
 from fdal.model.problem import INFINITE, ByRegion, Datum
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import anywhere
@@ -95,10 +96,10 @@ class Translator:
 
     def _by_region(self, datum: ByRegion, state: tuple[Any, ...], absent: float | None) -> Any:
         branches = [(self._places.part("region", where), value) for where, value in datum.values.items()]
-        choice = Function(FunctionSpace(self._level.mesh, "DG", 0))
+        choice = Function(cell_space(self._level.mesh))
         choices = choice.dat.data_wo_with_halos
         for number, (part, _) in enumerate(branches, 1):
-            choices[slice(None) if part.cells is None else part.cells.indices] = number
+            choices[part.simplices(halo=True).cells] = number
         uncovered = anywhere(self._level.comm, choice.dat.data_ro == 0)
         if uncovered and datum.default is None and absent is None:
             named = tuple(tag for part, _ in branches for tag in part.tags or ())

@@ -3,31 +3,29 @@
 Firedrake labels, classifies and orders a mesh point by point, through hash sets and closure queries. On simplices the
 same tables follow from the cones by a few array operations. This module computes them and hands them to Firedrake's
 private attributes, so it serves only the release that it was written for; any other takes the plain way.
-tests/test_meshes.py compares each table with Firedrake's own.
+tests/meshes/test_meshes.py compares each table with Firedrake's own.
 """
 
 import importlib.metadata
-import itertools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
-from firedrake import DEFAULT_MESH_NAME, FunctionSpace, Mesh, MeshTopology, assemble, op2
+from firedrake import DEFAULT_MESH_NAME, FunctionSpace, Mesh, MeshGeometry, MeshTopology, assemble, op2
 from firedrake.cython import dmcommon
 from firedrake.mesh import make_mesh_from_mesh_topology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from pyop2 import sparsity
 
-from fdal.meshes.topology import NO_OVERLAP, Cones, set_stratum, vertex_nodes
+from fdal.meshes.labels import GHOST, classify, label_facets
+from fdal.meshes.topology import NO_OVERLAP, Cones, edge_nodes
 from fdal.runtime.parallel import Array, Comm
 
 KNOWN_RELEASE = importlib.metadata.version("firedrake").startswith("2026.10.")
 
 _AS_IT_IS = {"partition": False, **NO_OVERLAP}
-_CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
-_CORE, _OWNED, _GHOST = range(3)
 
 
 def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
@@ -36,14 +34,14 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
         return FunctionSpace(Mesh(plex, reorder=False, distribution_parameters=_AS_IT_IS, comm=comm), "CG", 1)
     cones = Cones(plex)
     corners = cones.opposite(cones.dimension)
-    classes = _classify(plex, cones, corners)
+    classes = classify(plex, cones, corners)
     order = _order(plex, corners, classes)
     vertices, facets = (
         order[(order >= part.start) & (order < part.stop)] for part in (cones.points[0], cones.points[-2])
     )
     numbers = _global_numbers(plex, vertices, classes, comm)
     closure = _closure(cones, corners, numbers)
-    interior = facets[_label_facets(plex, cones)[facets]]
+    interior = facets[label_facets(plex, cones)[facets]]
     coordinates = plex.getCoordinatesLocal().array_r.reshape(-1, plex.getCoordinateDim())[
         vertices - cones.points[0].start
     ]
@@ -72,14 +70,31 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
         topology.interior_facets = _InteriorFacets(topology)
         del closure, order, classes
 
-        # Vertices have no orientation, so P1 does not need that table. Firedrake computes it when another space does.
-        topology.entity_orientations = np.zeros(topology.cell_closure.shape, dtype=PETSc.IntType)
-        space = FunctionSpace(make_mesh_from_mesh_topology(topology, DEFAULT_MESH_NAME), "CG", 1)
-        del topology.entity_orientations
+        with _unoriented(topology):
+            space = FunctionSpace(make_mesh_from_mesh_topology(topology, DEFAULT_MESH_NAME), "CG", 1)
     space.dof_dset.halo.local_to_global_numbering = numbers[vertices]
     space.dof_dset.halo.sf = _halo_graph(numbers[vertices], space.dof_dset.size, comm)
     space.cell_node_map()
     return space
+
+
+def cell_space(mesh: MeshGeometry) -> FunctionSpace:
+    """That of the functions with one value on each cell."""
+    with _unoriented(mesh.topology) if KNOWN_RELEASE else nullcontext():
+        return FunctionSpace(mesh, "DG", 0)
+
+
+@contextmanager
+def _unoriented(topology: MeshTopology) -> Iterator[None]:
+    """A space with one node on each vertex or cell needs no orientations. Firedrake computes them when another does."""
+    if "entity_orientations" in vars(topology):
+        yield
+        return
+    topology.entity_orientations = np.zeros(topology.cell_closure.shape, dtype=PETSc.IntType)
+    try:
+        yield
+    finally:
+        del topology.entity_orientations
 
 
 def _sparing_sections(dimension: int) -> Callable[..., Any]:
@@ -110,15 +125,20 @@ def assembled(form: Any, space: FunctionSpace) -> PETSc.Mat:
     """The matrix of a bilinear form on a P1 space, without Firedrake's search for its pattern."""
     if not KNOWN_RELEASE:
         return assemble(form).petscmat
-    lengths = row_lengths(space)
-    with _replaced(sparsity, build_sparsity=lambda _: lengths):
+    ends = edge_nodes(space)
+    lengths, fill = row_lengths(space, ends), sparsity.fill_with_zeros
+    edges = op2.Map(op2.Set(len(ends), comm=space.comm), space.node_set, 2, ends)
+
+    def fill_by_edges(matrix: PETSc.Mat, blocks: Any, *_: Any, set_diag: bool) -> None:
+        fill(matrix, blocks, [(edges, edges)], [(op2.ALL,)], set_diag=set_diag)
+
+    with _replaced(sparsity, build_sparsity=lambda _: lengths, fill_with_zeros=fill_by_edges):
         return assemble(form).petscmat
 
 
-def row_lengths(space: FunctionSpace) -> tuple[Array, Array]:
+def row_lengths(space: FunctionSpace, ends: Array) -> tuple[Array, Array]:
     """For each node that this rank owns: its entries in this rank's columns, and in the others'. Each edge is one."""
     plex, nodes = space.mesh().topology_dm, space.dof_dset
-    ends = vertex_nodes(space)[Cones(plex).of[1]]
     lengths = np.zeros((2, nodes.total_size))  # Of all edges, and of those between two ranks' nodes.
     lengths[0] = np.bincount(ends.ravel(), minlength=nodes.total_size)
     if space.comm.size > 1:
@@ -166,23 +186,6 @@ def _class_sizes(classes: Array) -> tuple[int, ...]:
     return tuple(np.cumsum(np.bincount(classes, minlength=3)).tolist())
 
 
-def _classify(plex: PETSc.DMPlex, cones: Cones, corners: Array) -> Array:
-    """PyOP2's classes: ghost points, the owned points of cells that touch a ghost, and the core."""
-    classes = np.full(plex.getChart()[1], _CORE, dtype=np.int8)
-    if plex.comm.size > 1:
-        classes[plex.getPointSF().getGraph()[1]] = _GHOST
-        touching = classes == _GHOST
-        for depth in range(1, cones.dimension + 1):
-            for facets in cones.of[depth].T:
-                touching[cones.points[depth]] |= touching[facets]
-        touching[len(corners) :] = False
-        cones.complete(touching)
-        classes[touching & (classes != _GHOST)] = _OWNED
-    for number, name in enumerate(_CLASSES):
-        set_stratum(plex, name, 1, np.flatnonzero(classes == number))
-    return classes
-
-
 def _order(plex: PETSc.DMPlex, corners: Array, classes: Array) -> Array:
     """All points by class, with the vertices as the cells first meet them."""
     start, end = plex.getDepthStratum(0)
@@ -195,7 +198,7 @@ def _order(plex: PETSc.DMPlex, corners: Array, classes: Array) -> Array:
 
 def _global_numbers(plex: PETSc.DMPlex, vertices: Array, classes: Array, comm: Comm) -> Array:
     """The global P1 node of each vertex."""
-    owned = vertices[classes[vertices] != _GHOST]
+    owned = vertices[classes[vertices] != GHOST]
     numbers = np.zeros(len(classes), dtype=PETSc.IntType)
     numbers[owned] = (comm.exscan(len(owned)) or 0) + np.arange(len(owned))
     if comm.size > 1:
@@ -216,43 +219,11 @@ def _closure(cones: Cones, corners: Array, numbers: Array) -> Array:
     closure[:, -1] = np.arange(cells)
     if width == 4:
         face_corners = cones.opposite(2)
-        for edge, (i, j) in enumerate(itertools.combinations(range(4), 2)):
+        edges = iter(range(4, 10))
+        for i in range(3):  # An edge misses two vertices: it lies on the face opposite one, and opposite the other.
             faces = closure[:, 10 + i] - cones.points[2].start
-            closure[:, 4 + edge] = cones.of[2][faces][face_corners[faces] == closure[:, j, None]]
+            sides, opposite = cones.of[2].take(faces, axis=0), face_corners.take(faces, axis=0)
+            for j in range(i + 1, 4):
+                later = np.where(opposite[:, 1] == closure[:, j], sides[:, 1], sides[:, 2])
+                closure[:, next(edges)] = np.where(opposite[:, 0] == closure[:, j], sides[:, 0], later)
     return closure
-
-
-def _label_facets(plex: PETSc.DMPlex, cones: Cones) -> Array:
-    """Make Firedrake's facet labels. Returns which points are interior facets."""
-    cells = np.bincount(cones.of[cones.dimension].ravel(), minlength=plex.getChart()[1]).astype(PETSc.IntType)
-    if plex.comm.size > 1:
-        graph, unit, own = plex.getPointSF(), MPI.Datatype.fromcode(cells.dtype.char), cells.copy()
-        graph.reduceBegin(unit, own, cells, MPI.SUM)
-        graph.reduceEnd(unit, own, cells, MPI.SUM)
-        cells[graph.getGraph()[1]] *= 2  # Another rank has the cell beyond.
-    set_stratum(plex, "exterior_facets", 1, np.flatnonzero(cells == 1))
-    interior = cells > 1
-    for name in filter(plex.hasLabel, (dmcommon.FACE_SETS_LABEL, "exterior_facets")):
-        for value in sorted(set(plex.comm.tompi4py().allreduce(plex.getLabelIdIS(name).indices.tolist()))):
-            _complete_label(plex, cones, name, value)
-    closed = interior.copy()
-    cones.complete(closed)
-    set_stratum(plex, "interior_facets", 1, np.flatnonzero(closed))
-    return interior
-
-
-def _complete_label(plex: PETSc.DMPlex, cones: Cones, name: str, value: int) -> None:
-    """Give it to all that bounds a point with this value, on any rank. The work goes with those points alone."""
-    points = plex.getStratumIS(name, value).indices if plex.getStratumSize(name, value) else np.zeros(0, dtype=int)
-    for depth in range(cones.dimension, 0, -1):
-        part = cones.points[depth]
-        points = np.append(points, cones.of[depth][points[(points >= part.start) & (points < part.stop)] - part.start])
-    marked = np.zeros(plex.getChart()[1], dtype=np.int8)
-    marked[points] = 1
-    if plex.comm.size > 1:
-        graph, unit = plex.getPointSF(), MPI.SIGNED_CHAR
-        graph.reduceBegin(unit, own := marked.copy(), marked, MPI.MAX)
-        graph.reduceEnd(unit, own, marked, MPI.MAX)
-        graph.bcastBegin(unit, owners := marked.copy(), marked, MPI.REPLACE)
-        graph.bcastEnd(unit, owners, marked, MPI.REPLACE)
-    set_stratum(plex, name, value, np.flatnonzero(marked.view(bool)))

@@ -1,4 +1,4 @@
-"""Reading a mesh's topology through interfaces that Firedrake does not document. tests/test_meshes.py covers each."""
+"""Reading a mesh's topology through interfaces that Firedrake does not document. Each has a test."""
 
 import ctypes
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from fdal.runtime.parallel import Array, anywhere
 # P1 assembly needs no halo cells.
 NO_OVERLAP = {"overlap_type": (DistributedMeshOverlapType.NONE, 0)}
 
+_MOST_SUMMED = 12  # Vertices: the four faces of a tetrahedron have three each.
 _DERIVED_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets", "exterior_facets")
 
 
@@ -56,7 +57,8 @@ class Cones:
     @cached_property
     def _sums(self) -> Array:
         """The sum of each point's vertices. Each vertex of a simplex of dimension n lies on n of its facets."""
-        sums = np.arange(max(points.stop for points in self.points), dtype=np.int64)
+        count = max(points.stop for points in self.points)
+        sums = np.arange(count, dtype=np.int32 if _MOST_SUMMED * count < 2**31 else np.int64)
         for depth in range(1, self.dimension + 1):
             sums[self.points[depth]] = sum(sums[facets] for facets in self.of[depth].T) // depth
         return sums
@@ -205,12 +207,14 @@ def at_own_nodes(space: FunctionSpace, by_point: Array) -> Array:
     return rows[: space.dof_dset.size]
 
 
+def edge_nodes(space: FunctionSpace) -> Array:
+    """For each edge of the DMPlex, the P1 nodes at its two ends."""
+    return vertex_nodes(space)[Cones(space.mesh().topology_dm).of[1]]
+
+
 def end_nodes(space: FunctionSpace) -> Array:
     """For each DMPlex point, the P1 nodes at its two ends if it is an edge, and its own node twice if a vertex."""
-    mesh = space.mesh()
-    cell_nodes = space.cell_node_map().values_with_halo
-    ends = np.repeat(vertex_nodes(space)[:, None], 2, axis=1)
-    edges = space.finat_element.cell.get_topology()[1]
-    for edge, corners in edges.items():
-        ends[mesh.cell_closure[:, cell_nodes.shape[1] + edge]] = cell_nodes[:, corners]
+    nodes, cones = vertex_nodes(space), Cones(space.mesh().topology_dm)
+    ends = np.repeat(nodes[:, None], 2, axis=1)
+    ends[cones.points[1]] = nodes[cones.of[1]]
     return ends

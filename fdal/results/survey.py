@@ -1,5 +1,7 @@
 """The answer in its owner's terms: the state's extremes, each named place, and what flows in and out."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -68,11 +70,12 @@ class Survey:
         return places
 
     def _place(self, part: Part) -> dict[str, Any]:
-        mass, y = part.common_mass(part), self._y
+        shared_with = cache(part.common_mass)
+        mass, y = shared_with(part), self._y
         size, weighted = totals(self._comm, mass, mass * y)
         high, low = maxima(self._comm, y[mass > 0], -y[mass > 0])
         controls = zip(self._data.controls, self._shown.densities(), strict=True)
-        taken = [part.common_mass(own.controlled) @ density for own, density in controls]
+        taken = [shared_with(own.controlled) @ density for own, density in controls]
         return {
             "kind": part.kind,
             "size": size,
@@ -80,18 +83,18 @@ class Survey:
             "state_mean": weighted / size,
             "state_max": high,
             "control": totals(self._comm, taken)[0],
-            "flux" if part.kind == "boundary" else "net_source": totals(self._comm, self._inflow(part))[0],
+            "flux" if part.kind == "boundary" else "net_source": totals(self._comm, self._inflow(part, shared_with))[0],
         }
 
-    def _inflow(self, part: Part) -> list[float]:
+    def _inflow(self, part: Part, shared_with: Callable[[Part], Array]) -> list[float]:
         data, (y, u, *_) = self._data, self._answer
         shared = [(term.part, inflow) for term, inflow in self._inflows if self._is_shared_out(term, part)]
-        inflows = [_share(part.common_mass(place), place.mass) @ inflow for place, inflow in shared]
+        inflows = [_share(shared_with(place), place.mass) @ inflow for place, inflow in shared]
         if part.kind == "region":
             own = [term for term in forms.sinks(data.within(part), y, u) if term.name != forms.CONTROL]
             inflows += [-shares(term).sum() for term in own if term.part is part]
         elif held := [given.part for given in data.dirichlet]:
-            common, whole = sum(map(part.common_mass, held)), sum(other.mass for other in held)
+            common, whole = sum(map(shared_with, held)), sum(other.mass for other in held)
             inflows.append(_share(common, whole) @ self._through_fixed)
         return [float(inflow) for inflow in inflows]
 

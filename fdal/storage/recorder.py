@@ -30,7 +30,7 @@ class Recorder:
         self.history: list[dict[str, Any]] = []
         self.levels: list[dict[str, Any]] = []
         self.saved = False  # Whether the checkpoint in the folder is this run's.
-        self._folder, self._checkpoints = folder, checkpoints
+        self._folder, self.checkpoints = folder, checkpoints
         self._comm, self._display, self._stopwatch = comm, display, stopwatch
         self._next_checkpoint = 0.0
         self._lock: int | None = None
@@ -50,7 +50,7 @@ class Recorder:
         on_root(self._comm, lambda: check_folder(folder, overwrite, resuming))
         path = folder / CHECKPOINT
         # A checkpoint to resume from is checked more closely as it is read.
-        on_root(self._comm, lambda: clear_the_way(folder, fields, self._checkpoints and not resuming))
+        on_root(self._comm, lambda: clear_the_way(folder, fields, self.checkpoints and not resuming))
         if not resuming:
             return None
         if not on_root(self._comm, path.exists):
@@ -81,7 +81,7 @@ class Recorder:
         on_root(self._comm, lambda: remove_results(folder, keep_checkpoint=self.saved))
         if snapshot.status == "interrupted":
             return
-        if self._checkpoints:
+        if self.checkpoints:
             self._save(snapshot, result._fields, summary=result.summary)
         if shown:
             try:
@@ -94,7 +94,7 @@ class Recorder:
             on_root(self._comm, lambda: write_summary(folder, summary))
 
     def _is_due(self) -> bool:
-        return self._checkpoints and self._comm.bcast(time.perf_counter() >= self._next_checkpoint)
+        return self.checkpoints and self._comm.bcast(time.perf_counter() >= self._next_checkpoint)
 
     def _save(self, snapshot: Snapshot, results: Sequence[Function] = (), **entries: Any) -> None:
         if (folder := self._folder) is None:

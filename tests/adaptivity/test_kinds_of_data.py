@@ -33,7 +33,7 @@ def with_function(degree):
     mesh = fdal.rectangle(cells=5)
     x = SpatialCoordinate(mesh)
     field = Function(FunctionSpace(mesh, "CG" if degree else "DG", degree)).interpolate(1 + x[0] * x[1])
-    return square(mesh, source=field, diffusion=field, state_bounds=(None, field))
+    return square(mesh, source=field, diffusion=ufl.conditional(x[0] < 0.45, 2, 1) * field, state_bounds=(None, field))
 
 
 def with_normal():

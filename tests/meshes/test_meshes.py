@@ -86,8 +86,16 @@ def test_the_shortcut_builds_the_tables_that_firedrake_would(name):
 def test_the_rows_of_a_matrix_have_the_lengths_that_firedrake_would_find(name):
     for level in Hierarchy(MESHES[name](), 1):
         theirs = assemble(TrialFunction(level.space) * firedrake.TestFunction(level.space) * dx).M.sparsity
-        own, others = shortcut.row_lengths(level.space)
+        own, others = shortcut.row_lengths(level.space, topology.edge_nodes(level.space))
         assert np.array_equal(own, theirs.nnz) and np.array_equal(others, theirs.onnz)
+
+
+@pytest.mark.parametrize("name", MESHES)
+def test_a_cell_space_leaves_later_spaces_their_orientations(name):
+    *_, level = Hierarchy(MESHES[name](), 1)
+    x = SpatialCoordinate(level.mesh)
+    for space, power in [(shortcut.cell_space(level.mesh), 1), (FunctionSpace(level.mesh, "CG", 3), 3)]:
+        assert assemble(Function(space).interpolate(x[0] ** power) * dx) == pytest.approx(1 / (power + 1))
 
 
 def test_other_releases_of_firedrake_take_the_plain_way(monkeypatch):

@@ -67,11 +67,8 @@ class CompiledMatrix(NodalMatrix):
         that spoils lies nearby on each grid, and costs a point multiplier twice the iterations.
         """
         hessian, room = self.blocks.hessian, int(work / (4 * _REPEATS_PER_RING))
-        marked = (
-            hessian > _STIFF * np.median(np.abs(hessian[:: 1 + len(hessian) // _SAMPLE]))
-            if len(hessian)
-            else hessian > 0
-        )
+        sample = np.append(np.abs(hessian[:: 1 + len(hessian) // _SAMPLE]), 0)  # A rank may have no nodes.
+        marked = hessian > _STIFF * np.median(sample)
         stiff = np.flatnonzero(marked)[:room]
         nodes, count, first, rings = np.empty(room, dtype=PETSc.IntType), Integer(len(stiff)), 0, 0
         nodes[: len(stiff)] = stiff

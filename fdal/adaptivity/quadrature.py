@@ -7,10 +7,10 @@ import numpy as np
 from FIAT import create_quadrature, ufc_simplex
 
 from fdal.discretisation.parts import Part, Probe, sizes
-from fdal.discretisation.pointwise import NotPointwise, chunks
+from fdal.discretisation.pointwise import NotPointwise
 from fdal.discretisation.sampling import Sampler
 from fdal.meshes.topology import Simplices
-from fdal.runtime.parallel import Array
+from fdal.runtime.parallel import Array, chunks
 
 
 def moments(expression: Any, part: Part, cutter: Sampler | None = None) -> Array:

@@ -11,11 +11,11 @@ import ufl
 from fdal.adaptivity.bubbles import Bubbles
 from fdal.discretisation.data import Data
 from fdal.discretisation.parts import Part, Probe
-from fdal.discretisation.pointwise import NotPointwise, chunks
+from fdal.discretisation.pointwise import NotPointwise
 from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.system import System
 from fdal.results.optimality import Answer
-from fdal.runtime.parallel import Array, anywhere
+from fdal.runtime.parallel import Array, anywhere, chunks
 
 _STEPS = {2: 12, 3: 8, 4: 4}  # Along an edge of a simplex with so many corners, between the points that are tried.
 _INSET = 1e-5  # So that a bound which jumps on a mesh line is taken from the simplex's own side.

@@ -13,10 +13,10 @@ import numpy as np
 
 from fdal.discretisation.cutting import ON_THE_ZERO, Pieces, cut
 from fdal.discretisation.parts import Part, Probe, centre, sizes
-from fdal.discretisation.pointwise import NotPointwise, Pointwise, chunks
+from fdal.discretisation.pointwise import NotPointwise, Pointwise
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import Simplices
-from fdal.runtime.parallel import Array, locate_maximum, maxima
+from fdal.runtime.parallel import Array, chunks, locate_maximum, maxima
 
 _INSET = 10 * ON_THE_ZERO  # How far towards the centre a corner's limit is taken.
 _SINGULAR = 0.01  # A limit that still moves by this share of its distance from the centre's value does not exist.

@@ -79,8 +79,10 @@ class Part:
 
     def simplices(self, halo: bool = False) -> Simplices:
         """The cells or facets that this rank owns, and with `halo` the others that it knows."""
-        if self.kind == "boundary":
+        if self.kind == "boundary" and halo:
             return facets_of(self.level.space, self._points, halo)
+        if self.kind == "boundary":
+            return self.level.outer_facets[self._points[self.level.outer_facets.points]]
         cells = cells_of(self.level.space, halo)
         return cells if self.tags is None else cells[self._points[cells.points]]
 

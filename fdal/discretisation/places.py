@@ -9,14 +9,14 @@ import ufl
 from firedrake import SpatialCoordinate
 
 from fdal.discretisation.parts import Part, Probe, centre
-from fdal.discretisation.pointwise import NotPointwise, chunks
+from fdal.discretisation.pointwise import NotPointwise
 from fdal.discretisation.switches import forgiving
 from fdal.meshes.geometry import Geometry, Kind, Names, Tags, Where, overlap, resolve_tags
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import mark
 from fdal.model.problem import Problem
 from fdal.runtime.errors import InputError
-from fdal.runtime.parallel import maxima
+from fdal.runtime.parallel import chunks, maxima
 
 _MESHER_ROUND_OFF = 1e-11  # Of the mesh's extent. Gmsh places the middle of a side at 0.4999999999987.
 _ULPS = 16

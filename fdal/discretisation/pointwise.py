@@ -16,9 +16,8 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fdal.runtime.parallel import Array
+from fdal.runtime.parallel import Array, chunks
 
-_CHUNK = 16384
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Product: np.multiply,
     classes.Division: np.divide,
@@ -51,11 +50,6 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.NotCondition: np.logical_not,
 }
 _PRODUCT_POWERS = range(1, 9)  # Those for which products are many times faster than np.power.
-
-
-def chunks(nodes: int) -> list[slice]:
-    """Few enough nodes at a time that intermediate values stay in cache."""
-    return [slice(start, start + _CHUNK) for start in range(0, nodes, _CHUNK)]
 
 
 class NotPointwise(Exception):

@@ -62,6 +62,11 @@ class Level:
         """The coordinates of the nodes that this rank owns."""
         return self.mesh.coordinates.dat.data_ro
 
+    @cached_property
+    def outer_facets(self) -> topology.Simplices:
+        """Those of the cells that this rank owns."""
+        return topology.facets_of(self.space, topology.outer_facets(self.mesh))
+
     def function(self, values: Array | float, name: str | None = None) -> Function:
         function = Function(self.space, name=name)
         function.dat.data_wo[:] = values

@@ -21,7 +21,7 @@ from pyop2 import sparsity
 
 from fdal.meshes.labels import GHOST, classify, label_facets
 from fdal.meshes.topology import NO_OVERLAP, Cones, edge_nodes
-from fdal.runtime.parallel import Array, Comm
+from fdal.runtime.parallel import Array, Comm, chunks
 
 KNOWN_RELEASE = importlib.metadata.version("firedrake").startswith("2026.10.")
 
@@ -211,19 +211,25 @@ def _global_numbers(plex: PETSc.DMPlex, vertices: Array, classes: Array, comm: C
 def _closure(cones: Cones, corners: Array, numbers: Array) -> Array:
     """Each cell's points in FIAT's order: vertices by global number, and the others by the vertices that they miss."""
     cells, width = corners.shape
-    rank = np.argsort(numbers[corners], axis=1)
-    rank += width * np.arange(cells)[:, None]
     closure = np.empty((cells, 2**width - 1), dtype=PETSc.IntType)
-    closure[:, :width] = corners.ravel()[rank]
-    closure[:, -width - 1 : -1] = cones.of[width - 1].ravel()[rank]
     closure[:, -1] = np.arange(cells)
-    if width == 4:
-        face_corners = cones.opposite(2)
-        edges = iter(range(4, 10))
-        for i in range(3):  # An edge misses two vertices: it lies on the face opposite one, and opposite the other.
-            faces = closure[:, 10 + i] - cones.points[2].start
-            sides, opposite = cones.of[2].take(faces, axis=0), face_corners.take(faces, axis=0)
-            for j in range(i + 1, 4):
-                later = np.where(opposite[:, 1] == closure[:, j], sides[:, 1], sides[:, 2])
-                closure[:, next(edges)] = np.where(opposite[:, 0] == closure[:, j], sides[:, 0], later)
+    face_corners = cones.opposite(2) if width == 4 else None
+    for chunk in chunks(cells):
+        rank = np.argsort(numbers[corners[chunk]], axis=1)
+        rank += width * np.arange(len(rank))[:, None]
+        closure[chunk, :width] = corners[chunk].ravel()[rank]
+        closure[chunk, -width - 1 : -1] = cones.of[width - 1][chunk].ravel()[rank]
+        if face_corners is not None:
+            _fill_in_edges(closure[chunk], cones, face_corners)
     return closure
+
+
+def _fill_in_edges(closure: Array, cones: Cones, face_corners: Array) -> None:
+    """An edge of a tetrahedron misses two vertices: it lies on the face opposite one, and there opposite the other."""
+    edges = iter(range(4, 10))
+    for i in range(3):
+        faces = closure[:, 10 + i] - cones.points[2].start
+        sides, opposite = cones.of[2].take(faces, axis=0), face_corners.take(faces, axis=0)
+        for j in range(i + 1, 4):
+            later = np.where(opposite[:, 1] == closure[:, j], sides[:, 1], sides[:, 2])
+            closure[:, next(edges)] = np.where(opposite[:, 0] == closure[:, j], sides[:, 0], later)

@@ -14,7 +14,7 @@ from firedrake.petsc import PETSc
 from fdal.meshes.geometry import KINDS, LABELS, Kind, marks, present_tags, stratum_of
 from fdal.runtime.errors import InputError
 from fdal.runtime.native import Integer, call, petsc
-from fdal.runtime.parallel import Array, anywhere
+from fdal.runtime.parallel import Array, anywhere, chunks
 
 # P1 assembly needs no halo cells.
 NO_OVERLAP = {"overlap_type": (DistributedMeshOverlapType.NONE, 0)}
@@ -66,8 +66,9 @@ class Cones:
     def opposite(self, depth: int) -> Array:
         """For each simplex of this dimension, the vertex that lies opposite each of its facets."""
         result = np.empty_like(self.of[depth])
-        for column, facets in enumerate(self.of[depth].T):
-            result[:, column] = self._sums[self.points[depth]] - self._sums[facets]
+        own = self._sums[self.points[depth], None]
+        for chunk in chunks(len(result)):
+            result[chunk] = own[chunk] - self._sums.take(self.of[depth][chunk])
         return result
 
     def complete(self, marked: Array) -> None:

@@ -1,4 +1,4 @@
-"""Collective helpers. Every rank must call each of them, and every rank gets the same answer."""
+"""Helpers for the arrays of each rank. All ranks must call those with a communicator, and get the same answer."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,6 +10,13 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Comm = MPI.Intracomm
 T = TypeVar("T")
+
+_CHUNK = 16384
+
+
+def chunks(count: int) -> list[slice]:
+    """Of a rank's own nodes or cells: few enough at a time that intermediate values stay in cache."""
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
 
 
 def _reduce(comm: Comm, values: list[Any], operation: MPI.Op) -> list[float]:

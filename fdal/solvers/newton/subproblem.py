@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdal.discretisation.pointwise import chunks
 from fdal.discretisation.system import System
 from fdal.model.settings import Settings
 from fdal.runtime import sparse
-from fdal.runtime.parallel import Array, maxima, totals
+from fdal.runtime.parallel import Array, chunks, maxima, totals
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.newton.measures import Measures
 

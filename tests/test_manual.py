@@ -28,7 +28,7 @@ def test_python_blocks(name, folder, monkeypatch):
     assert names["result"].status == "converged"
 
 
-@pytest.mark.parametrize("name", ["docs/solvers.md", "docs/output.md", "docs/answers.md"])
+@pytest.mark.parametrize("name", ["docs/solvers.md", "docs/output.md", "docs/answers.md", "docs/adaptive.md"])
 def test_shell_blocks(name, shell):
     (shell.folder / "examples").symlink_to(CHECKOUT / "examples")
     for line in "".join(blocks(name, "sh")).splitlines():

@@ -10,8 +10,9 @@ from itertools import pairwise
 from typing import Any
 
 _SAFETY = 1.25  # On the signed estimate.
-_CHECKS = 2  # Pairs of meshes that are looked at. One may agree by chance.
-_UNSEEN = 2  # Two meshes err alike, so their disagreement is only about half of the coarser one's error.
+# Factors on the disagreement of the last pair of meshes, which err alike, and of the pair before it, since
+# one pair may agree by chance.
+_CHECKS = (2, 1)
 _UNCHECKED_SHARE, _LEAST_SHARE, _MOST_SHARE = 0.1, 0.015, 2
 _SOLVER_NOISE = 0.1  # Of `tol`: the relative error in J that the solver alone may leave.
 
@@ -21,8 +22,9 @@ def error_bound(levels: Sequence[Mapping[str, Any]], tol: float) -> tuple[float,
     last, known = levels[-1], [level for level in levels if _is_estimated(level)]
     if not _is_estimated(last):
         return math.inf, False
-    shares = [_UNSEEN * _disagreement(*pair) for pair in pairwise(known[-_CHECKS - 1 :])]
-    is_checked = len(shares) == _CHECKS
+    pairs = list(pairwise(known))[::-1]
+    shares = [factor * _disagreement(*pair) for factor, pair in zip(_CHECKS, pairs, strict=False)]
+    is_checked = len(shares) == len(_CHECKS)
     share = min(max([*shares, _LEAST_SHARE if is_checked else _UNCHECKED_SHARE]), _MOST_SHARE)
     noise = _SOLVER_NOISE * tol * abs(last["objective"])
     return _SAFETY * abs(last["signed_error"]) + share * last["gross_error"] + noise, is_checked

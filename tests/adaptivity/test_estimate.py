@@ -13,7 +13,7 @@ pytestmark = pytest.mark.mpi
 CASES = known.EXAMPLES.parent / "tests" / "cases"
 CHANCE = 0.02  # Errors of opposite sign may cancel to less than this share, which no estimate should count on.
 NODES = {
-    known.example_2: 2000,
+    known.example_2: 5000,
     known.example_3: 4000,
     known.plate: 2000,
     known.line_multiplier: 2000,

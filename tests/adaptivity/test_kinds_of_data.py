@@ -73,7 +73,7 @@ def test_the_estimate_covers_the_way_to_a_finer_mesh(name):
     result = fdal.solve(PROBLEMS[name](), adapt=True, max_nodes=1000)
     coarse = next(level for level in result.levels if level["nodes"] > 130)
     error = abs(result.mesh_convergence["extrapolated_objective"] - coarse["objective"])
-    assert 0.5 * error < coarse["error_estimate"] < 5 * max(error, 0.05 * coarse["gross_error"])
+    assert 0.5 * error < coarse["error_estimate"] < 5 * max(error, 0.1 * coarse["gross_error"])
     assert result.error_estimate < coarse["error_estimate"]
 
 

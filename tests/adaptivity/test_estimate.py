@@ -5,6 +5,7 @@ from dataclasses import replace
 import known
 import numpy as np
 import pytest
+from firedrake import COMM_SELF
 
 import fdal
 
@@ -76,9 +77,11 @@ def test_the_estimate_sees_the_staircase_of_a_region():
 
 
 def test_the_meshes_do_not_depend_on_the_units():
+    """On one rank, since a partition moves the estimate by a percent, and with it the choice of the next mesh."""
+
     def plate(metre, kelvin):
         return fdal.Problem(
-            fdal.rectangle(lower=(7 * metre, 0), upper=(8 * metre, 0.7 * metre), cells=(7, 5)),
+            fdal.rectangle(lower=(7 * metre, 0), upper=(8 * metre, 0.7 * metre), cells=(7, 5), comm=COMM_SELF),
             diffusion=metre**2,
             nonlinearity=lambda x, y: y,
             target=lambda x: kelvin * (x[0] / metre - 7) ** 2 * (1 + x[1] / metre),
@@ -87,8 +90,8 @@ def test_the_meshes_do_not_depend_on_the_units():
         )
 
     first, second = (fdal.solve(plate(*units), adapt=True, accuracy=3e-3) for units in [(1, 1), (1e-4, 300)])
-    assert second.nodes == pytest.approx(first.nodes, rel=0.05)
-    assert second.error_estimate / second.objective == pytest.approx(first.error_estimate / first.objective, rel=0.2)
+    assert second.nodes == first.nodes
+    assert second.error_estimate / second.objective == pytest.approx(first.error_estimate / first.objective, rel=1e-3)
 
 
 @pytest.mark.parametrize("control_target", [0, 0.5], ids=["J is positive", "J is 0"])

@@ -31,7 +31,7 @@ scaling:
 	for study in $(STUDIES); do "$$python" -m fdal scaling $$study --site $(SITE) $(SCALING); done
 
 # The tests on one rank run as two processes, side by side.
-SLOW_HALF := tests/solvers tests/discretisation tests/adaptivity
+SLOW_HALF := tests/solvers tests/discretisation
 
 test:
 	$(PYTHON)

@@ -1,11 +1,11 @@
 """`fdal.solve`: the solvers, with the display, the history and the files listening."""
 
-import functools
 import inspect
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any, Literal, ParamSpec
 
@@ -26,11 +26,14 @@ from fdal.runtime.memory import release_memory
 from fdal.runtime.parallel import Comm, anywhere
 from fdal.runtime.timing import Stopwatch
 from fdal.solvers.events import Listener, Snapshot
-from fdal.solvers.outer.sequencing import Stage, sequence
+from fdal.solvers.outer.groundwork import Groundwork
+from fdal.solvers.outer.sequencing import Restart, Stage, sequence
 from fdal.storage.recorder import Recorder
 from fdal.storage.warm import restart_from_result
 
 _FEW_NODES_PER_RANK = 20000  # Below this, messages outweigh work.
+
+Start = Callable[[int, Settings], Restart]  # For a solve whose finest level has this number.
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -52,7 +55,7 @@ def _suggesting_names(function: Callable[_Arguments, Result]) -> Callable[_Argum
     """Make a misspelt keyword an InputError with a suggestion, as it is in a problem file."""
     known = inspect.signature(function).parameters
 
-    @functools.wraps(function)
+    @wraps(function)
     def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> Result:
         if unknown := [name for name in keywords if name not in known]:
             raise InputError(*(Mistake(name, f"unknown option; {suggestion(name, known)}") for name in unknown))
@@ -136,7 +139,7 @@ def solve(
     if not isinstance(start, Result | None):
         raise InputError.about("start", f"must be an fdal.Result, not {type(start).__name__}")
     job = Job(None if output is None else Path(output), fields, overwrite, checkpoint, resume, max_time, verbose)
-    return run(problem, options, job, Stopwatch(), start)
+    return run(problem, options, job, Stopwatch(), partial(restart_from_result, start) if start else None)
 
 
 def run(
@@ -144,10 +147,11 @@ def run(
     options: Mapping[str, Any],
     job: Job,
     stopwatch: Stopwatch,
-    start: Result | None = None,
+    start: Start | None = None,
     hierarchy: Hierarchy | None = None,
+    groundwork: Groundwork | None = None,
 ) -> Result:
-    """`solve`, on a stopwatch that may have been running, and on meshes that may have been made."""
+    """`solve`, on a stopwatch that may have been running, and on meshes and groundwork that may have been made."""
     settings, comm = Settings.from_options({**problem.defaults, **options}), problem.mesh.comm
     check_values({} if job.max_time is None else {"max_time": job.max_time}).report()
     job = replace(job, checkpoint=job.checkpoint or job.resume)
@@ -167,11 +171,12 @@ def run(
     ):
         restart = recorder.open(job.overwrite, job.resume, job.fields, hierarchy.finest, settings.adapt)
         if restart is None and start is not None:
-            restart = restart_from_result(start, hierarchy.finest, settings)
+            restart = start(hierarchy.finest, settings)
         listener = _listener(problem.mesh.comm, job, recorder, display, stopwatch)
         adaptive = AdaptiveMeshes(hierarchy, settings, restart, recorder) if settings.adapt else None
         levels, review = (adaptive, adaptive.review) if adaptive else (hierarchy, None)
-        stages = sequence(problem, levels, hierarchy.finest, settings, listener, stopwatch, restart, review)
+        groundwork = groundwork or Groundwork()
+        stages = sequence(problem, levels, hierarchy.finest, settings, listener, stopwatch, restart, review, groundwork)
         with closing(stages), stopwatch.phase("report"):
             result, snapshot, shown = _reported(stages, settings, job, recorder, adaptive)
         result.summary.update(seconds=comm.bcast(stopwatch.seconds()), peak_memory_mb=peak_memory_mb(comm))

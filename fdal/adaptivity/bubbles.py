@@ -22,6 +22,7 @@ from firedrake.petsc import PETSc
 from fdal.adaptivity.bubble_solver import BubbleSolver
 from fdal.discretisation import forms
 from fdal.discretisation.data import Data
+from fdal.discretisation.literals import generic
 from fdal.discretisation.parts import Part
 from fdal.meshes.geometry import Geometry, tagged
 from fdal.meshes.hierarchy import Level
@@ -99,7 +100,7 @@ class Bubbles:
         equation = forms.state_equation(data, y, u, v)
         residual = assemble_by_place(_with_degree(equation, degree))
         slopes = assemble_by_place(_with_degree(ufl.derivative(forms.lagrangian(data, y, u, p, 0), y, v), degree))
-        matrix = assemble(_with_degree(ufl.derivative(equation, y, TrialFunction(space)), 2)).petscmat
+        matrix = assemble(generic(_with_degree(ufl.derivative(equation, y, TrialFunction(space)), 2))).petscmat
         held, given = _given_bubbles(data, edges, y, bulge)
         residual = residual + sparse.multiply(matrix, given)
         matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + np.flatnonzero(held)).astype(PETSc.IntType))
@@ -141,6 +142,6 @@ def _given_bubbles(data: Data, edges: Edges, y: Function, bulge: Function | None
         if isinstance(condition.nodal, Function):
             value, x = data.unsampled(condition.nodal), SpatialCoordinate(mesh)
             value = value if bulge is None else ufl.replace(value, {x: x + bulge})
-            misses = Function(space).interpolate(value).dat.data_ro - edges.between(y.dat.data_ro)
+            misses = Function(space).interpolate(generic(value)).dat.data_ro - edges.between(y.dat.data_ro)
             given = np.where(nodes & edges.are_edges & np.isfinite(misses), misses, given)
     return held, given

@@ -94,6 +94,10 @@ def given(arguments: argparse.Namespace, names: list[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
+def report_as_flags(mistakes: Mistakes) -> None:
+    Mistakes(mistake.renamed("--" + mistake.key.replace("_", "-")) for mistake in mistakes).report()
+
+
 def _check(arguments: argparse.Namespace) -> None:
     """All that can be refused before Firedrake has loaded."""
     mistakes = check_values(given(arguments, [*_SETTINGS, "alpha", "cells", "max_time"]))
@@ -106,7 +110,7 @@ def _check(arguments: argparse.Namespace) -> None:
             launch.on_root(lambda: check_folder(arguments.output, arguments.overwrite, arguments.resume))
     elif arguments.resume:
         mistakes.add("resume", "needs the --output folder that holds the checkpoint")
-    Mistakes(mistake.renamed("--" + mistake.key.replace("_", "-")) for mistake in mistakes).report()
+    report_as_flags(mistakes)
 
 
 def _problem(arguments: argparse.Namespace) -> "fdal.Problem":

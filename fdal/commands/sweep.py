@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import Any
 
 import fdal
-from fdal.commands.solve import NOT_CONVERGED, STOPPED_EARLY, add_problem_arguments, assignments, given
+from fdal.commands.solve import NOT_CONVERGED, STOPPED_EARLY, add_problem_arguments, assignments, given, report_as_flags
 from fdal.model.settings import check_values
 from fdal.runtime import interruption, launch
-from fdal.runtime.errors import InputError, Mistakes
+from fdal.runtime.errors import InputError
 from fdal.storage.folder import SWEEP_FIGURES, SWEEP_PICTURE, SWEEP_TABLE, fresh_folder, lock_folder
 from fdal.storage.ownership import make_way, remove_ours
 from fdal.storage.spreadsheets import write_csv
@@ -87,8 +87,7 @@ def _draw(folder: Path, problem: "fdal.Problem", name: str, rows: list[dict[str,
 
 def run(arguments: argparse.Namespace) -> int:
     name, values = _varied(arguments.vary)
-    mistakes = check_values(given(arguments, [*_OPTIONS, "cells"]))
-    Mistakes(mistake.renamed("--" + mistake.key.replace("_", "-")) for mistake in mistakes).report()
+    report_as_flags(check_values(given(arguments, [*_OPTIONS, "cells"])))
     with interruption.catching_signals(), ExitStack() as held:
         launch.start_firedrake([])
         from fdal.api import Job

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction, TrialFunction
-from firedrake.petsc import PETSc
+from firedrake import Function
 from scipy.sparse import csc_array, hstack
 
 from fdal.discretisation import forms
@@ -14,43 +13,32 @@ from fdal.discretisation.control import Actuators, Branch, Field
 from fdal.discretisation.data import Data
 from fdal.discretisation.forms import Term, by_variable
 from fdal.discretisation.identity import identity
-from fdal.discretisation.nodal import NodalFunction, Values, derivative, evaluated, is_affine, shares
+from fdal.discretisation.nodal import NodalFunction, Values, derivative, evaluated, is_affine, summed
+from fdal.discretisation.operator import operator_of
 from fdal.discretisation.sampling import HUGE, values_of
 from fdal.discretisation.switches import depends_on
 from fdal.discretisation.system import StateCost, System
 from fdal.meshes.hierarchy import Level
-from fdal.meshes.shortcut import assembled
-from fdal.runtime import sparse
-from fdal.runtime.errors import InputError
+from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import Array, anywhere, totals
 
 
-def discretise(data: Data) -> System:
+def discretise(data: Data, memo: Memo | None = None) -> System:
+    """`memo` may hold the matrices of earlier data on this level, and takes in those of these."""
     level, fixed = data.level, np.flatnonzero(data.fixed)
     y, u = Function(level.space), Function(level.space)
     state_costs, _, _ = by_variable(forms.cost(data, y, u), y, u)
     reactions, _, loads = by_variable(forms.sinks(data, y, u), y, u)
 
-    stiffness = _operator(data)
-    diagonal = sparse.diagonal(stiffness)
-    if anywhere(level.comm, ~(np.isfinite(diagonal) & (diagonal > 0))):
-        raise InputError.about("diffusion", "vanishes around a node, or the mesh has a cell of no volume")
-    load = -_summed(loads, level)
-    if anywhere(level.comm, data.fixed):
-        load -= sparse.multiply(stiffness, data.fixed_values)
-        stiffness = sparse.decoupled(stiffness, data.fixed)
-
+    operator, from_fixed = operator_of(data, memo or Memo())
     constrained, state_bounds = bounds_on_state(data)
     return System(
         comm=level.comm,
         dimension=level.mesh.topological_dimension,
-        stiffness=stiffness,
-        adjoint_stiffness=stiffness if forms.is_symmetric(data) else stiffness.transpose(PETSc.Mat()),
-        stiffness_diagonal=diagonal,
-        exchange=_summed(forms.exchanges(data), level),
+        **operator._asdict(),
         reaction=NodalFunction(reactions, y, [0, 1, 2], level),
         linear=all(is_affine(term.integrand, y) for term in reactions),
-        load=load,
+        load=from_fixed - summed(loads, level),
         fixed=fixed,
         fixed_values=data.fixed_values[fixed],
         mass=data.domain.mass,
@@ -60,18 +48,6 @@ def discretise(data: Data) -> System:
         control=_actuators(data, y, u) if data.problem.actuators else _field(data, y, u),
         identify=partial(identity, data),
     )
-
-
-def _operator(data: Data) -> PETSc.Mat:
-    space = data.level.space
-    matrix = assembled(forms.operator(data, TrialFunction(space), TestFunction(space)), space)
-    stiffness = sparse.without_zeros(matrix)
-    matrix.destroy()
-    return stiffness
-
-
-def _summed(terms: list[Term], level: Level) -> Array:
-    return sum(map(shares, terms), np.zeros(len(level.points)))
 
 
 def _state_cost(terms: list[Term], y: Function, data: Data) -> StateCost:

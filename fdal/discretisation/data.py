@@ -13,8 +13,8 @@ from firedrake import Constant, Function
 from fdal.discretisation.advection import RESOLVED, cell_peclet
 from fdal.discretisation.boundary import Given, fixed_nodes, read_conditions
 from fdal.discretisation.intake import Bounds, Intake
+from fdal.discretisation.literals import generic
 from fdal.discretisation.parts import Part
-from fdal.discretisation.places import Places
 from fdal.discretisation.sampling import HUGE, Nodal, Sampler, values_of
 from fdal.discretisation.switches import substituted
 from fdal.meshes.hierarchy import Level
@@ -40,11 +40,13 @@ class Data:
         on_nodes: bool = False,
         finest: bool = True,
         sampler: type[Sampler] = Sampler,
-        places: Places | None = None,
+        earlier: "Data | None" = None,
     ) -> None:
         problem.mistakes_in_numbers().report()
         self.problem, self.level, self._on_nodes = problem, level, on_nodes
-        self._intake = intake = Intake(problem, level, partial(sampler, on_nodes=on_nodes), finest, places)
+        known = earlier._intake if earlier else None
+        self._intake: Intake = Intake(problem, level, partial(sampler, on_nodes=on_nodes), finest, known)
+        intake = self._intake
         self.places, self.translator, self.sampler = intake.places, intake.translator, intake.sampler
         self.doubts = intake.doubts
         self._given: dict[str, Any] = {}
@@ -93,11 +95,9 @@ class Data:
         """These data for a control field, or else the data as each actuator sees them."""
         return self._actuators or [self]
 
-    def for_problem(self, problem: Problem) -> "Data":
-        """The data of a problem with the same mesh and places."""
-        places = copy(self.places)
-        places.origins = {}
-        return Data(problem, self.level, self._on_nodes, places=places)
+    def for_problem(self, problem: Problem, finest: bool = True) -> "Data":
+        """The data of a problem with the same mesh and places. They share what is equal, and have no `unsampled`."""
+        return Data(problem, self.level, self._on_nodes, finest, earlier=self)
 
     def within(self, region: Part) -> "Data":
         """A copy whose domain is this region, so that a source that jumps at its edge counts on its own side."""
@@ -201,7 +201,7 @@ class Data:
 
     def _largest_peclet(self) -> float:
         numbers = Function(cell_space(self.level.mesh))
-        numbers.interpolate(cell_peclet(self.velocity, self.diffusion, self.level.mesh))
+        numbers.interpolate(generic(cell_peclet(self.velocity, self.diffusion, self.level.mesh)))
         return maxima(self.level.comm, numbers.dat.data_ro)[0]
 
     def _check_within_state_bounds(self, given: Given, typed_bounds: Bounds) -> None:

@@ -4,16 +4,18 @@ Everything is P1. The operator is integrated over the cells. Every other term is
 with its data at the nodes. docs/contributing.md shows how to add one.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import ufl
-from firedrake import Function, TestFunction, derivative
+from firedrake import Function, TestFunction, TrialFunction, derivative
 from ufl import Form, dot, grad, inner
 from ufl.algorithms import estimate_total_polynomial_degree
 
 from fdal.discretisation.advection import upwind_diffusion
 from fdal.discretisation.data import Data
+from fdal.discretisation.literals import signature
 from fdal.discretisation.parts import Part
 from fdal.discretisation.switches import absolute, depends_on
 
@@ -32,6 +34,10 @@ class Term:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "integrand", ufl.as_ufl(self.integrand))
+
+    @property
+    def signature(self) -> Hashable:
+        return self.part, signature(self.integrand)
 
 
 def cost(data: Data, y: Any, u: Any) -> list[Term]:
@@ -56,7 +62,10 @@ def control_cost(data: Data, u: Any) -> list[Term]:
 
 
 def sinks(data: Data, y: Any, u: Any) -> list[Term]:
-    """The state equation is: operator + sinks = 0. Each term is any smooth function of y, or a multiple of u."""
+    """The state equation is: transport + exchanges y + sinks = 0.
+
+    Each sink is any smooth function of y, or a multiple of u.
+    """
     return [
         Term("the nonlinearity", data.nonlinearity(y), data.domain),
         Term(SOURCE, -data.source, data.domain),
@@ -71,9 +80,9 @@ def exchanges(data: Data) -> list[Term]:
     return [Term("the boundary conditions", flux.coefficient, flux.part) for flux in data.fluxes]
 
 
-def operator(data: Data, y: Any, v: Any) -> Form:
-    """(A y, v)."""
-    return transport(data, y, v) + _lumped(exchanges(data), y * v)
+def pointwise_terms(data: Data, y: Any, u: Any) -> list[Term]:
+    """All of the state equation but its transport."""
+    return [*sinks(data, y, u), *(replace(term, integrand=term.integrand * y) for term in exchanges(data))]
 
 
 def transport(data: Data, y: Any, v: Any) -> Form:
@@ -88,13 +97,19 @@ def transport(data: Data, y: Any, v: Any) -> Form:
     return form
 
 
+def transport_signature(data: Data) -> Hashable:
+    """Equal for data with the same `transport`."""
+    form = transport(data, TrialFunction(data.level.space), TestFunction(data.level.space))
+    return tuple(signature(integral.integrand()) for integral in form.integrals())
+
+
 def is_symmetric(data: Data) -> bool:
     """Whether the operator surely is."""
     return not data.diffusion.ufl_shape and data.velocity is None
 
 
 def state_equation(data: Data, y: Any, u: Any, v: Any) -> Form:
-    return operator(data, y, v) + _lumped(sinks(data, y, u), v)
+    return transport(data, y, v) + _lumped(pointwise_terms(data, y, u), v)
 
 
 def lagrangian(data: Data, y: Any, u: Any, p: Any, mu: Any) -> Form:

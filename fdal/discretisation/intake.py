@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from fdal.meshes.geometry import Kind, Where
 from fdal.meshes.hierarchy import Level
 from fdal.model.problem import Datum, Problem
 from fdal.runtime.errors import InputError, Mistake, Mistakes
+from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import Array, anywhere, locate_maximum
 from fdal.runtime.text import format_point
 
@@ -29,26 +31,27 @@ _ZERO = 1e-15  # sin(π) is not quite 0, and may be all that a boundary shows of
 class Intake:
     """Each method notes its mistakes under a key, and then returns a harmless value so that the others still show.
 
-    Unless this is the `finest` mesh, mistakes that a finer one may not have go to `doubts`. `places` that are given
-    have been declared already.
+    Unless this is the `finest` mesh, mistakes that a finer one may not have go to `doubts`. What an `earlier` one
+    has put on this level is not made again, and its places stand for this problem's.
     """
 
     def __init__(
         self,
         problem: Problem,
         level: Level,
-        sampler: Callable[[Level, Places], Sampler],
+        sampler: Callable[[Level, Places, Memo], Sampler],
         finest: bool,
-        places: Places | None = None,
+        earlier: "Intake | None" = None,
     ):
         self.level, self.mistakes = level, Mistakes()
         self.doubts = self.mistakes if finest else Mistakes()
         self.warnings: list[str] = []
-        self.places = places or Places(level, problem)
-        self.translator = Translator(level, self.places)
-        self.sampler = sampler(level, self.places)
+        self.places: Places = earlier.places.without_origins() if earlier else Places(level, problem)
+        self.memo: Memo = Memo(earlier.memo if earlier else None)
+        self.translator = Translator(level, self.places, self.memo)
+        self.sampler = sampler(level, self.places, self.memo)
         self.places_may_change = bool(problem.regions or problem.boundaries)
-        for table, kind, conditions in () if places else problem.declared_places():
+        for table, kind, conditions in () if earlier else problem.declared_places():
             for name, condition in conditions.items():
                 with self.checking(f"{table}.{name}"):
                     self.places.declare(kind, name, self.translator.indicator(condition))
@@ -90,9 +93,11 @@ class Intake:
 
     def nonlinearity(self, key: str, datum: Datum, part: Part) -> Callable[[Any], Any]:
         """A datum that may depend on the state, as a function of y."""
-        state, nodal = Function(self.level.space), ufl.as_ufl(0)
+        state, nodal = self.memo.get("state", lambda: Function(self.level.space)), ufl.as_ufl(0)
         with self.checking(key):
-            nodal = nodal_nonlinearity(self.translator.expression(datum, state), state, self.sampler, part)
+            expression = self.translator.expression(datum, state)
+            make = partial(nodal_nonlinearity, expression, state, self.sampler, part)
+            nodal = self.memo.get(("nonlinearity", expression, part), make)
         return lambda y: ufl.replace(nodal, {state: y})
 
     def bounds(self, key: str, data: Any, part: Part, sample: Callable[[Any, Part, int], Nodal]) -> Bounds:
@@ -112,9 +117,10 @@ class Intake:
     def disorder(self, low: Any, high: Any, nodes: Array) -> str | None:
         """By how much and where `low` is above `high`, if it is."""
         difference = np.where(nodes, low - high, 0)
+        if not anywhere(self.level.comm, difference > _ROUND_OFF * np.abs(low) + _ZERO):
+            return None
         amount, point = locate_maximum(self.level.comm, difference, self.level.points)
-        beyond_round_off = anywhere(self.level.comm, difference > _ROUND_OFF * np.abs(low) + _ZERO)
-        return f"by {amount:.4g} at {format_point(point)}" if beyond_round_off else None
+        return f"by {amount:.4g} at {format_point(point)}"
 
     def require_order(self, key: str, low: Any, high: Any, nodes: Array, complaint: str, advice: str) -> None:
         if where := self.disorder(low, high, nodes):

@@ -15,7 +15,7 @@ from fdal.discretisation.cutting import ON_THE_ZERO, Pieces, cut
 from fdal.discretisation.parts import Part, Probe, centre, sizes
 from fdal.discretisation.pointwise import NotPointwise, Pointwise
 from fdal.meshes.hierarchy import Level
-from fdal.meshes.topology import Simplices
+from fdal.meshes.topology import SLANT, Simplices
 from fdal.runtime.parallel import Array, chunks, locate_maximum, maxima
 
 _INSET = 10 * ON_THE_ZERO  # How far towards the centre a corner's limit is taken.
@@ -25,7 +25,6 @@ _JUMP = 0.01  # A change that outlasts the bisections is a jump if it is this sh
 _FAR_BELOW = 0.2
 _ROUND_OFF = 1e-12
 _CUT_AT_ONCE = 256  # Simplices, each of which may come apart into thousands of pieces.
-_SLANT = np.array([1, 0.7548776662, 0.5698402910])  # No edge of an ordinary mesh is normal to this direction.
 
 
 class Switch:
@@ -86,7 +85,7 @@ class Jumps:
         # The corners go in an order that depends on neither the numbering nor the ranks, and so do the pieces.
         points = level.mesh.coordinates.dat.data_ro_with_halos
         ring = simplices[around]
-        order = np.argsort(points[ring.nodes] @ _SLANT[: points.shape[1]], axis=1)
+        order = np.argsort(points[ring.nodes] @ SLANT[: points.shape[1]], axis=1)
         self.simplices = Simplices(np.take_along_axis(ring.nodes, order, axis=1), ring.cells, ring.points)
         self._sizes = np.empty(len(ring))
         self._given = np.empty(ring.nodes.shape)  # What each simplex gives to each of its corners.
@@ -129,7 +128,7 @@ class Jumps:
     def hidden_layer(self) -> list[list[float]]:
         """The centre of a simplex whose least value is far below those at all its corners, if any rank has one."""
         points = self._level.mesh.coordinates.dat.data_ro_with_halos[self.simplices.nodes[self._hiding]].mean(axis=1)
-        depth, point = locate_maximum(self._level.comm, points @ _SLANT[: points.shape[1]], points)
+        depth, point = locate_maximum(self._level.comm, points @ SLANT[: points.shape[1]], points)
         return [point] if depth > -np.inf else []
 
     def _limits(self, simplices: Simplices) -> Array:

@@ -50,6 +50,10 @@ def shares(term: Term) -> Array:
         return term.part.load(term.integrand)
 
 
+def summed(terms: Sequence[Term], level: Level) -> Array:
+    return sum(map(shares, terms), np.zeros(len(level.points)))
+
+
 class NodalFunction:
     """Some derivatives of a sum of terms in one variable. Each term is weighted by its part's mass at the node."""
 

@@ -1,18 +1,19 @@
 """Parts of one mesh, and evaluating expressions inside their cells or facets."""
 
 from functools import cached_property
-from math import factorial, prod
+from math import prod
 from typing import Any
 
 import numpy as np
 import ufl
 from firedrake import Function, TestFunction, assemble, op2
 
+from fdal.discretisation.literals import generic
 from fdal.discretisation.pointwise import NotPointwise, Program, is_p0, is_p1
 from fdal.meshes.geometry import Kind, Tags, tagged
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import Simplices, cells_of, facets_of, outer_facets
-from fdal.runtime.parallel import Array, anywhere
+from fdal.runtime.parallel import Array, anywhere, chunks
 
 
 class Part:
@@ -32,7 +33,12 @@ class Part:
 
     @cached_property
     def mass(self) -> Array:
-        return self.load(1)
+        """Firedrake is slow to find the cells of a tag, which many a region needs for nothing else."""
+        return self._mass_of(self.simplices().nodes) if self.kind == "region" and self.tags else self.load(1)
+
+    def _mass_of(self, nodes: Array) -> Array:
+        """Of the simplices with these corners."""
+        return self.level.collect(nodes, self._sizes_of(nodes)[:, None] / nodes.shape[1])
 
     def common_mass(self, other: "Part") -> Array:
         """Each node's share of what both parts have."""
@@ -42,9 +48,7 @@ class Part:
             return (other if self.tags is None else self).mass
         if not anywhere(self.level.comm, both := self._points & other._points):
             return np.zeros(len(self.level.points))
-        nodes = self.own_simplices.nodes[both[self.own_simplices.points]]
-        shares = sizes(self.level.mesh.coordinates.dat.data_ro_with_halos[nodes]) / nodes.shape[1]
-        return self.level.collect(nodes, shares[:, None])
+        return self._mass_of(self.own_simplices.nodes[both[self.own_simplices.points]])
 
     @cached_property
     def own_simplices(self) -> Simplices:
@@ -53,7 +57,13 @@ class Part:
     @cached_property
     def sizes(self) -> Array:
         """Of `own_simplices`."""
-        return sizes(self.level.mesh.coordinates.dat.data_ro_with_halos[self.own_simplices.nodes])
+        return self._sizes_of(self.own_simplices.nodes)
+
+    def _sizes_of(self, nodes: Array) -> Array:
+        points, found = self.level.mesh.coordinates.dat.data_ro_with_halos, np.empty(len(nodes))
+        for chunk in chunks(len(nodes)):
+            found[chunk] = sizes(points.take(nodes[chunk], axis=0))
+        return found
 
     @cached_property
     def gradients(self) -> Array:
@@ -106,7 +116,7 @@ class Part:
         if self.is_empty:
             return np.zeros(len(self.level.points))
         measure = self.accurate if accurate else self.lumped
-        return assemble(expression * TestFunction(self.level.space) * measure).dat.data_ro
+        return assemble(generic(expression * TestFunction(self.level.space) * measure)).dat.data_ro
 
     def mean(self, expression: Any, accurate: bool = False) -> Array:
         """At each node of the part, the mean of the values that the cells or facets around it give there."""
@@ -150,11 +160,14 @@ class Probe:
 def sizes(corners: Array) -> Array:
     """The lengths, areas or volumes of simplices, from the coordinates of their corners."""
     edges = corners[:, 1:] - corners[:, :1]
-    if edges.shape[1] == edges.shape[2]:
-        return np.abs(np.linalg.det(edges)) / factorial(edges.shape[1])
     if edges.shape[1] == 1:
         return np.linalg.norm(edges[:, 0], axis=1)
-    return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+    if edges.shape[2] == 2:
+        return np.abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0]) / 2
+    normals = np.cross(edges[:, 0], edges[:, 1])
+    if edges.shape[1] == 2:
+        return np.linalg.norm(normals, axis=1) / 2
+    return np.abs(np.einsum("nd,nd->n", normals, edges[:, 2])) / 6
 
 
 def centre(corners: int) -> Array:

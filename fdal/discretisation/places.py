@@ -1,5 +1,6 @@
 """The regions and boundaries of a problem on one mesh, whether the mesh has tags for them or a condition gives them."""
 
+from copy import copy
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -39,6 +40,12 @@ class Places:
         self._conditions: dict[tuple[Kind, int], Any] = {}  # That of each declared tag.
         self.origins: dict[Any, Any] = {}  # What each stand-in on this mesh stands for: nodal values, or a staircase.
         self._parts: dict[tuple[Kind, Tags | None], Part] = {}
+
+    def without_origins(self) -> "Places":
+        """A copy for other data."""
+        places = copy(self)
+        places.origins = {}
+        return places
 
     def names(self, kind: Kind) -> Names:
         return {**Geometry.of(self._base_mesh).names(kind), **self._declared[kind]}

@@ -1,5 +1,6 @@
 """UFL expressions as values at the nodes. docs/method.md gives the rule for each kind of datum."""
 
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,6 +9,7 @@ from firedrake import Constant, Function, TestFunction, assemble, interpolate, o
 from ufl.algorithms.analysis import extract_type
 
 from fdal.discretisation.jumps import Jumps, Switch
+from fdal.discretisation.literals import generic
 from fdal.discretisation.parts import Part
 from fdal.discretisation.places import Places
 from fdal.discretisation.pointwise import NotPointwise, Pointwise
@@ -15,6 +17,7 @@ from fdal.discretisation.switches import switches
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.shortcut import cell_space
 from fdal.runtime.errors import InputError
+from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import Array, anywhere, locate_maximum
 from fdal.runtime.text import format_point
 
@@ -34,10 +37,9 @@ def values_of(nodal: Nodal) -> Any:
 class Sampler:
     """With `on_nodes`, a jump between the nodes is not looked for, as in the paper."""
 
-    def __init__(self, level: Level, places: Places, on_nodes: bool, unbiased: bool = False) -> None:
+    def __init__(self, level: Level, places: Places, memo: Memo, on_nodes: bool, unbiased: bool = False) -> None:
         self.level, self._places, self._on_nodes, self._unbiased = level, places, on_nodes, unbiased
-        self.domain = places.part("region", "all")
-        self._switches: dict[Any, Switch] = {}
+        self.domain, self._memo = places.part("region", "all"), memo
         self.hidden_layers: list[list[float]] = []  # A point in each coefficient that no node sees the least value of.
 
     def nodal(
@@ -49,11 +51,15 @@ class Sampler:
         """
         if _is_number(expression):
             return Constant(float(expression))
-        values = self.means(expression, part, on_nodes)
-        if weight is not None and ufl.domain.extract_domains(weight):
-            weights = self.means(weight, part, on_nodes)
-            values = np.divide(self.means(weight * expression, part, on_nodes), weights, out=values, where=weights > 0)
-        return self.standing_for(expression, self._finite(values, needed))
+
+        def sampled() -> Function:
+            values = self.means(expression, part, on_nodes)
+            if weight is not None and ufl.domain.extract_domains(weight):
+                weighted, weights = (self.means(datum, part, on_nodes) for datum in (weight * expression, weight))
+                values = np.divide(weighted, weights, out=values, where=weights > 0)
+            return self._stand_in(expression, values if needed is None else np.where(needed, values, 0))
+
+        return self._memo.get(("means", expression, part, on_nodes, weight), sampled) if needed is None else sampled()
 
     def bound(self, expression: Any, part: Part, sign: int, as_typed: bool = False) -> Nodal:
         """An upper (sign 1) or lower (sign −1) bound that holds everywhere: the tightest value where it jumps.
@@ -64,20 +70,29 @@ class Sampler:
             if np.isnan(value := _with_huge(float(expression), sign)):
                 raise InputError(f"is {'-' * (sign > 0)}inf, which no value can keep to")
             return Constant(value)
-        values = _with_huge(sign * self._least(sign * expression, part, as_typed), sign)
-        return self.standing_for(expression, self._finite(values))
+        return self._memo.get(
+            ("bound", expression, part, sign, as_typed),
+            lambda: self._stand_in(expression, _with_huge(sign * self._least(sign * expression, part, as_typed), sign)),
+        )
 
     def mean_bound(self, expression: Any, part: Part, sign: int) -> Nodal:
         """A bound that keeps its total where it jumps, as a heater's power must."""
         if _is_number(expression):
             return self.bound(expression, part, sign)
-        return self.standing_for(expression, self._finite(_with_huge(self.means(expression, part), sign)))
+        return self._memo.get(
+            ("mean bound", expression, part, sign),
+            lambda: self._stand_in(expression, _with_huge(self.means(expression, part), sign)),
+        )
 
     def coefficient(self, expression: Any, insulates: bool = True) -> Any:
         """For an integral over the cells: `expression` with its mean in each cell that has a jump inside."""
         if self._on_nodes or not any(map(self.switches, _entries(expression))):
             return expression
-        entries = [self._with_cell_means(entry, insulates) for entry in _entries(expression)]
+        entries = []
+        for entry in _entries(expression):
+            averaged, hidden = self._memo.get(("cell means", entry), partial(self._with_cell_means, entry))
+            entries.append(averaged)
+            self.hidden_layers += hidden if insulates else []
         return ufl.as_tensor(np.reshape(entries, expression.ufl_shape).tolist()) if expression.ufl_shape else entries[0]
 
     def standing_for(self, expression: Any, stand_in: Any) -> Any:
@@ -87,7 +102,7 @@ class Sampler:
 
     def cutter(self) -> "Sampler":
         """One that finds the totals of jumps more exactly than any that discretises."""
-        return Sampler(self.level, self._places, on_nodes=False, unbiased=True)
+        return Sampler(self.level, self._places, Memo(), on_nodes=False, unbiased=True)
 
     def switches(self, expression: Any) -> list[Any]:
         return switches(expression)
@@ -120,28 +135,28 @@ class Sampler:
             if not as_typed and (jumps := self.jumps(expression, sampled, part)):
                 values = np.where(jumps.touched, np.fmin(values, jumps.least()), values)
         except NotPointwise:
-            at_centres = Function(cell_space(self.level.mesh)).interpolate(expression)
+            at_centres = Function(cell_space(self.level.mesh)).interpolate(generic(expression))
             values = np.fmin(values, self._least_of_cells(at_centres, part))
         return self._mended(expression, part, values)
 
     def _least_of_cells(self, expression: Any, part: Part) -> Array:
         least = self.level.function(HUGE)
-        assemble(interpolate(expression, self.level.space, subset=part.cells, access=op2.MIN), tensor=least)
+        assemble(interpolate(generic(expression), self.level.space, subset=part.cells, access=op2.MIN), tensor=least)
         return least.dat.data_ro
 
-    def _with_cell_means(self, expression: Any, insulates: bool) -> Any:
+    def _with_cell_means(self, expression: Any) -> tuple[Any, list[list[float]]]:
+        """With its `hidden_layers`."""
         try:
             jumps = self.jumps(expression, expression, self.domain)
         except NotPointwise:
-            return expression
+            return expression, []
         if not jumps or not anywhere(self.level.comm, jumps.split):
-            return expression
-        self.hidden_layers += jumps.hidden_layer() if insulates else []
+            return expression, []
         space = cell_space(self.level.mesh)
         split, means = Function(space), Function(space)
         cells = space.cell_node_map().values[jumps.simplices.cells[jumps.split], 0]
         split.dat.data_wo[cells], means.dat.data_wo[cells] = 1, jumps.split_means
-        return self.standing_for(expression, ufl.conditional(split > 0, means, expression))
+        return self.standing_for(expression, ufl.conditional(split > 0, means, expression)), jumps.hidden_layer()
 
     def for_sampling(self, expression: Any, part: Part) -> Any:
         """Safe from round-off, if whole facets may lie on a jump."""
@@ -152,10 +167,10 @@ class Sampler:
         if not (found := self.switches(expression)) or part.is_empty:
             return None
         simplices, on_nodes = part.simplices(), on_nodes or self._on_nodes
-        for switch in found:
-            if (switch, part, on_nodes) not in self._switches:
-                self._switches[switch, part, on_nodes] = Switch(switch, part, simplices, on_nodes)
-        known = [self._switches[switch, part, on_nodes] for switch in found]
+        known = [
+            self._memo.get(("switch", switch, part, on_nodes), partial(Switch, switch, part, simplices, on_nodes))
+            for switch in found
+        ]
         if not anywhere(self.level.comm, [switch.near.any() for switch in known]):
             return None
         return Jumps(sampled, part, simplices, known, cutting=not on_nodes, unbiased=self._unbiased)
@@ -168,16 +183,15 @@ class Sampler:
             return values
         cells = cell_space(self.level.mesh)
         integrand = expression / ufl.CellVolume(self.level.mesh) * TestFunction(cells)
-        cell_means = Function(cells, val=assemble(integrand * self.domain.accurate).dat)
+        cell_means = Function(cells, val=assemble(generic(integrand * self.domain.accurate)).dat)
         return np.where(singular, self.domain.mean(cell_means), values)
 
-    def _finite(self, values: Array, needed: Array | None = None) -> Function:
-        values = values if needed is None else np.where(needed, values, 0)
+    def _stand_in(self, expression: Any, values: Array) -> Function:
         broken, point = locate_maximum(self.level.comm, ~np.isfinite(values), self.level.points)
         if broken > 0:
             advice = "look for a division by zero, or a root or logarithm of a negative number"
             raise InputError(f"is not finite around {format_point(point)}; {advice}")
-        return self.level.function(values)
+        return self.standing_for(expression, self.level.function(values))
 
 
 def _is_number(expression: Any) -> bool:

@@ -17,6 +17,7 @@ from fdal.discretisation.bodies import floating_bodies
 from fdal.discretisation.control import Control
 from fdal.discretisation.nodal import NodalFunction, Values
 from fdal.discretisation.sampling import HUGE
+from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import Array, Comm, maxima, totals
 
 Identity = dict[str, list[float]]
@@ -50,6 +51,7 @@ class System:
     adjoint_stiffness: PETSc.Mat  # Kᵀ, and the same object if K is symmetric.
     stiffness_diagonal: Array
     exchange: Array  # The part of K's diagonal that is no transport between nodes.
+    from_stiffness: Memo  # What has been made from K alone.
     reaction: Callable[[Array], list[Array]]  # The sinks at y, and their first and second derivatives.
     linear: bool  # Whether the sinks are affine in y.
     load: Array
@@ -134,7 +136,7 @@ class System:
         """Whether some node that is not fixed has no control of its own that can move."""
         return totals(self.comm, self.free & ~self.control.covered)[0] > 0
 
-    @cached_property
+    @property
     def floating_bodies(self) -> list[Array]:
         """A mask for each connected part of the mesh on which K annihilates a constant."""
-        return floating_bodies(self.stiffness, self.comm)
+        return self.from_stiffness.get("bodies", lambda: floating_bodies(self.stiffness, self.comm))

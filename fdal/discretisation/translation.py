@@ -20,15 +20,15 @@ from fdal.meshes.hierarchy import Level
 from fdal.meshes.shortcut import cell_space
 from fdal.model.problem import INFINITE, ByRegion, Datum
 from fdal.runtime.errors import InputError
+from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import anywhere
 from fdal.runtime.rules import is_finite_number
 
 
 class Translator:
-    def __init__(self, level: Level, places: Places) -> None:
-        self._level, self._places = level, places
+    def __init__(self, level: Level, places: Places, memo: Memo) -> None:
+        self._level, self._places, self._memo = level, places, memo
         self._x = SpatialCoordinate(level.mesh)
-        self._moved: dict[Function, Any] = {}
 
     def expression(self, datum: Datum, *state: Any, absent: float | None = None, rank: int = 0) -> Any:
         """`datum` as a scalar, as a vector for rank 1, or as a scalar or a matrix for rank 2.
@@ -96,13 +96,10 @@ class Translator:
 
     def _by_region(self, datum: ByRegion, state: tuple[Any, ...], absent: float | None) -> Any:
         branches = [(self._places.part("region", where), value) for where, value in datum.values.items()]
-        choice = Function(cell_space(self._level.mesh))
-        choices = choice.dat.data_wo_with_halos
-        for number, (part, _) in enumerate(branches, 1):
-            choices[part.simplices(halo=True).cells] = number
-        uncovered = anywhere(self._level.comm, choice.dat.data_ro == 0)
+        parts = [part for part, _ in branches]
+        choice, uncovered = self._memo.get(("choice", *parts), lambda: self._numbered(parts))
         if uncovered and datum.default is None and absent is None:
-            named = tuple(tag for part, _ in branches for tag in part.tags or ())
+            named = tuple(tag for part in parts for tag in part.tags or ())
             rest = [str(tag) for tag in present_tags(self._level.mesh, "region") if tag not in named]
             if self._places.is_declared("region", named):
                 raise TooCoarse("has no value on the cells outside its regions; give it a default")
@@ -117,8 +114,16 @@ class Translator:
         result = values[0]
         for number, value in enumerate(values[1:], 1):
             result = ufl.conditional(ufl.eq(choice, number), value, result)
-        self._note_conditions(choice, [part for part, _ in branches])
+        self._note_conditions(choice, parts)
         return result
+
+    def _numbered(self, parts: list[Part]) -> tuple[Function, bool]:
+        """On each cell the number, from 1, of the last part that has it, and whether any cell is in none."""
+        choice = Function(cell_space(self._level.mesh))
+        choices = choice.dat.data_wo_with_halos
+        for number, part in enumerate(parts, 1):
+            choices[part.simplices(halo=True).cells] = number
+        return choice, anywhere(self._level.comm, choice.dat.data_ro == 0)
 
     def _note_conditions(self, choice: Function, parts: list[Part]) -> None:
         """For the regions that conditions give."""
@@ -137,13 +142,14 @@ class Translator:
             return Constant(function.dat.data_ro.reshape(function.ufl_shape))
         if MPI.Comm.Compare(home.comm, mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise InputError("is a Function on other ranks than the problem's mesh; give both meshes one communicator")
-        if function not in self._moved:
-            outside = {"allow_missing_dofs": True, "default_missing_val": np.nan}
-            try:
-                self._moved[function] = assemble(interpolate(function, self._space_like(function), **outside))
-            except (NotImplementedError, ValueError) as error:
-                raise InputError(f"is a Function that cannot be interpolated onto this mesh: {error}") from error
-        return self._moved[function]
+        return self._memo.get(("moved", function), lambda: self._interpolated(function))
+
+    def _interpolated(self, function: Function) -> Function:
+        outside = {"allow_missing_dofs": True, "default_missing_val": np.nan}
+        try:
+            return assemble(interpolate(function, self._space_like(function), **outside))
+        except (NotImplementedError, ValueError) as error:
+            raise InputError(f"is a Function that cannot be interpolated onto this mesh: {error}") from error
 
     def _space_like(self, function: Function) -> FunctionSpace:
         """The same space on this mesh or, for a Function on other shapes of cell, Lagrange elements of its degree."""

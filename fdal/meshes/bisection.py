@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
+from fdal.meshes.topology import SLANT
 from fdal.runtime.matching import largest_by_key, scrambled
 from fdal.runtime.parallel import Array, Comm, anywhere, totals
 
-_TIE_BREAK = np.array([1, 0.7548776662, 0.5698402910]) / 30  # Of two edges of one length, this direction's is longer.
+_TIE_BREAK = SLANT / 30  # Of two edges of one length, this direction's is longer.
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from firedrake import Function, FunctionSpace, MeshGeometry, TestFunction, assemble, ds, op2
+from firedrake import Function, FunctionSpace, MeshGeometry, op2
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
@@ -67,6 +67,11 @@ class Level:
         """Those of the cells that this rank owns."""
         return topology.facets_of(self.space, topology.outer_facets(self.mesh))
 
+    @property
+    def on_boundary(self) -> Array:
+        """Which of this rank's nodes are."""
+        return self.collect(self.outer_facets.nodes, 1) > 0
+
     def function(self, values: Array | float, name: str | None = None) -> Function:
         function = Function(self.space, name=name)
         function.dat.data_wo[:] = values
@@ -83,7 +88,7 @@ class Level:
         dat = Function(self.space).dat
         local = dat.data_wo_with_halos
         local[:] = np.inf if least else 0
-        (np.minimum if least else np.add).at(local, nodes, values)
+        (np.minimum if least else np.add).at(local, nodes.ravel(), np.broadcast_to(values, nodes.shape).ravel())
         dat.local_to_global_begin(op2.MIN if least else op2.INC)
         dat.local_to_global_end(op2.MIN if least else op2.INC)
         return dat.data_ro
@@ -167,8 +172,9 @@ def _refined(coarse: Level, is_coarse: bool) -> Level:
 
     space = space_with(geometry_to_refine(coarse), fine_plex, comm)
     prolongation = sparse.averaging_matrix(topology.at_own_nodes(space, parents), coarse.space.dof_dset.size, comm)
-    _place_nodes(space, prolongation, coarse)
-    return Level(coarse.number + 1, space, prolongation)
+    fine = Level(coarse.number + 1, space, prolongation)
+    _place_nodes(fine, coarse)
+    return fine
 
 
 def _halved(plex: PETSc.DMPlex) -> PETSc.DMPlex:
@@ -195,17 +201,13 @@ def geometry_to_refine(coarse: Level) -> Geometry:
     geometry = Geometry.of(coarse.mesh)
     if geometry.snap is None:
         return geometry
-    rim = coarse.points[_on_boundary(coarse.space)]
+    rim = coarse.points[coarse.on_boundary]
     top, bottom = maxima(coarse.comm, rim[:, 0], -rim[:, 0])
     with np.errstate(all="ignore"):
         stayed = np.abs(geometry.snap(rim) - rim) <= _ROUND_OFF * (top + bottom) + 4 * np.spacing(np.abs(rim))
     if anywhere(coarse.comm, ~stayed):
         return replace(geometry, snap=None, notes=announced(coarse.comm, [_MOVED]))
     return geometry
-
-
-def _on_boundary(space: FunctionSpace) -> Array:
-    return assemble(TestFunction(space) * ds(scheme="KMV", degree=1)).dat.data_ro > 0
 
 
 def _check_numbering(plex: PETSc.DMPlex, fine_plex: PETSc.DMPlex, nodes: Array, ends: Array, comm: Comm) -> None:
@@ -245,11 +247,11 @@ def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm, is_coarse: bool = Fa
     return moved
 
 
-def _place_nodes(space: FunctionSpace, prolongation: PETSc.Mat, coarse: Level) -> None:
+def _place_nodes(fine: Level, coarse: Level) -> None:
     """Take the coordinates from the coarse mesh, not its DMPlex, which knows nothing of moved nodes or curves."""
-    mesh = space.mesh()
-    points = np.column_stack([sparse.multiply(prolongation, axis) for axis in coarse.points.T])
+    mesh = fine.mesh
+    points = np.column_stack([sparse.multiply(fine.prolongation, axis) for axis in coarse.points.T])
     if snap := Geometry.of(mesh).snap:
-        on_boundary = _on_boundary(space)
+        on_boundary = fine.on_boundary
         points[on_boundary] = snap(points[on_boundary])
     mesh.coordinates.dat.data_wo[:] = points

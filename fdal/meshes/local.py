@@ -75,7 +75,7 @@ class LocalRefinement:
         plex.interpolate()
         call(petsc.DMPlexBuildCoordinatesFromCellListParallel, plex, Integer(own_points.shape[1]), layout, own_points)
         call(petsc.PetscSFDestroy, ctypes.byref(layout))
-        ordered = np.sort(rows.ravel())
+        ordered = np.sort(rows.ravel())  # np.unique takes several times as long.
         return plex, ordered[np.diff(ordered, prepend=-1) > 0]
 
     def _tag(self, plex: PETSc.DMPlex, cells: Descendants, corners: Array, numbers: Array) -> None:

@@ -18,6 +18,7 @@ from fdal.runtime.parallel import Array, anywhere, chunks
 
 # P1 assembly needs no halo cells.
 NO_OVERLAP = {"overlap_type": (DistributedMeshOverlapType.NONE, 0)}
+SLANT = np.array([1, 0.7548776662, 0.5698402910])  # No edge of an ordinary mesh is normal to this direction.
 
 _MOST_SUMMED = 12  # Vertices: the four faces of a tetrahedron have three each.
 _DERIVED_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets", "exterior_facets")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 if TYPE_CHECKING:
     from fdal.model.problem import Problem
 
-Use = Literal["mesh", "places", "operator", "data"]
+Use = Literal["mesh", "places", "data"]
 
 
 @dataclass(frozen=True, eq=False)

@@ -189,7 +189,7 @@ class _Reader:
         fields["boundary"] = [self._condition(table) for table in self._listed("boundary")]
         fields |= self._objective() | self._bounded()
         fields["actuators"] = [self._actuator(table) for table in self._listed("actuator")]
-        self._uses["data"] = self._uses["operator"] | self._scope.take_used()
+        self._uses["data"] = self._scope.take_used()
         exact, solver, labels = (self._table(name) for name in ("exact", "solver", "labels"))
         fields["exact"] = {name: self._field(exact, name) for name in exact.entries}
         settings = {name: solver.read(name, partial(self._setting, name)) for name in solver.entries}
@@ -207,12 +207,12 @@ class _Reader:
 
     def _equation(self) -> dict[str, Any]:
         equation = self._table("equation")
-        operator = {
+        return {
             "diffusion": equation.read("diffusion", partial(self._datum, self._matrix), 1),
             "velocity": equation.read("velocity", partial(self._datum, self._vector)),
+            "nonlinearity": self._nonlinearity(equation),
+            **self._plain_data(equation, "equation"),
         }
-        self._uses["operator"] = self._scope.take_used()
-        return {**operator, "nonlinearity": self._nonlinearity(equation), **self._plain_data(equation, "equation")}
 
     def _objective(self) -> dict[str, Any]:
         objective = self._table("objective")

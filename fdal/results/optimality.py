@@ -10,6 +10,7 @@ from ufl.algorithms import expand_derivatives
 from fdal.discretisation import forms
 from fdal.discretisation.assembly import control_terms, on_branch, slope_at_0
 from fdal.discretisation.data import Data
+from fdal.discretisation.literals import generic
 from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.system import System
 from fdal.model.settings import STATE_ROUND_OFF, Settings
@@ -141,5 +142,5 @@ def assemble_by_place(form: Form) -> Any:
     places: dict[Any, list[Any]] = {}
     for integral in expand_derivatives(form).integrals():
         places.setdefault(integral.subdomain_id(), []).append(integral)
-    parts = (assemble(Form(integrals)) for integrals in places.values())
+    parts = (assemble(generic(Form(integrals))) for integrals in places.values())
     return sum(part if isinstance(part, float) else part.dat.data_ro for part in parts)

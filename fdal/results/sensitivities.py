@@ -4,23 +4,21 @@ It is the derivative of the Lagrangian with the state, the control and all multi
 read again for a slightly larger and a slightly smaller value, and the Lagrangian's terms are differenced node by node.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import ufl
-from firedrake import Constant, assemble
-from ufl.classes import FloatValue
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from fdal.discretisation import forms
 from fdal.discretisation.assembly import bounds_on_state
 from fdal.discretisation.data import Data
-from fdal.discretisation.nodal import shares
+from fdal.discretisation.forms import Term
+from fdal.discretisation.nodal import shares, summed
 from fdal.discretisation.sampling import HUGE, values_of
 from fdal.discretisation.system import System
 from fdal.model.parameters import Parameters
-from fdal.results.optimality import Answer, Residuals
+from fdal.results.optimality import Answer, Residuals, assemble_by_place
 from fdal.results.presentation import Presentation
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, maxima, totals
@@ -64,11 +62,11 @@ def _derivative(name: str, parameters: Parameters, data: Data, lagrangian: "_Lag
         bounds = bounds_on_state(other)[1]
         if lagrangian.is_cut_off_by(bounds):
             return _NOT_SMOOTH
-        changes[step] = lagrangian.change(other, bounds, name in parameters.uses["operator"])
+        changes[step] = lagrangian.change(other, bounds)
     if not changes:
         return "any other value is a mistake"
     bend, sizes = abs(sum(changes.values())), sum(map(abs, changes.values()))
-    if len(changes) == 2 and bend > max(_STEP_IN_J * sizes, _BENDING * lagrangian.size):
+    if len(changes) == 2 and bend > _STEP_IN_J * sizes and bend > _BENDING * lagrangian.size:
         return _NOT_SMOOTH
     if value and sizes < _NOISE * _STEP * lagrangian.cost:
         return 0.0
@@ -79,18 +77,21 @@ class _Lagrangian:
     def __init__(self, data: Data, system: System, answer: Answer, residuals: Residuals, shown: Presentation) -> None:
         self._data, self._system, self._answer, self._shown = data, system, answer, shown
         self._fixed_slopes = -residuals.adjoint * data.fixed  # How it grows with each given value of y.
-        self._terms = self._nodal_terms(data)
-        costs = system.cost_size(answer.state.dat.data_ro, answer.unknowns)
-        self.size, self.cost = totals(system.comm, np.abs(self._terms), costs)
+        self._terms, self._transport_signature = self._terms_of(data), forms.transport_signature(data)
+        (self.cost,) = totals(system.comm, system.cost_size(answer.state.dat.data_ro, answer.unknowns))
 
-    def change(self, other: Data, state_bounds: Any, in_operator: bool) -> float:
+    @cached_property
+    def size(self) -> float:
+        return totals(self._system.comm, np.abs(summed(self._terms, self._data.level)))[0]
+
+    def change(self, other: Data, state_bounds: Any) -> float:
         """From the answer's own data to these."""
-        data = self._data
-        nodal = self._nodal_terms(other) - self._terms + self._fixed_slopes * (other.fixed_values - data.fixed_values)
-        change = sum(
-            totals(data.level.comm, nodal, self._by_state_bounds(state_bounds), self._by_control_bounds(other))
-        )
-        if in_operator:
+        data, pairs = self._data, zip(self._terms, self._terms_of(other), strict=True)
+        nodal = [shares(new) - shares(old) for old, new in pairs if new.signature != old.signature]
+        nodal.append(self._fixed_slopes * (other.fixed_values - data.fixed_values))
+        nodal += [self._by_state_bounds(state_bounds), self._by_control_bounds(other)]
+        change = sum(totals(data.level.comm, *nodal))
+        if forms.transport_signature(other) != self._transport_signature:
             change -= self._transport(other) - self._own_transport
         if data.budget is not None:
             change -= self._answer.toll * (other.budget - data.budget)
@@ -107,16 +108,12 @@ class _Lagrangian:
         return self._transport(self._data)
 
     def _transport(self, data: Data) -> float:
-        """With Constants for its numbers, so that all values of a parameter share one compiled kernel."""
-        form = forms.transport(data, self._answer.state, self._answer.adjoint)
-        terminals = (t for integral in form.integrals() for t in traverse_unique_terminals(integral.integrand()))
-        numbers = dict.fromkeys(terminal for terminal in terminals if isinstance(terminal, FloatValue))
-        return float(assemble(ufl.replace(form, {number: Constant(float(number)) for number in numbers})))
+        return float(assemble_by_place(forms.transport(data, self._answer.state, self._answer.adjoint)))
 
-    def _nodal_terms(self, data: Data) -> Array:
+    def _terms_of(self, data: Data) -> list[Term]:
         y, u, p, *_ = self._answer
-        sinks = sum(map(shares, forms.sinks(data, y, u))) + y.dat.data_ro * sum(map(shares, forms.exchanges(data)))
-        return np.asarray(sum(map(shares, forms.cost(data, y, u))) - p.dat.data_ro * sinks)
+        equation = [replace(term, integrand=-p * term.integrand) for term in forms.pointwise_terms(data, y, u)]
+        return [*forms.cost(data, y, u), *equation]
 
     def _by_state_bounds(self, bounds: Any) -> Array:
         mu = self._answer.multiplier.dat.data_ro

@@ -5,7 +5,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from firedrake import assemble
 from ufl import dot, grad
 
 from fdal.discretisation import forms
@@ -15,7 +14,7 @@ from fdal.discretisation.nodal import shares
 from fdal.discretisation.parts import Part
 from fdal.discretisation.sampling import values_of
 from fdal.meshes.geometry import Kind
-from fdal.results.optimality import Answer
+from fdal.results.optimality import Answer, assemble_by_place
 from fdal.results.presentation import Presentation
 from fdal.runtime.parallel import Array, locate_maximum, maxima, totals
 
@@ -44,8 +43,7 @@ class Survey:
     def __init__(self, data: Data, answer: Answer, shown: Presentation, state_residual: Array) -> None:
         self._data, self._answer, self._shown, self._comm = data, answer, shown, data.level.comm
         self._y, self._through_fixed = answer.state.dat.data_ro, state_residual * data.fixed
-        exchanges = [Term(term.name, term.integrand * answer.state, term.part) for term in forms.exchanges(data)]
-        terms = [*forms.sinks(data, answer.state, answer.control), *exchanges]
+        terms = forms.pointwise_terms(data, answer.state, answer.control)
         self._inflows = [(term, -shares(term)) for term in terms]
 
     def flows(self) -> dict[str, float]:
@@ -56,7 +54,8 @@ class Survey:
             other = "boundary" if term.part.kind == "boundary" else "nonlinearity"
             flows[_FLOWS.get(term.name, other)] += totals(self._comm, inflow)[0]
         if data.velocity is not None:
-            flows["velocity"] = -assemble(dot(data.velocity, grad(self._answer.state)) * data.domain.measure(degree=1))
+            carried = dot(data.velocity, grad(self._answer.state)) * data.domain.measure(degree=1)
+            flows["velocity"] = -assemble_by_place(carried)
         return flows | {"imbalance": sum(flows.values())}
 
     def places(self) -> dict[str, dict[str, Any]]:

@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from fdal.runtime.native import call, petsc
-from fdal.runtime.parallel import Array, Comm
+from fdal.runtime.parallel import Array, Comm, anywhere
 
 _VECTORS = "fdal vectors"
 _ROUND_OFF = 1e-14  # Of a sum of a few dozen products.
@@ -120,12 +120,13 @@ def on_one_pattern(first: PETSc.Mat, second: PETSc.Mat) -> tuple[csr_array, Arra
     return csr_array((both.data.real, both.indices, both.indptr), shape=both.shape), both.data.real, both.data.imag
 
 
-def decoupled(matrix: PETSc.Mat, nodes: Array) -> PETSc.Mat:
-    """A copy in which the rows and columns marked in `nodes` hold only their diagonal entry."""
+def decoupled(matrix: PETSc.Mat, nodes: Array, new_diagonal: Array) -> PETSc.Mat:
+    """A copy with this diagonal, in which the rows and columns marked in `nodes` hold nothing else."""
     result, kept = matrix.copy(), as_vec(np.where(nodes, 0.0, 1.0), matrix.comm)
     result.diagonalScale(kept, kept)
-    result.setDiagonal(as_vec(diagonal(matrix), matrix.comm))
-    return without_zeros(result)
+    result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    result.setDiagonal(as_vec(new_diagonal, matrix.comm))
+    return without_zeros(result) if anywhere(matrix.comm.tompi4py(), nodes) else result
 
 
 def identity(own: int, comm: Comm) -> PETSc.Mat:

@@ -10,8 +10,8 @@ from fdal.runtime.errors import Mistakes
 from fdal.runtime.matching import moved
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.solvers.events import Iterate
+from fdal.solvers.outer.continuation import from_another_problem
 from fdal.solvers.outer.sequencing import Restart
-from fdal.solvers.outer.starts import from_another_problem
 
 
 def restart_from_result(start: Result, finest: int, settings: Settings) -> Restart:

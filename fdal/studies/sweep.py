@@ -1,72 +1,92 @@
-"""One problem for several values of a parameter, on one set of meshes.
+"""One problem for several values of a parameter, on one set of meshes."""
 
-Each solve starts from the last, unless its own answers on the coarser meshes are the better start. They are for
-full Newton steps, which move the edge of an active set by only a cell or so each.
-"""
-
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from fdal import api
+from fdal.discretisation.data import Data
+from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Hierarchy
-from fdal.model.problem import Problem, is_all, number
+from fdal.model.problem import Problem
 from fdal.model.settings import Settings
 from fdal.results.result import Result
 from fdal.runtime.errors import ConvergenceError, InputError, Mistakes, suggestion
 from fdal.runtime.timing import Stopwatch
+from fdal.solvers.events import Iterate
+from fdal.solvers.outer.continuation import along_a_parameter, from_another_problem
+from fdal.solvers.outer.groundwork import Groundwork
+from fdal.solvers.outer.sequencing import Restart
 from fdal.storage.folder import SWEEP_FIGURES
 
 BAD_INPUT = "bad_input"
 Row = dict[str, Any]
 
-_LUCK = 1.5  # A start from the last answer may take this many times the work of one from the coarser meshes.
+
+class _PoorStart(Exception):
+    """The coarser meshes will give a better one."""
+
+
+class _Series:
+    """Solves on one set of meshes. Each takes over what the last has made, and starts from the last answers."""
+
+    def __init__(self, problem: Problem, refine: int) -> None:
+        self.hierarchy = Hierarchy(problem.mesh, refine, keep=True)
+        self._groundwork = Groundwork(keep=True)
+        self._answers: list[tuple[float, Iterate]] = []  # The last two, with their values.
+
+    def forget_places(self) -> None:
+        self._groundwork, self._answers = Groundwork(keep=True), self._answers[-1:]
+
+    def solve(self, problem: Problem, value: float, options: Mapping[str, Any], job: api.Job) -> Result:
+        settings = Settings.from_options({**problem.defaults, **options})
+        if settings.adapt:
+            return api.run(problem, options, job, Stopwatch(), None, self.hierarchy)
+        run = partial(api.run, problem, options, job, hierarchy=self.hierarchy, groundwork=self._groundwork)
+        stopwatch, restore = Stopwatch(), partial(self._start, value, settings)
+        try:
+            has_start = self._answers and not settings.paper
+            result = run(stopwatch, (lambda finest, _: Restart(finest, False, restore)) if has_start else None)
+        except _PoorStart:
+            result = run(stopwatch)
+        assert self._groundwork.iterate is not None
+        self._answers = [*self._answers[-1:], (value, self._groundwork.iterate)]
+        return result
+
+    def _start(self, value: float, settings: Settings, _: Data, system: System) -> Iterate:
+        if start := along_a_parameter(self._answers, value, system, settings):
+            return start
+        if self.hierarchy.finest:
+            raise _PoorStart
+        return from_another_problem(self._answers[-1][1], system, settings)
 
 
 def sweep(
     problem: Problem, name: str, values: Sequence[float], options: Mapping[str, Any], job: api.Job
 ) -> Iterator[Row]:
-    """A row for each value, as it is done. Each run has a folder of its own in the job's."""
-    hierarchy: Hierarchy | None = None
-    last: Result | None = None
-    from_coarse = math.inf  # The work of the last solve that had no start.
-    was_slow = False
+    """A row for each of these distinct values, as it is done. Each run has a folder of its own in the job's."""
+    series: _Series | None = None
     for value, varied in zip(values, _problems(problem, name, values), strict=True):
-        settings = Settings.from_options({**varied.defaults, **options})
-        refine = settings.refine
-        if not (hierarchy and hierarchy.serves(varied.mesh, refine)):
-            hierarchy, last = Hierarchy(varied.mesh, refine, keep=True), None
-        folder = Path(job.folder or "", f"{name}={value!r}")
-        was_slow |= last is not None and _work(last) > _LUCK * from_coarse
-        start = None if settings.adapt or (refine and (was_slow or _takes_full_steps(varied))) else last
+        refine = Settings.from_options({**varied.defaults, **options}).refine
+        if not (series and series.hierarchy.serves(varied.mesh, refine)):
+            series = _Series(varied, refine)
+        elif problem.parameters and name in problem.parameters.uses["places"]:
+            series.forget_places()
         try:
-            result = api.run(varied, options, replace(job, folder=folder), Stopwatch(), start, hierarchy)
-            last, from_coarse = result, from_coarse if start else _work(result)
+            result = series.solve(
+                varied, value, options, replace(job, folder=Path(job.folder or "", f"{name}={value!r}"))
+            )
         except ConvergenceError as error:
             result = error.result
         except InputError as error:
-            yield {
-                name: value,
-                "status": BAD_INPUT,
-                **dict.fromkeys(SWEEP_FIGURES),
-                "message": "; ".join(error.mistakes),
-            }
+            message = "; ".join(error.mistakes)
+            yield {name: value, "status": BAD_INPUT, **dict.fromkeys(SWEEP_FIGURES), "message": message}
             continue
         yield _row(name, value, result)
         if result.status == "interrupted":
             return
-
-
-def _takes_full_steps(problem: Problem) -> bool:
-    """Most likely: its control acts at every node, and follows from the adjoint."""
-    everywhere = is_all(problem.control_region) and problem.control_boundary is None and not problem.actuators
-    return everywhere and problem.budget is None and number(problem.alpha) > 0
-
-
-def _work(result: Result) -> float:
-    return sum(step["nodes"] * step["linear_iterations"] for step in result.history)
 
 
 def _problems(problem: Problem, name: str, values: Sequence[float]) -> list[Problem]:

@@ -98,8 +98,6 @@ def test_sensitivities_are_the_slopes_of_j(kind, folder):
     }
     moving = {name: slope for name, slope in slopes.items() if abs(slope * result.parameters[name]) > 1e-4}
     assert len(moving) >= 13
-    if kind != "field":  # Each value of these two compiles its own kernels.
-        del moving["k"], moving["speed"]
     shares = dict(zip(moving, np.random.default_rng(0).uniform(1e-7, 2e-7, len(moving)).tolist(), strict=True))
 
     def objective(sign):

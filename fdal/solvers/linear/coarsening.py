@@ -18,7 +18,7 @@ from fdal.solvers.linear.coupled import cycle_parameters, set_up_cycle
 from fdal.solvers.linear.flow import is_fast
 from fdal.solvers.linear.grids import Cycle, Grid, build_grids, restrict
 
-_LARGEST_TRIAL = 40000  # Nodes. A larger mesh goes by what the one below found.
+LARGEST_TRIAL = 40000  # Nodes. A larger mesh goes by what the one below found.
 _PREFIX = "trial_"
 _TRIAL_CYCLES = 10
 _GOOD_RATE = 0.35  # The share of the error that a V-cycle may leave. Aggregation seldom does better.
@@ -29,10 +29,10 @@ _WORST_RATE = 0.99  # Stands in for a cycle that does not converge.
 _SHIFT = 1e-6  # Of about the lowest eigenvalue that is not 0, since K may be singular.
 
 
-def choose_cycle(system: System, transfers: Sequence[PETSc.Mat], coarser: Cycle | None) -> tuple[list[Grid], Cycle]:
-    """The grids and their cycle. `coarser` is the cycle of the mesh below, if that had one."""
-    if coarser and system.nodes > _LARGEST_TRIAL:
-        return build_grids(system, [] if coarser.algebraic else transfers), coarser
+def choose_cycle(system: System, transfers: Sequence[PETSc.Mat], known: Cycle | None) -> tuple[list[Grid], Cycle]:
+    """The grids and their cycle, by a trial unless that is `known`."""
+    if known:
+        return build_grids(system, [] if known.algebraic else transfers), known
     smoother = Cycle(fast_flow=is_fast(system.stiffness, system.adjoint_stiffness))
     grids, algebraic = build_grids(system, transfers), not transfers
     rate = contraction(system, grids, smoother)
@@ -69,7 +69,8 @@ def contraction(system: System, grids: Sequence[Grid], cycle: Cycle) -> float:
             residual = sparse.multiply(matrices[0], error)
             if not (rate := np.sqrt(abs(totals(system.comm, error @ residual)[0]))):
                 break
-            pc.apply(sparse.as_vec(residual, system.comm), sparse.as_vec(correction, system.comm))
+            with sparse.placed(matrices[0], correction, residual) as (unknown, right_side):
+                pc.apply(right_side, unknown)
             error = (error - correction) / rate
     for held in (pc, *matrices):
         held.destroy()

@@ -1,5 +1,6 @@
 """Solvers on the coupled Newton matrix, whose unknowns are (δy, δp) node by node: MUMPS, and multigrid."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -23,6 +24,8 @@ _FREE_FOCUS = 15000  # So many cost no more than a Newton step's overhead.
 _MOST_FAST_ITERATIONS = 24  # Beyond this the sturdy V-cycle is faster.
 _MOST_REFINEMENTS = 20  # Of a factorisation's solution.
 FACTORISE = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}  # With room to pivot.
+_OWN_LU = {"pc_type": "lu"}
+_MUMPS_PAYS = 2000  # Nodes of a coarsest grid in 3D. MUMPS factorises it faster than PETSc, but solves more slowly.
 
 
 class Direct(LinearSolver):
@@ -44,8 +47,10 @@ class Direct(LinearSolver):
         self._coupled.destroy()
 
 
-def cycle_parameters(comm: Comm, cycle: Cycle, prefix: str = "") -> dict[str, Any]:
-    """A V-cycle with symmetric Gauss–Seidel sweeps before and after. The coarsest grid is solved on one rank."""
+def cycle_parameters(
+    comm: Comm, cycle: Cycle, prefix: str = "", coarsest: Mapping[str, Any] = _OWN_LU
+) -> dict[str, Any]:
+    """A V-cycle with symmetric Gauss–Seidel sweeps before and after. The `coarsest` grid is solved on one rank."""
     parameters = {
         "pc_type": "mg",
         "mg_levels_ksp_type": "richardson",
@@ -53,7 +58,6 @@ def cycle_parameters(comm: Comm, cycle: Cycle, prefix: str = "") -> dict[str, An
         "mg_levels_pc_type": "sor",
         "mg_levels_pc_sor_its": cycle.sweeps,
         "mg_coarse_ksp_type": "preonly",
-        "mg_coarse_pc_type": "lu",
     }
     if cycle.fast_flow:  # A sweep carries a value only as far as the flow follows the nodes' numbers.
         del parameters["mg_levels_pc_sor_its"]
@@ -67,8 +71,9 @@ def cycle_parameters(comm: Comm, cycle: Cycle, prefix: str = "") -> dict[str, An
             "mg_coarse_pc_type": "telescope",
             "mg_coarse_pc_telescope_reduction_factor": comm.size,
             "mg_coarse_telescope_ksp_type": "preonly",
-            "mg_coarse_telescope_pc_type": "lu",
         }
+    on_one_rank = "mg_coarse_telescope_" if comm.size > 1 else "mg_coarse_"
+    parameters |= {on_one_rank + name: value for name, value in coarsest.items()}
     return {prefix + name: value for name, value in parameters.items()}
 
 
@@ -84,8 +89,12 @@ def set_up_cycle(pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Seq
 
 def _kind_of_matrix(comm: Comm, cycle: Cycle, options: Mapping[str, Any]) -> type[NodalMatrix]:
     """The compiled one, unless the options in force ask for another cycle, which may need the matrix's entries."""
-    in_force = {name: value for name, value in options.items() if name.startswith(("pc_", "mg_"))}
-    return CompiledMatrix if in_force == cycle_parameters(comm, cycle._replace(fast_flow=False)) else CoupledMatrix
+
+    def above_the_coarsest(parameters: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in parameters.items() if re.match("pc_|mg_(?!coarse_)", name)}
+
+    plain = cycle_parameters(comm, cycle._replace(fast_flow=False))
+    return CompiledMatrix if above_the_coarsest(options) == above_the_coarsest(plain) else CoupledMatrix
 
 
 class Multigrid(LinearSolver):
@@ -100,15 +109,14 @@ class Multigrid(LinearSolver):
         self.ksp.setType("fgmres")
         self.ksp.setGMRESRestart(_RESTART)
         self.ksp.setTolerances(max_it=_MOST_FAST_ITERATIONS)
-        self._transfers = [grid.prolongation for grid in grids[1:]]
         self._prolongations = [paired_prolongation(grid) for grid in grids[1:]]
         self.ksp.setOperators(self._coupled[0].matrix)
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
 
     def update(self, blocks: Blocks) -> None:
         self._coupled[0].update(blocks)
-        for transfer, coupled in zip(self._transfers, self._coupled[1:], strict=True):
-            blocks = Blocks(*(restrict(transfer, block) for block in blocks))
+        for coupled in self._coupled[1:]:
+            blocks = Blocks(*(restrict(coupled.grid.prolongation, block) for block in blocks))
             coupled.update(blocks)
         work = max(_FOCUS_SHARE * self.system.nodes / self.system.comm.size, _FREE_FOCUS)
         for coupled in self._coupled:
@@ -129,8 +137,9 @@ class PatchedMultigrid(LinearSolver):
     name = "multigrid"
 
     def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], cycle: Cycle) -> None:
-        super().__init__(system, settings, cycle_parameters(system.comm, cycle), sturdy=True)
         grids = shallow(grids, system.dimension)
+        coarsest = FACTORISE if system.dimension == 3 and grids[-1].nodes > _MUMPS_PAYS else _OWN_LU
+        super().__init__(system, settings, cycle_parameters(system.comm, cycle, coarsest=coarsest), sturdy=True)
         self._couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
         kind = _kind_of_matrix(system.comm, cycle, self.options.parameters) if grids[1:] else CoupledMatrix
         self._finest = kind(grids[0])

@@ -5,13 +5,15 @@ With their loads B and mobilities D, the system is
     L δy − B δq = state,      Lᵀ δp − H δy = adjoint,      δq = shift − D Bᵀ δp.
 
 The responses S = L⁻¹B reduce it to (D⁻¹ + SᵀHS) δq = …, which is small and dense. So only L is ever solved with, and
-however large H grows it cannot trouble multigrid. S is kept until L has changed enough to spoil it.
+however large H grows it cannot trouble multigrid. S is kept until L or B has changed enough to spoil it.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.sparse import csc_array
 
 from fdal.discretisation.system import System
 from fdal.model.settings import Settings
@@ -30,6 +32,11 @@ _TRACE = 1e-3  # Of the lowest eigenvalue that is not 0: a reaction that makes L
 _MOST_ITERATIONS = 200
 
 
+class _SolvedFor(NamedTuple):
+    loads: csc_array
+    reaction: Array
+
+
 class Reduced:
     """Without a `cycle` it factorises L."""
 
@@ -45,9 +52,13 @@ class Reduced:
             self._operators.append([Shifted(grid.adjoint_stiffness) for grid in grids])
         self._solvers = [self._solver([shifted.matrix for shifted in operator]) for operator in self._operators]
         self._loads = system.control.matrix
-        self._responses = np.zeros((len(system.control.mass), len(system.mass)))  # The rows of Sᵀ.
-        self._solved_for: list[Array | None] = [None] * len(self._responses)  # The reaction that each belongs to.
-        self._reaction: Array | None = None
+        self._responses, self._solved_for = system.from_stiffness.get("responses", self._no_responses)
+        self._reaction = np.full(len(system.mass), np.nan)
+
+    def _no_responses(self) -> tuple[Array, list[_SolvedFor | None]]:
+        """The rows of Sᵀ, and what each belongs to."""
+        count = len(self._system.control.mass)
+        return np.zeros((count, len(self._system.mass))), [None] * count
 
     def _solver(self, matrices: list[PETSc.Mat]) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._system.comm)
@@ -107,7 +118,7 @@ class Reduced:
         return reaction
 
     def _take_reaction(self, reaction: Array) -> None:
-        if self._reaction is not None and not anywhere(self._system.comm, reaction != self._reaction):
+        if not anywhere(self._system.comm, reaction != self._reaction):
             return
         self._reaction = reaction
         for level, grid in enumerate(self._grids):
@@ -118,26 +129,24 @@ class Reduced:
     def _refresh(self, number: int) -> None:
         """Solve for an actuator's response, unless the one at hand will do."""
         response, earlier = self._responses[number], self._solved_for[number]
-        if earlier is self._reaction:
+        if earlier and earlier.reaction is self._reaction and earlier.loads is self._loads:
             return
         left = load = self._loads[:, [number]].toarray().ravel()
-        if earlier is not None:
-            left = (earlier - self._reaction) * response
+        if earlier:
+            left = load - earlier.loads[:, [number]].toarray().ravel() + (earlier.reaction - self._reaction) * response
         missed, size = totals(self._system.comm, np.abs(left), np.abs(load))
         if missed > _SPOILT * size:
             response += self._solve(0, left, min(_ACCURACY * size / missed, _SPOILT / _SOLVE_SHARE))
-            self._solved_for[number] = self._reaction
+            self._solved_for[number] = _SolvedFor(self._loads, self._reaction)
 
     def _solve(self, which: int, load: Array, rtol: float) -> Array:
         """With L for 0, and with Lᵀ for −1."""
-        ksp, comm, solution = self._solvers[which], self._system.comm, np.zeros(len(load))
-        vectors = sparse.as_vec(load * self._system.free, comm), sparse.as_vec(solution, comm)
+        ksp, solution = self._solvers[which], np.zeros(len(load))
         if "ksp_rtol" not in self._options.parameters:
             ksp.setTolerances(rtol=rtol)
-        with options_in_force(self._options):
-            ksp.solve(*vectors)
-        for vector in vectors:
-            vector.destroy()
+        vectors = sparse.placed(ksp.getOperators()[0], solution, load * self._system.free)
+        with options_in_force(self._options), vectors as (unknown, right_side):
+            ksp.solve(right_side, unknown)
         self.iterations += ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0:
             raise LinearSolveError(f"the {self.name} solver failed on the linearised state equation")

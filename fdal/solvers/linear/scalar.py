@@ -31,7 +31,7 @@ class ScalarSolver:
         self._matrix = system.adjoint_stiffness.copy()
         self._matrix.setDiagonal(sparse.as_vec(system.stiffness_diagonal + reaction, system.comm))
         self._options = OptionsManager(_DIRECT if is_small(system) else _ITERATIVE, "certificate_")
-        self._free = sparse.decoupled(self._matrix, pinned)
+        self._free = sparse.decoupled(self._matrix, pinned, sparse.diagonal(self._matrix))
         self._ksp = PETSc.KSP().create(system.comm)
         self._ksp.setOperators(self._free)
         self._options.set_from_options(self._ksp)

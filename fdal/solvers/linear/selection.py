@@ -15,7 +15,7 @@ from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.solvers.events import Listener
 from fdal.solvers.linear.base import LinearSolveError, LinearSolver
 from fdal.solvers.linear.blocks import Blocks
-from fdal.solvers.linear.coarsening import choose_cycle
+from fdal.solvers.linear.coarsening import LARGEST_TRIAL, choose_cycle
 from fdal.solvers.linear.coupled import Direct, Multigrid, PatchedMultigrid
 from fdal.solvers.linear.fieldsplit import Fieldsplit
 from fdal.solvers.linear.grids import TELLING_NODES, Cycle, Grid, is_small
@@ -53,21 +53,29 @@ class Solvers:
         coarser: Findings = Findings(),  # noqa: B008
     ) -> None:
         self.system, self._settings, self._listener = system, settings, listener
-        name = settings.chosen_linear_solver or ("direct" if not transfers and is_small(system) else "multigrid")
+        self.name = settings.chosen_linear_solver or ("direct" if not transfers and is_small(system) else "multigrid")
         self._transfers, self.findings = transfers, coarser
         self._sturdy = coarser.slow or not system.control.follows_p
-        if name != "direct":
+        if self.name != "direct":
             self._choose_cycle(coarser.cycle)
-        self._solver = self._build(name)
+        self._built: LinearSolver | Reduced | None = None
         self._earlier_iterations = 0
 
     def _choose_cycle(self, coarser: Cycle | None) -> None:
-        self._grids, self._cycle = choose_cycle(self.system, self._transfers, coarser)
-        self._inherited = self._cycle is coarser
+        self._inherited = coarser if self.system.nodes > LARGEST_TRIAL else None
+        self._grids, self._cycle = self.system.from_stiffness.get(
+            ("cycle", self._inherited, self.system.control.follows_p),
+            lambda: choose_cycle(self.system, self._transfers, self._inherited),
+        )
         self.findings = self.findings._replace(cycle=self._cycle if self._transfers else None)
 
-    def _build(self, name: str) -> LinearSolver | Reduced:
-        system = self.system
+    @property
+    def _solver(self) -> LinearSolver | Reduced:
+        self._built = self._built or self._build()
+        return self._built
+
+    def _build(self) -> LinearSolver | Reduced:
+        system, name = self.system, self.name
         if isinstance(system.control, Actuators):
             if name == "direct":
                 return Reduced(system, self._settings, [Grid.of(system)], None)
@@ -79,29 +87,20 @@ class Solvers:
             return Fieldsplit(self.system, self._settings, self._grids, self._sturdy)
         return Direct(self.system, self._settings, self._sturdy)
 
-    def _rebuild(self, name: str) -> None:
-        self._earlier_iterations = self.iterations
-        self._solver.destroy()
-        self._solver = self._build(name)
-
     def rest(self) -> None:
         """Free the fast V-cycle's vectors, which the reports' own would otherwise add to. It is quick to make anew."""
-        if isinstance(self._solver, Multigrid):
-            self._rebuild(self.name)
+        if isinstance(self._built, Multigrid):
+            self.destroy()
 
     def strengthen(self) -> None:
         """Change to the sturdy form."""
         if not self._sturdy:
             self._sturdy = True
-            self._rebuild(self.name)
-
-    @property
-    def name(self) -> str:
-        return self._solver.name
+            self.destroy()
 
     @property
     def iterations(self) -> int:
-        return self._earlier_iterations + self._solver.iterations
+        return self._earlier_iterations + (self._built.iterations if self._built else 0)
 
     def prepare(self, blocks: Blocks, weight: float, balanced: bool = False) -> None:
         """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight."""
@@ -166,7 +165,12 @@ class Solvers:
         if not may_factorise or not factors_fit(system.comm, system.dimension, system.nodes):
             raise error
         self._listener.note(f"{error}; going on with the direct solver on this mesh")
-        self._rebuild("direct")
+        self.destroy()
+        self.name = "direct"
 
     def destroy(self) -> None:
-        self._solver.destroy()
+        """Free the solver. The next system builds a new one."""
+        if self._built:
+            self._earlier_iterations = self.iterations
+            self._built.destroy()
+            self._built = None

@@ -4,7 +4,6 @@ from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass
 from itertools import count
 
-from fdal.discretisation.assembly import discretise
 from fdal.discretisation.data import Data
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Level
@@ -19,6 +18,7 @@ from fdal.solvers.newton.semismooth import Newton
 from fdal.solvers.newton.snes_vi import SnesVI
 from fdal.solvers.outer.algorithm import Outcome
 from fdal.solvers.outer.attempts import solve_level
+from fdal.solvers.outer.groundwork import Groundwork
 from fdal.solvers.outer.starts import prolonged
 
 
@@ -58,10 +58,12 @@ def sequence(
     stopwatch: Stopwatch,
     restart: Restart | None,
     review: Review | None,
+    groundwork: Groundwork,
 ) -> Generator[Stage, None, None]:
     """Solve on each level in turn: up to the `finest`, or for as long as `review` says, or until interrupted."""
     first = restart.level if restart else finest if settings.paper else 0
-    transfers, findings, remaining = Transfers(), Findings(), iter(levels)
+    transfers, remaining = Transfers(), iter(levels)
+    findings = groundwork.findings if restart else Findings()
     guess = coarser_status = None
 
     def goes_on(data: Data, outcome: Outcome | None) -> bool:
@@ -73,7 +75,8 @@ def sequence(
             level = next(remaining)
             listener.between_jobs(level)
         with stopwatch.phase("setup"):
-            data = Data(problem, level, settings.samples_nodes, finest=number == finest and not review)
+            is_last = number == finest and not review
+            data = groundwork.data(problem, level, settings.samples_nodes, is_last, skipped=number < first)
             transfers.extend(level.prolongation, data.fixed)
             if number < first or data.doubts:
                 if not goes_on(data, None):
@@ -83,7 +86,7 @@ def sequence(
                     listener.note(f"passing over the mesh of {level.nodes:,} nodes, which is too coarse for {keys}")
                 guess = coarser_status = None
                 continue
-            system = discretise(data)
+            system = groundwork.system(data)
             if restart and number == first:
                 guess = restart.restore(data, system)
                 if restart.converged and number < finest:
@@ -101,6 +104,7 @@ def sequence(
             listener.note(f"this mesh ended with {outcome.status}, but it is only a starting guess")
         guess, coarser_status = outcome.iterate if outcome.guides else None, outcome.status
         findings = linear.findings
+        groundwork.note(findings, outcome.iterate)
         try:
             yield Stage(data, linear, outcome, last)
         finally:

@@ -17,7 +17,7 @@ from fdal.solvers.linear.grids import TELLING_NODES, is_small
 from fdal.solvers.newton.interior import COLD_GAP, WARM_GAP
 from fdal.solvers.newton.subproblem import Point, Subproblem
 
-_MODEST_RHO = 1e4  # The most that full steps start with after the interior method, whose own ρ they do not need.
+MODEST_RHO = 1e4  # The most that full steps start with after the interior method, whose own ρ they do not need.
 _HANDICAP = 1e3  # On the residual of a start that the data do not name.
 _BETWEEN_BOUNDS = (0.5, 0.1, 0.9)  # Other starts, as shares of the way from the lower bound to the upper.
 _INSIDE_BOUND = (0.03, 0.3, 1)  # The same for one bound, as shares of the state's distance from its aim.
@@ -75,19 +75,7 @@ def prolonged(coarse: Iterate, converged: bool, prolongation: PETSc.Mat, system:
         rho = first_rho(system, settings) if converged else coarse.rho
         return Iterate(y, p, mu, rho, u=u, gap=WARM_GAP, warm=True, toll=coarse.toll)
     rho = coarse.rho * (settings.theta if coarse.far_start else 1)
-    return Iterate(y, p, mu, min(rho, _MODEST_RHO * system.cost_unit if coarse.gap else LARGEST_RHO), u=u, warm=True)
-
-
-def from_another_problem(other: Iterate, system: System, settings: Settings) -> Iterate:
-    """The answer to a nearby problem on this mesh, made to fit this one's bounds and fixed values."""
-    y, p, (lower, upper) = other.y, other.p, system.state_bounds
-    y[system.fixed], p[system.fixed] = system.fixed_values, 0
-    mu = other.mu * np.where(other.mu > 0, upper < HUGE, lower > -HUGE)
-    u = None if other.u is None else np.clip(other.u, *system.control.bounds)
-    if not system.control.follows_p or system.has_partial_control:
-        toll = other.toll * (system.control.budget is not None)
-        return Iterate(y, p, mu, first_rho(system, settings), u=u, gap=WARM_GAP, warm=True, toll=toll)
-    return Iterate(y, p, mu, min(other.rho, _MODEST_RHO * system.cost_unit), u=u, warm=True)
+    return Iterate(y, p, mu, min(rho, MODEST_RHO * system.cost_unit if coarse.gap else LARGEST_RHO), u=u, warm=True)
 
 
 def other_starts(point: Point, settings: Settings) -> Iterator[Iterate]:

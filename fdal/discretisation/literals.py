@@ -1,0 +1,41 @@
+"""The numbers in UFL expressions: keeping them out of compiled kernels, and comparing expressions by them."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import ufl
+from firedrake import Constant
+from ufl import classes
+from ufl.corealg.traversal import unique_post_traversal
+
+
+def generic(form: Any) -> Any:
+    """A form or an expression with a Constant for its numbers, so that other numbers need no other kernel.
+
+    Exponents and the orders of Bessel functions stay, since the compiler chooses its code by them.
+    """
+    roots = [integral.integrand() for integral in form.integrals()] if isinstance(form, ufl.Form) else [form]
+    nodes = [node for root in roots for node in unique_post_traversal(root)]
+    staying = {node.ufl_operands[1] for node in nodes if isinstance(node, classes.Power)}
+    staying |= {node.ufl_operands[0] for node in nodes if isinstance(node, classes.BesselFunction)}
+    numbers = list(dict.fromkeys(n for n in nodes if isinstance(n, classes.FloatValue) and n not in staying))
+    if not numbers:
+        return form
+    constant = Constant([float(number) for number in numbers])
+    return ufl.replace(form, {number: constant[index] for index, number in enumerate(numbers)})
+
+
+def signature(expression: Any) -> Hashable:
+    """Equal for expressions that are built alike, from the same Functions and from Constants of equal values."""
+    places: dict[Any, int] = {}
+    indices: dict[Any, int] = {}
+    steps: list[Any] = []
+    for node in unique_post_traversal(expression):
+        places[node] = len(steps)
+        if isinstance(node, Constant):
+            steps.append((Constant, *node.values().tolist()))
+        elif isinstance(node, classes.MultiIndex):
+            steps.append(tuple(indices.setdefault(i, len(indices)) if isinstance(i, ufl.Index) else i for i in node))
+        else:
+            steps.append((type(node), *map(places.get, node.ufl_operands)) if node.ufl_operands else node)
+    return tuple(steps)

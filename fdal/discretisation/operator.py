@@ -1,0 +1,56 @@
+"""The matrix K. Data that differ only in their pointwise terms share it, and all that is made from it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from firedrake import TestFunction, TrialFunction
+from firedrake.petsc import PETSc
+
+from fdal.discretisation import forms
+from fdal.discretisation.data import Data
+from fdal.discretisation.literals import generic
+from fdal.discretisation.nodal import summed
+from fdal.meshes.shortcut import assembled
+from fdal.runtime import sparse
+from fdal.runtime.errors import InputError
+from fdal.runtime.memo import Memo
+from fdal.runtime.parallel import Array, anywhere
+
+
+class Operator(NamedTuple):
+    """The System's fields of the same names."""
+
+    stiffness: PETSc.Mat
+    adjoint_stiffness: PETSc.Mat
+    stiffness_diagonal: Array
+    exchange: Array
+    from_stiffness: Memo
+
+
+def operator_of(data: Data, memo: Memo) -> tuple[Operator, Array]:
+    """With the load that the values of the fixed nodes put on the others."""
+    key = forms.transport_signature(data)
+    transport = memo.get(key, lambda: _transport(data))
+    exchanges = tuple(term.signature for term in forms.exchanges(data))
+    operator = memo.get((key, exchanges), lambda: _with_conditions(transport, data))
+    return operator, -sparse.multiply(transport, data.fixed_values) - operator.exchange * data.fixed_values
+
+
+def _transport(data: Data) -> PETSc.Mat:
+    space = data.level.space
+    matrix = assembled(generic(forms.transport(data, TrialFunction(space), TestFunction(space))), space)
+    transport = sparse.without_zeros(matrix)
+    matrix.destroy()
+    return transport
+
+
+def _with_conditions(transport: PETSc.Mat, data: Data) -> Operator:
+    comm, exchange = data.level.comm, summed(forms.exchanges(data), data.level)
+    diagonal = sparse.diagonal(transport) + exchange
+    if anywhere(comm, ~(np.isfinite(diagonal) & (diagonal > 0))):
+        raise InputError.about("diffusion", "vanishes around a node, or the mesh has a cell of no volume")
+    stiffness = transport
+    if anywhere(comm, data.fixed | (exchange != 0)):
+        stiffness = sparse.decoupled(transport, data.fixed, diagonal)
+    adjoint = stiffness if forms.is_symmetric(data) else stiffness.transpose(PETSc.Mat())
+    return Operator(stiffness, adjoint, diagonal, exchange, Memo())

@@ -13,7 +13,7 @@ from firedrake import Constant, Function
 from fdal.discretisation.advection import RESOLVED, cell_peclet
 from fdal.discretisation.boundary import Given, fixed_nodes, read_conditions
 from fdal.discretisation.intake import Bounds, Intake
-from fdal.discretisation.literals import generic
+from fdal.discretisation.literals import generic, is_plainly_positive
 from fdal.discretisation.parts import Part
 from fdal.discretisation.sampling import HUGE, Nodal, Sampler, values_of
 from fdal.discretisation.switches import substituted
@@ -173,7 +173,8 @@ class Data:
             if _takes_the_state(self.problem.diffusion):
                 raise InputError(NO_STATE_IN_DIFFUSION)
             diffusion = self.translator.expression(self.problem.diffusion, rank=2)
-            self._require_elliptic(diffusion)
+            if not is_plainly_positive(diffusion):
+                self._require_elliptic(diffusion)
             return self.sampler.coefficient(diffusion)
         return ufl.as_ufl(1)
 

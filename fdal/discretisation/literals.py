@@ -39,3 +39,10 @@ def signature(expression: Any) -> Hashable:
         else:
             steps.append((type(node), *map(places.get, node.ufl_operands)) if node.ufl_operands else node)
     return tuple(steps)
+
+
+def is_plainly_positive(expression: Any) -> bool:
+    """Whether it is a positive number, or a choice among such."""
+    if isinstance(expression, classes.Conditional):
+        return all(map(is_plainly_positive, expression.ufl_operands[1:]))
+    return isinstance(expression, classes.RealValue) and float(expression) > 0

@@ -4,6 +4,7 @@ It is the derivative of the Lagrangian with the state, the control and all multi
 read again for a slightly larger and a slightly smaller value, and the Lagrangian's terms are differenced node by node.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from fdal.discretisation import forms
 from fdal.discretisation.assembly import bounds_on_state
 from fdal.discretisation.data import Data
 from fdal.discretisation.forms import Term
+from fdal.discretisation.literals import signature
 from fdal.discretisation.nodal import shares, summed
 from fdal.discretisation.sampling import HUGE, values_of
 from fdal.discretisation.system import System
@@ -59,10 +61,9 @@ def _derivative(name: str, parameters: Parameters, data: Data, lagrangian: "_Lag
             other = data.for_problem(parameters.varied(data.problem, name, float(value + step)))
         except InputError:  # Then the value is at the edge of what is allowed, and the other side serves.
             continue
-        bounds = bounds_on_state(other)[1]
-        if lagrangian.is_cut_off_by(bounds):
+        changes[step] = lagrangian.change(other)
+        if not np.isfinite(changes[step]):
             return _NOT_SMOOTH
-        changes[step] = lagrangian.change(other, bounds)
     if not changes:
         return "any other value is a mistake"
     bend, sizes = abs(sum(changes.values())), sum(map(abs, changes.values()))
@@ -84,12 +85,16 @@ class _Lagrangian:
     def size(self) -> float:
         return totals(self._system.comm, np.abs(summed(self._terms, self._data.level)))[0]
 
-    def change(self, other: Data, state_bounds: Any) -> float:
-        """From the answer's own data to these."""
+    def change(self, other: Data) -> float:
+        """From the answer's own data to these. Only what differs is evaluated."""
         data, pairs = self._data, zip(self._terms, self._terms_of(other), strict=True)
         nodal = [shares(new) - shares(old) for old, new in pairs if new.signature != old.signature]
         nodal.append(self._fixed_slopes * (other.fixed_values - data.fixed_values))
-        nodal += [self._by_state_bounds(state_bounds), self._by_control_bounds(other)]
+        if _bounds_signature(other) != _bounds_signature(data):
+            state_bounds = bounds_on_state(other)[1]
+            if self._is_cut_off_by(state_bounds):
+                return np.inf
+            nodal += [self._by_state_bounds(state_bounds), self._by_control_bounds(other)]
         change = sum(totals(data.level.comm, *nodal))
         if forms.transport_signature(other) != self._transport_signature:
             change -= self._transport(other) - self._own_transport
@@ -97,7 +102,7 @@ class _Lagrangian:
             change -= self._answer.toll * (other.budget - data.budget)
         return change
 
-    def is_cut_off_by(self, state_bounds: Any) -> bool:
+    def _is_cut_off_by(self, state_bounds: Any) -> bool:
         """Whether a jump in a state bound has passed a node, which then breaks it. No multiplier knows of that."""
         y = self._answer.state.dat.data_ro
         broken, size = maxima(self._system.comm, np.abs(y - np.clip(y, *state_bounds)), np.abs(y))
@@ -135,6 +140,12 @@ class _Lagrangian:
         pressed_down = at_lower * np.maximum(np.where(u >= 0, rising, falling), 0)
         pressed_up = at_upper * np.minimum(np.where(u > 0, rising, falling), 0)
         return control.mass * (pressed_down * lower + pressed_up * upper)
+
+
+def _bounds_signature(data: Data) -> list[Hashable]:
+    """The gain scales the bounds of a Dirichlet control."""
+    of_controls = [bound for own in data.controls for bound in own.control_bounds]
+    return [signature(datum) for datum in (*data.state_bounds, *of_controls, data.gain)]
 
 
 def _moves(old: Any, new: Any) -> list[Array]:

@@ -228,3 +228,10 @@ def test_an_earlier_result_as_the_start(name, folder):
         assert len(result.levels) == 1
     with pytest.raises(fdal.InputError, match="start: must be an fdal.Result"):
         fdal.solve(other, start=folder)
+
+
+@pytest.mark.parametrize("limit", [0.165, 0.175])
+def test_a_start_keeps_its_active_set_when_the_limit_moves_a_little(limit):
+    problem = replace(fdal.read_problem(CHECKOUT / "examples/cubic-box.toml"), state_bounds=(None, 0.17))
+    result = fdal.solve(replace(problem, state_bounds=(None, limit)), refine=3, start=fdal.solve(problem, refine=3))
+    assert result.state_max == approx(limit) and result.newton_iterations <= 6

@@ -23,6 +23,7 @@ from fdal.runtime.parallel import Array, Comm, maxima, totals
 Identity = dict[str, list[float]]
 
 _IDLE = 1e-2  # Of `cost_unit`: the pull that stands in for a cost of the state where there is none.
+_AT_AIM = 1e-6  # The share that stands in for it where there is one, since y may end exactly at its aim.
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,8 @@ class System:
 
     def idle_slope(self, spread: float) -> float:
         """Gives the adjoint equation a scale where it may have no terms at all. It must not grow as y runs off."""
-        return 0 if self.state_cost.mean_pull else _IDLE * self.cost_unit * min(spread, self._state_range)
+        share = _AT_AIM if self.state_cost.mean_pull else _IDLE
+        return share * self.cost_unit * min(spread, self._state_range)
 
     @cached_property
     def _state_range(self) -> float:

@@ -277,3 +277,20 @@ def test_a_random_part_with_further_terms_in_other_units(seed):
         return fdal.solve(problem, refine=1).objective / unit**2 / length**problem.mesh.geometric_dimension
 
     assert objective("a chip in metres") == approx(objective("an aquifer in pascals"), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["plate", "chip"])
+def test_a_wall_that_needs_no_cooling_stays_at_its_target(name):
+    """J is then 0, and the adjoint equation has no terms to measure its residual by."""
+    if name == "chip":
+        problem = replace(fdal.read_problem(CHECKOUT / "examples/chip-cooling.toml"), state_bounds=(None, 450))
+    else:
+        wall = {"control_boundary": "left", "control_type": "dirichlet", "control_target": 330}
+        plate = {"diffusion": 50, "source": 1e4, "boundary": [fdal.Robin("top", 30 * 293, coefficient=30)]}
+        problem = fdal.Problem(
+            fdal.rectangle(upper=(0.2, 0.1)), alpha=1, weight=0, state_bounds=(None, 900), **wall, **plate
+        )
+    result = fdal.solve(problem, refine=1)
+    side = result.places["top" if name == "chip" else "left"]
+    assert (side["state_min"], side["state_max"]) == approx((330, 330), abs=1e-6)
+    assert result.newton_iterations < 12

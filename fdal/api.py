@@ -40,7 +40,7 @@ _Arguments = ParamSpec("_Arguments")
 
 @dataclass(frozen=True)
 class Job:
-    """What a run writes, and when it stops. The arguments of `solve` explain each."""
+    """What a run writes, and when it stops. The arguments of `solve` explain most."""
 
     folder: Path | None = None
     fields: bool = True
@@ -49,6 +49,7 @@ class Job:
     resume: bool = False
     max_time: float | None = None
     verbose: bool = True
+    closing: bool = True  # Whether it ends with its answer and its warnings.
 
 
 def _suggesting_names(function: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
@@ -186,7 +187,8 @@ def run(
         result.summary.update(checkpoint=recorder.saved)
         recorder.write_summary(result.summary)
 
-    display.close(result.summary)
+    if job.closing:
+        display.close(result.summary)
     share = result.nodes // comm.size
     if job.verbose and comm.size > 1 and result.status != "interrupted" and share < _FEW_NODES_PER_RANK:
         display.warn(f"only {share:,} nodes a rank; below about {_FEW_NODES_PER_RANK:,} more ranks gain little")

@@ -11,6 +11,7 @@ exit status: 0 each value has a verdict, 2 bad input, 3 some have none, 75 stopp
 import argparse
 import math
 import os
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -67,15 +68,18 @@ def _record(folder: Path, name: str, rows: list[dict[str, Any]], quiet: bool) ->
     columns = [*dict.fromkeys(key for row in rows for key in row if key != "message"), "message"]
     write_csv(folder / SWEEP_TABLE, [columns, *([row.get(key) for key in columns] for row in rows)])
     if not quiet:
-        if len(rows) == 1:
-            print(f"{name:>13}  {'status':14}" + "".join(f"{key:>15}" for key in SWEEP_FIGURES))
-        row = rows[-1]
-        figures = (
-            "".join(f"{row[key]:15.7g}" for key in SWEEP_FIGURES)
-            if row["status"] == "converged"
-            else f" {row['message']}"
-        )
-        print(f"{row[name]:13.7g}  {row['status']:14}{figures}", flush=True)
+        _print_row(name, rows[-1], with_header=len(rows) == 1)
+    *earlier, last = (row["message"] * (row["status"] == "converged") for row in rows)
+    if last and last not in earlier:
+        print(f"fdal: warning: at {name}={rows[-1][name]:g}, {last}", file=sys.stderr, flush=True)
+
+
+def _print_row(name: str, row: dict[str, Any], with_header: bool) -> None:
+    if with_header:
+        print(f"{name:>13}  {'status':14}" + "".join(f"{key:>15}" for key in SWEEP_FIGURES))
+    converged = row["status"] == "converged"
+    figures = "".join(f"{row[key]:15.7g}" for key in SWEEP_FIGURES) if converged else f" {row['message']}"
+    print(f"{row[name]:13.7g}  {row['status']:14}{figures}", flush=True)
 
 
 def _draw(folder: Path, problem: "fdal.Problem", name: str, rows: list[dict[str, Any]]) -> None:
@@ -96,7 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
         problem = fdal.read_problem(arguments.problem, arguments.cells, assignments(arguments.set))
         folder = arguments.output or launch.on_root(lambda: fresh_folder(f"{problem.name}-sweep"))
         launch.on_root(lambda: _take(folder, arguments.overwrite, held))
-        job = Job(folder, fields=not arguments.no_fields, overwrite=arguments.overwrite, verbose=False)
+        job = Job(folder, fields=not arguments.no_fields, overwrite=arguments.overwrite, verbose=False, closing=False)
         rows: list[dict[str, Any]] = []
         for row in sweep(problem, name, values, given(arguments, _OPTIONS), job):
             rows.append(row)

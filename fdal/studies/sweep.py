@@ -114,4 +114,5 @@ def _row(name: str, value: float, result: Result) -> Row:
     }
     figures |= {f"actuator {actuator}": setting for actuator, setting in result.actuators.items()}
     figures = figures if result.status == "converged" else dict.fromkeys(figures)
-    return {name: value, "status": result.status, **figures, "message": result.message}
+    message = ". ".join(filter(None, [result.message, *result.warnings]))
+    return {name: value, "status": result.status, **figures, "message": message}

@@ -58,7 +58,6 @@ def test_a_sweep_survives_an_infeasible_value_and_its_runs_can_be_sampled(shell,
         ("converged", approx(1.5)),
     ]
     assert (shell.folder / "out/sweep.png").stat().st_size > 10000
-    assert len(shell.summary("out/limit=1.5")["levels"]) == 1
     assert shell.summary("out/limit=1.5")["sensitivities"] == approx({"limit": -1}, rel=1e-4)
     assert "already holds a sweep" in shell.fdal(*words).stderr
 
@@ -66,6 +65,14 @@ def test_a_sweep_survives_an_infeasible_value_and_its_runs_can_be_sampled(shell,
     rows = list(csv.DictReader(done.stdout.splitlines()))
     assert [float(row["state"] or 0) for row in rows] == approx([1.5, 1.5, 1.5, 0])
     assert done.stderr.count("1 of 4 points") == 1
+
+
+def test_a_warning_is_printed_once_and_stands_in_each_row_that_has_it(shell):
+    text = UNIFORM.replace("[equation]", '[equation]\nvelocity = ["min(speed, 90)", 0]')
+    (shell.folder / "part.toml").write_text(text.replace("limit = 5", "limit = 5\nspeed = 1"))
+    done = shell.fdal("sweep", "part.toml", "--vary", "speed=1,100,200", "--output", "out")
+    assert done.stderr.count("warning") == done.stderr.count("at speed=100, velocity: the cell Péclet") == 1
+    assert ["Péclet" in row["message"] for row in table(shell.folder / "out/sweep.csv")] == [False, True, True]
 
 
 def test_a_sweep_that_is_stopped_keeps_what_is_done(shell):

@@ -125,3 +125,9 @@ def test_the_papers_method_starts_each_value_from_zero(folder):
     _, second = summaries(path, "alpha", [0.02, 0.01], paper=True)
     alone = fdal.solve(replace(fdal.read_problem(path), alpha=0.01), paper=True)
     assert second["newton_iterations"] == alone.newton_iterations
+
+
+def test_after_a_long_step_the_coarser_meshes_give_the_start(folder):
+    path = written(folder, (CHECKOUT / "examples/press-platen.toml").read_text())
+    found = summaries(path, "room", [293, 294, 440], refine=1)
+    assert [len(summary["levels"]) for summary in found] == [2, 1, 2]

@@ -25,8 +25,8 @@ _NEARBY_BOUND = 0.05  # Of the state's range: how far its bounds may be from thi
 _ON_THE_BOUND = 3  # Tolerances. Each of the two answers may be off a bound by one.
 _LEAST_GAP = 1e-6  # The interior method goes on from the square of a start's error, or from this.
 _NARROW_GAP = 0.05  # Or from this, if the line only just misses. With less, the nodes that come to bind block it.
-_LITTLE_BEYOND, _FAR_BEYOND = 2e-3, 1e-2  # A bound, as shares of the state's range.
-_FAIR_REACH = 2  # Times the last step: how far a line that misses is still a better start than the last answer.
+_LITTLE_BEYOND, _WELL_BEYOND, _FAR_BEYOND = 2e-3, 1e-2, 0.1  # A bound, as shares of the state's range.
+_FAIR_REACH = 2  # Times the last step: how far a line that misses still says something.
 _SPREADINGS = 4  # Each takes a multiplier one node further.
 
 
@@ -44,26 +44,45 @@ def along_a_parameter(
 ) -> Iterate | None:
     """From the answers for earlier values. None if coarser meshes would give a better start.
 
-    They do for full Newton steps, which move the edge of an active set by only a cell or so each.
+    They do after a long step, and for full Newton steps, which move the edge of an active set by a cell or so each.
     """
-    last = answers[-1][1]
-    if len(answers) == 1:
-        return from_another_problem(last, system, settings) if last.gap else None
-    (first, older), (second, _) = answers[-2:]
-    reach = (value - second) / (second - first)
-    line = _fitted(_on_the_line(older, last, reach), system)
-    point = Point(Subproblem(system, line.mu, line.rho), line.y, line.p, line.u, line.mu, line.toll)
-    gap, measures = max(point.error * point.error, _LEAST_GAP), point.measures
+    last, foreseen = answers[-1][1], None
+    if len(answers) > 1:
+        (first, older), (second, _) = answers[-2:]
+        reach = (value - second) / (second - first)
+        line = _fitted(_on_the_line(older, last, reach), system)
+        point = _point_of(line, system)
+        if _hits(point, settings):
+            gap = max(point.error**2, _LEAST_GAP) if last.gap or not system.control.follows_p else None
+            return replace(line, rho=first_rho(system, settings), gap=gap) if gap else line
+        foreseen = point if 0 < reach <= _FAIR_REACH and np.isfinite(point.error) else None
 
-    if gap < WARM_GAP and measures.violation <= _ON_THE_BOUND * measures.tolerance(settings):
-        by_full_steps = system.control.follows_p and not last.gap
-        return line if by_full_steps else replace(line, rho=first_rho(system, settings), gap=gap)
-    if not last.gap:
+    if not last.gap or _is_far(_point_of(_fitted(last, system), system)):
         return None
-    start = from_another_problem(replace(last, mu=last.mu + _foreseen_multiplier(point)), system, settings)
-    if gap < np.inf and abs(reach) <= _FAIR_REACH and measures.violation < _LITTLE_BEYOND * measures.spread:
-        return replace(line, mu=start.mu, rho=start.rho, gap=_NARROW_GAP)
-    return start
+    if foreseen is None:
+        return from_another_problem(last, system, settings)
+    if (beyond := foreseen.measures.violation / (foreseen.measures.spread or 1)) > _FAR_BEYOND:
+        return None
+    mu = last.mu + min(beyond / _WELL_BEYOND, 1) * _where_broken(foreseen)
+    start = from_another_problem(replace(last, mu=mu), system, settings)
+    return replace(line, mu=start.mu, rho=start.rho, gap=_NARROW_GAP) if beyond < _LITTLE_BEYOND else start
+
+
+def _point_of(start: Iterate, system: System) -> Point:
+    return Point(Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu, start.toll)
+
+
+def _hits(point: Point, settings: Settings) -> bool:
+    """Whether the limits that bind here seem to be those of the answer."""
+    within_bounds = point.measures.violation <= _ON_THE_BOUND * point.measures.tolerance(settings)
+    return within_bounds and point.error < np.sqrt(WARM_GAP)
+
+
+def _is_far(point: Point) -> bool:
+    """Whether this answer to another problem breaks a bound by much, or J will change by more than it is."""
+    measures, (by_equation,) = point.measures, totals(point.system.comm, point.p * point.state_residual)
+    change = abs(by_equation) + abs(measures.gap)
+    return not (change <= measures.cost and measures.violation <= _FAR_BEYOND * measures.spread)
 
 
 def _for_full_steps(start: Iterate, system: System) -> Iterate:
@@ -73,7 +92,7 @@ def _for_full_steps(start: Iterate, system: System) -> Iterate:
     """
     lower, upper = system.state_bounds
     y = np.select([start.mu < 0, start.mu > 0], [lower, upper], np.clip(start.y, lower, upper))
-    point = Point(Subproblem(system, start.mu, start.rho), start.y, start.p, mu_bar=start.mu)
+    point = _point_of(replace(start, u=None), system)
     (moved,) = maxima(system.comm, np.abs(y - start.y))
     if point.error < _NEARBY_ERROR and moved < _NEARBY_BOUND * point.measures.spread:
         return replace(start, y=y)
@@ -89,15 +108,11 @@ def _on_the_line(older: Iterate, last: Iterate, reach: float) -> Iterate:
     return Iterate(y, p, mu * (mu * last.mu > 0), last.rho, u=u, toll=max(toll, 0))
 
 
-def _foreseen_multiplier(point: Point) -> Array | float:
-    """Where the state at this point breaks a bound, that will bind: with up to as much mass again as there is."""
-    system, measures = point.system, point.measures
-    if not 0 < measures.violation < np.inf:
-        return 0
-    overshoot = system.overshoot(point.y)
+def _where_broken(point: Point) -> Array:
+    """A multiplier with the mass of this point's, where it breaks a bound. That is where one will come to bind."""
+    system, overshoot = point.system, point.system.overshoot(point.y)
     (total,) = totals(system.comm, system.constrained * np.abs(overshoot))
-    share = min(measures.violation / (_FAR_BEYOND * measures.spread), 1)
-    return share * measures.multiplier_mass * overshoot / total
+    return point.measures.multiplier_mass * overshoot / (total or 1)
 
 
 def _fitted(other: Iterate, system: System) -> Iterate:

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 from fdal.pictures.style import LOWER, UPPER, new_figure
 
 _MANY_DECADES = 100  # Values whose ratio is above this get a logarithmic axis.
+_TOGETHER = 0.04  # Of each axis: about the height of a caption.
+_ROOM = 0.18  # Of the axis, for a caption beside its last point.
 
 
 def trade_off_figure(name: str, rows: list[dict[str, Any]], problem: str, labels: Mapping[str, str]) -> Figure:
@@ -36,10 +38,25 @@ def trade_off_figure(name: str, rows: list[dict[str, Any]], problem: str, labels
 
     axes, bought = panels["trade-off"], high if np.isnan(miss).all() else miss
     axes.plot(total, bought, "o-", color=LOWER)
-    for value, *point in zip(x, total, bought, strict=True):
-        axes.annotate(f"{value:g}", (point[0], point[1]), (4, 4), textcoords="offset points", fontsize="small")
+    for text, point in _captions(x, np.column_stack([total, bought])):
+        axes.annotate(text, point, (4, 4), textcoords="offset points", fontsize="small")
+    axes.margins(x=_ROOM)
     axes.set_xlabel(control, parse_math=False)
     axes.set_ylabel(f"highest {state}" if bought is high else "miss of the target (root mean square)", parse_math=False)
     for axes in panels.values():
         axes.grid(alpha=0.3)
     return figure
+
+
+def _captions(values: Any, points: Any) -> list[tuple[str, tuple[float, float]]]:
+    """Successive values whose points nearly coincide share one, as they do once a limit no longer binds."""
+    known = np.isfinite(points).all(axis=1)
+    values, points = values[known], points[known]
+    groups: list[list[int]] = []
+    for row, point in enumerate(points):
+        if groups and (np.abs(point - points[groups[-1][0]]) <= _TOGETHER * np.ptp(points, axis=0)).all():
+            groups[-1].append(row)
+        else:
+            groups.append([row])
+    ends = [dict.fromkeys(f"{values[row]:g}" for row in (rows[0], rows[-1])) for rows in groups]
+    return [(" to ".join(texts), tuple(points[rows[0]])) for texts, rows in zip(ends, groups, strict=True)]

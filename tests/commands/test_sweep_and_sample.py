@@ -11,6 +11,7 @@ from pytest import approx
 
 import fdal
 from fdal.pictures import draw
+from fdal.pictures.trade_off import trade_off_figure
 from fdal.storage.points import read_points, sample
 from fdal.storage.spreadsheets import as_csv
 from fdal.storage.stored_summary import read_summary
@@ -84,6 +85,13 @@ def test_a_sweep_that_is_stopped_keeps_what_is_done(shell):
     process.communicate(timeout=60)
     statuses = [row["status"] for row in table(shell.folder / "out/sweep.csv")]
     assert process.returncode == 75 and (statuses[0], statuses[-1]) == ("converged", "interrupted")
+
+
+def test_values_beyond_the_knee_share_a_caption():
+    figures = {310: (2, 5), 300: (1, 9), 290: (None, None), 320: (3, 1), 330: (3.001, 1), 340: (3.001, 1)}
+    rows = [{"t": t, "status": "converged", "control_total": a, "target_miss": b} for t, (a, b) in figures.items()]
+    captions = trade_off_figure("t", rows, "part", {}).axes[-1].texts
+    assert [caption.get_text() for caption in captions] == ["300", "310", "320 to 340"]
 
 
 def test_set_and_the_closing_lines(shell):

@@ -4,7 +4,7 @@ import numpy as np
 
 from fdal.discretisation.system import System
 from fdal.model.settings import Settings
-from fdal.runtime.parallel import Array, totals
+from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.solvers.events import Iterate, Listener
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
@@ -85,10 +85,10 @@ class Newton:
             crawling = start.warm and self.steps >= max(_MOST_WARM_STEPS, _USUAL_STEPS * start.steps)
             if self.settings.paper or (self.system.control.follows_p and not (start.gap or crawling)):
                 point, failure = self.full_steps(Point(Subproblem(self.system, start.mu, start.rho), start.y, start.p))
-                if not failure:
+                if not (failure or self._meets_a_new_bound(start, point)):
                     self._note(point)
                     return point
-                if self.settings.paper:
+                if failure and self.settings.paper:
                     raise Stopped("newton_failed", failure, point)
             self.linear.strengthen()
             self._path = CentralPath(self.system, start, self.linear, self.settings, self._prepare)
@@ -98,6 +98,12 @@ class Newton:
             raise Stopped("newton_failed", str(error), self._path.point) from error
         except Unbounded as error:
             raise Stopped("unbounded", str(error), self._path.point) from error
+
+    def _meets_a_new_bound(self, start: Iterate, point: Point) -> bool:
+        """With a control on part of the domain, full steps were only worth trying while no state bound was active."""
+        if not (start.warm and self.system.has_partial_control) or point.measures.suffice(self.settings):
+            return False
+        return point.measures.multiplier_mass > 0 and not (start.steps or anywhere(self.system.comm, start.mu))
 
     def _note(self, point: Point) -> None:
         """A violation that grows with ρ shows that loose solves hide a cycle of the full steps."""

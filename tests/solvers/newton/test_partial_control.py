@@ -144,3 +144,11 @@ def test_a_second_solve_reuses_the_search_space():
         assert solution == approx(rhs / diagonal, rel=1e-7)
         iterations.append(ksp.getIterationNumber())
     assert iterations == [4, 0]
+
+
+def test_a_limit_that_binds_on_the_finest_mesh_only():
+    """Full steps are tried there, and can pass a state far beyond the limit for a subproblem's solution."""
+    board = fdal.read_problem(CHECKOUT / "tests/cases/board.toml", parameters={"fr4": 0.47000000000000003})
+    result = solve(board, refine=1)
+    assert [step["mass"] for step in result.history if step["level"] == 0][-1] == 0 < result.multiplier_mass
+    assert result.state_max == approx(333.15) and result.newton_iterations < 40

@@ -35,7 +35,7 @@ class Caution(NamedTuple):
 # Patches in 3D are dear and often not needed, so there they start small.
 CAUTIONS = {
     2: [Caution(1.001, 0.5, 40), Caution(1.001, 1, 100)],
-    3: [Caution(1e5, 0.25, 15), Caution(1.001, 0.25, 40), Caution(1.001, 0.5, 60), Caution(1.001, 1, 100)],
+    3: [Caution(1e3, 0.25, 25), Caution(1.001, 0.25, 40), Caution(1.001, 0.5, 60), Caution(1.001, 1, 100)],
 }
 
 

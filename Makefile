@@ -31,13 +31,13 @@ scaling:
 	for study in $(STUDIES); do "$$python" -m fdal scaling $$study --site $(SITE) $(SCALING); done
 
 # The tests on one rank run as two processes, side by side.
-SLOW_HALF := tests/solvers tests/discretisation
+FIRST_HALF := tests/solvers tests/discretisation tests/storage
 
 test:
 	$(PYTHON)
-	"$$python" -m pytest -q $(SLOW_HALF) & first=$$!
+	"$$python" -m pytest -q $(FIRST_HALF) & first=$$!
 	status=0
-	"$$python" -m pytest -q $(addprefix --ignore=,$(SLOW_HALF)) || status=1
+	"$$python" -m pytest -q $(addprefix --ignore=,$(FIRST_HALF)) || status=1
 	wait $$first && test $$status = 0
 	mpiexec -n 2 "$$python" -m pytest -qx -m mpi
 	mpiexec -n 3 "$$python" -m pytest -qx tests/solvers/linear/test_solver_choices.py tests/meshes/test_meshes.py

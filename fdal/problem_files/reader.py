@@ -280,7 +280,8 @@ class _Reader:
         return each(lambda row: each(entry, (("", item) for item in row)), rows)
 
     def _vector(self, value: Any) -> list[Datum]:
-        if not isinstance(value, list) or len(value) != self._dimension:
+        lengths = (2, 3) if self._mesh is None else (self._dimension,)  # Without a mesh the dimension is in doubt.
+        if not isinstance(value, list) or len(value) not in lengths:
             raise InputError(f"must be a list of {self._dimension} data, one for each axis, with no decimal comma")
         return each(partial(self._datum, self._scope.datum), (("", item) for item in value))
 

@@ -44,6 +44,13 @@ def pytest_unconfigure(config):
         MPI.COMM_WORLD.Abort(1)
 
 
+def written(folder, text):
+    """The path of a problem file with this text."""
+    if MPI.COMM_WORLD.rank == 0:
+        (folder / "part.toml").write_text(text, encoding="utf-8")
+    return folder / "part.toml"
+
+
 class Shell:
     """Runs commands in a folder of the test's own, on the checkout's fdal."""
 

@@ -18,6 +18,7 @@ from fdal.discretisation.assembly import control_terms, on_branch
 from fdal.discretisation.control import Control
 from fdal.discretisation.data import Data
 from fdal.discretisation.forms import Term
+from fdal.discretisation.literals import generic
 from fdal.discretisation.nodal import derivative, shares
 from fdal.discretisation.parts import Part, Probe, centre
 from fdal.discretisation.sampling import Sampler
@@ -119,9 +120,8 @@ def material_errors(data: Data, answer: Answer, cutter: Sampler) -> Array:
     used, given = (scalar / len(level.points.T) if data.diffusion.ufl_shape else scalar for scalar in (used, given))
     conductance, resistance = moments(used, domain), moments(1 / used, domain)
     nodes = domain.own_simplices.nodes
-    in_cells = Probe(Function(cell_space(level.mesh)).interpolate(used), level)(
-        domain.own_simplices, centre(nodes.shape[1])
-    )
+    at_centres = Function(cell_space(level.mesh)).interpolate(generic(used))
+    in_cells = Probe(at_centres, level)(domain.own_simplices, centre(nodes.shape[1]))
 
     def gradient(field: Function, weights: Any = 1) -> Array:
         """Against each hat function."""

@@ -78,7 +78,8 @@ class _Lagrangian:
     def __init__(self, data: Data, system: System, answer: Answer, residuals: Residuals, shown: Presentation) -> None:
         self._data, self._system, self._answer, self._shown = data, system, answer, shown
         self._fixed_slopes = -residuals.adjoint * data.fixed  # How it grows with each given value of y.
-        self._terms, self._transport_signature = self._terms_of(data), forms.transport_signature(data)
+        self._terms = self._terms_of(data)
+        self._bounds_signature, self._transport_signature = _bounds_signature(data), forms.transport_signature(data)
         (self.cost,) = totals(system.comm, system.cost_size(answer.state.dat.data_ro, answer.unknowns))
 
     @cached_property
@@ -90,7 +91,7 @@ class _Lagrangian:
         data, pairs = self._data, zip(self._terms, self._terms_of(other), strict=True)
         nodal = [shares(new) - shares(old) for old, new in pairs if new.signature != old.signature]
         nodal.append(self._fixed_slopes * (other.fixed_values - data.fixed_values))
-        if _bounds_signature(other) != _bounds_signature(data):
+        if _bounds_signature(other) != self._bounds_signature:
             state_bounds = bounds_on_state(other)[1]
             if self._is_cut_off_by(state_bounds):
                 return np.inf

@@ -306,9 +306,5 @@ def test_inf_serves_bounds_only(folder):
 
 
 def test_a_misspelt_shape_is_not_held_against_the_velocity(folder):
-    path = folder / "flow.toml"
-    if COMM_WORLD.rank == 0:
-        path.write_text('[domain]\nshape = "rectangel"\n[equation]\nvelocity = [1, 0]\n[objective]\nalpha = 1')
-    with pytest.raises(fdal.InputError) as raised:
-        fdal.read_problem(path)
-    assert [mistake.split(":")[0] for mistake in raised.value.mistakes] == ["domain.shape"]
+    found = mistakes(folder, 'domain.shape = "rectangel"\nequation.velocity = [1, 0]\nobjective.alpha = 1')
+    assert [mistake.partition(":")[0] for mistake in found] == ["domain.shape"]

@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from conftest import CHECKOUT
-from firedrake import COMM_WORLD
+from conftest import CHECKOUT, written
 from pytest import approx
 from ufl import And, sin
 
@@ -75,12 +74,6 @@ CONTROLS = {
         '[[actuator]]\nname = "a"\nregion = "heater"\n[[actuator]]\nname = "b"\nboundary = "top"\nupper = "double/20"',
     ),
 }
-
-
-def written(folder, text):
-    if COMM_WORLD.rank == 0:
-        (folder / "part.toml").write_text(text, encoding="utf-8")
-    return folder / "part.toml"
 
 
 @pytest.mark.parametrize("kind", CONTROLS)

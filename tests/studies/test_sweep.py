@@ -4,8 +4,7 @@ import json
 from dataclasses import replace
 
 import pytest
-from conftest import CHECKOUT
-from firedrake import COMM_WORLD
+from conftest import CHECKOUT, written
 from pytest import approx
 
 import fdal
@@ -54,12 +53,6 @@ FIELD = '[control]\nregion = "heater"\ngain = "lever"\nlower = 0\nupper = 4e6'
 ACTUATORS = (
     '[[actuator]]\nname = "a"\nregion = "heater"\nprofile = "1 + 9*lever*x2"\n[[actuator]]\nname = "b"\nupper = 1e5'
 )
-
-
-def written(folder, text):
-    if COMM_WORLD.rank == 0:
-        (folder / "part.toml").write_text(text)
-    return folder / "part.toml"
 
 
 def summaries(path, name, values, **options):

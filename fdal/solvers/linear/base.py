@@ -1,48 +1,27 @@
-"""What the solvers of the Newton system share: PETSc options, scaling, and never passing off a failed solve."""
+"""What the solvers of the Newton system share: their KSP, scaling, and never passing off a failed solve."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager, flatten_parameters
 
 from fdal.discretisation.system import System
 from fdal.model.settings import Settings
 from fdal.runtime import sparse
-from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, totals
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.krylov import RecyclingGCR
+from fdal.solvers.linear.options import options_in_force, petsc_options, set_from_options
 
 _USELESS = 0.9  # The share of the residual that a step may not leave.
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
-_UNSUPPORTED_OPTION = {56, 62, 63, 86, 92}  # PETSC_ERR_SUP, ARG_WRONG, ARG_OUTOFRANGE, ARG_UNKNOWN_TYPE, MISSING_FACTOR
 _EXACT = 1e-9  # The tolerance of a solver for which a tight one is free.
 
 
 class LinearSolveError(Exception):
     pass
-
-
-def petsc_options(defaults: Mapping[str, Any], settings: Settings) -> OptionsManager:
-    """The defaults, overridden by `solver_parameters`, overridden by PETSc's options database."""
-    return OptionsManager({**defaults, **flatten_parameters(settings.solver_parameters)}, settings.options_prefix)
-
-
-@contextmanager
-def options_in_force(options: OptionsManager) -> Iterator[None]:
-    """PETSc reads options as late as the first solve. One that it cannot follow is the user's mistake."""
-    try:
-        with options.inserted_options():
-            yield
-    except PETSc.Error as error:
-        if error.ierr not in _UNSUPPORTED_OPTION:
-            raise
-        cause = str(error).strip().splitlines()[-1].partition("] ")[2]
-        raise InputError(f"PETSc cannot follow the solver options: {cause}") from error
 
 
 def row_sizes(system: System, blocks: Blocks, weight: float) -> tuple[Array, Array]:
@@ -78,7 +57,7 @@ class LinearSolver(ABC):
         """Put new nodal blocks into the matrices."""
 
     def configure(self) -> None:
-        self.ksp.setFromOptions()
+        set_from_options(self.ksp)
 
     def try_harder(self) -> bool:
         """After a failure, change to sturdier settings if there are any."""
@@ -105,7 +84,8 @@ class LinearSolver(ABC):
         step = np.zeros_like(rhs)
         if "ksp_rtol" not in self.options.parameters:
             self.ksp.setTolerances(rtol=min(rtol, _EXACT) if self.exact and not self._recycling else rtol)
-        with options_in_force(self.options), sparse.placed(self.ksp.getOperators()[0], step, rhs) as (solution, load):
+        vectors = sparse.placed(self.ksp.getOperators()[0], step, rhs)
+        with options_in_force(self.options, self.ksp), vectors as (solution, load):
             if not self._configured:
                 self.configure()
                 self._configured = True

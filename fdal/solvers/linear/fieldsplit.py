@@ -22,6 +22,7 @@ from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.coupled import cycle_parameters, set_up_cycle
 from fdal.solvers.linear.grids import Cycle, Grid, restrict
 from fdal.solvers.linear.matrices import Shifted
+from fdal.solvers.linear.options import set_from_options
 
 _FACTOR_PREFIX = "fieldsplit_adjoint_factor_"
 _LEAST_HESSIAN = 1e-3  # Of its usual size. H may vanish or be negative, and the preconditioner needs it positive.
@@ -102,7 +103,7 @@ class Fieldsplit(LinearSolver):
     def configure(self) -> None:
         super().configure()
         for ksp in self._schur.solvers:
-            ksp.setFromOptions()
+            set_from_options(ksp)
         self.ksp.setUp()
         pc = self.ksp.getPC()
         if pc.getType() == "fieldsplit" and (schur := pc.getFieldSplitSubKSP()[1].getPC()).getType() == "python":

@@ -19,11 +19,12 @@ from fdal.discretisation.system import System
 from fdal.model.settings import Settings
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, totals
-from fdal.solvers.linear.base import LinearSolveError, options_in_force, petsc_options
+from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.coupled import FACTORISE, cycle_parameters, set_up_cycle
 from fdal.solvers.linear.grids import Cycle, Grid, restrict
 from fdal.solvers.linear.matrices import Shifted
+from fdal.solvers.linear.options import options_in_force, petsc_options, set_from_options
 
 _ACCURACY = 1e-5  # Of a response. Each Newton step leaves about this share of what it changes.
 _SPOILT = 1e-3  # The share of its load that a response may miss once L has changed, before it is solved again.
@@ -66,8 +67,8 @@ class Reduced:
         ksp.setOperators(matrices[0])
         if self.name == "multigrid":
             set_up_cycle(ksp.getPC(), matrices, [grid.prolongation for grid in self._grids[1:]])
-        with options_in_force(self._options):
-            ksp.setFromOptions()
+        with options_in_force(self._options, ksp):
+            set_from_options(ksp)
         return ksp
 
     def prepare(self, blocks: Blocks, weight: float, balanced: bool) -> None:
@@ -147,7 +148,7 @@ class Reduced:
         if "ksp_rtol" not in self._options.parameters:
             ksp.setTolerances(rtol=rtol)
         vectors = sparse.placed(ksp.getOperators()[0], solution, load * self._system.free)
-        with options_in_force(self._options), vectors as (unknown, right_side):
+        with options_in_force(self._options, ksp), vectors as (unknown, right_side):
             ksp.solve(right_side, unknown)
         self.iterations += ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0:

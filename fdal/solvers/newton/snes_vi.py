@@ -11,7 +11,8 @@ from firedrake.petsc import PETSc
 from scipy.sparse import coo_array
 
 from fdal.runtime import sparse
-from fdal.solvers.linear.base import LinearSolveError, options_in_force, petsc_options
+from fdal.solvers.linear.base import LinearSolveError
+from fdal.solvers.linear.options import options_in_force, petsc_options
 from fdal.solvers.newton.semismooth import Newton, Progress, Stopped
 from fdal.solvers.newton.subproblem import Point
 
@@ -61,7 +62,7 @@ class _Run:
         snes.setFunction(self._residual, unknowns.duplicate())
         snes.setJacobian(self._jacobian, jacobian)
         try:
-            with options_in_force(options):
+            with options_in_force(options, snes):
                 snes.setFromOptions()
                 snes.setVariableBounds(*bounds)
                 snes.setConvergenceTest(self._test)

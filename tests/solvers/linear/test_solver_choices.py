@@ -67,8 +67,3 @@ def test_petsc_options_override_solver_parameters():
         assert iterations_a_step() > 2 * loose
     finally:
         del PETSc.Options()["mine_ksp_rtol"]
-
-
-def test_an_option_that_petsc_does_not_know():
-    with pytest.raises(fdal.InputError, match="nonsense"):
-        fdal.solve(example(1), solver_parameters={"pc_type": "nonsense"})

@@ -138,6 +138,7 @@ class Reduced:
         missed, size = totals(self._system.comm, np.abs(left), np.abs(load))
         if not missed <= size:  # It is a worse guess than 0.
             response[:], left, missed = 0, load, size
+            self._solved_for[number] = None
         if missed > _SPOILT * size:
             response += self._solve(0, left, min(_ACCURACY * size / missed, _SPOILT / _SOLVE_SHARE))
             self._solved_for[number] = _SolvedFor(self._loads, self._reaction)

@@ -1,0 +1,32 @@
+"""The actuators' responses, which outlive one solver."""
+
+import numpy as np
+import pytest
+
+import fdal
+from fdal.discretisation.assembly import discretise
+from fdal.discretisation.data import Data
+from fdal.meshes.hierarchy import Hierarchy
+from fdal.model.settings import Settings
+from fdal.solvers.linear.base import LinearSolveError
+from fdal.solvers.linear.blocks import Blocks
+from fdal.solvers.linear.grids import Grid
+from fdal.solvers.linear.reduced import Reduced
+
+
+@pytest.mark.mpi
+def test_a_response_that_a_failed_solve_has_cleared_is_solved_for_again():
+    problem = fdal.Problem(fdal.rectangle(cells=3), alpha=1, actuators=[fdal.Actuator("heater")])
+    (level,) = Hierarchy(problem.mesh, 0)
+    system = discretise(Data(problem, level, False))
+    zero = np.zeros(len(system.mass))
+
+    def response(reaction, **parameters):
+        solver = Reduced(system, Settings(solver_parameters=parameters), [Grid.of(system)], None)
+        solver.prepare(Blocks(reaction * system.mass, np.ones(1), zero), 1, False)
+        return solver.solve_with_settings(zero, zero, np.ones(1), 1e-8)[0]
+
+    assert response(2) == pytest.approx(0.5)  # −Δy + 2y = 1.
+    with pytest.raises(LinearSolveError):
+        response(1000, pc_type="none", ksp_max_it=1)
+    assert response(2) == pytest.approx(0.5)

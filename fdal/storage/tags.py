@@ -34,10 +34,10 @@ def tags_path(folder: Path, rank: int) -> Path:
 
 
 def write_tags(path: Path, tags: PieceTags) -> None:
-    arrays = {"fdal_format": np.array(FORMAT_VERSION), "numbers": tags.numbers}
+    arrays: dict[str, Any] = {"fdal_format": np.array(FORMAT_VERSION), "numbers": tags.numbers}
     arrays |= {f"region_{tag}": np.packbits(mask) for tag, mask in tags.regions.items()}
     arrays |= {f"boundary_{tag}": rows for tag, rows in tags.boundaries.items()}
-    np.savez(path, allow_pickle=False, **arrays)
+    np.savez(path, **arrays)
 
 
 def read_tags(path: Path, nodes: int, cells: int) -> PieceTags:
@@ -45,6 +45,7 @@ def read_tags(path: Path, nodes: int, cells: int) -> PieceTags:
     try:
         with np.load(path) as file:
             arrays = dict(file)
+        arrays.pop("allow_pickle", None)  # fdal 0.1.0 passed this keyword, which NumPy before 2.2 saved as an array.
         version, numbers = int(arrays.pop("fdal_format")), arrays.pop("numbers")
         if version > FORMAT_VERSION:
             raise InputError(f"{path} has format {version}, which needs a newer fdal")

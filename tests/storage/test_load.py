@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 
@@ -82,6 +83,17 @@ def test_a_surface_stays_in_space(folder, checkpoint):
     solved = fdal.solve(problem, refine=1, output=folder, checkpoint=checkpoint)
     np.testing.assert_array_equal(table(fdal.load(folder)), table(solved))
     assert list(draw(folder)) == ["history"]
+
+
+def test_tags_that_were_written_with_numpy_before_2_2(folder):
+    solved = fdal.solve(fdal.example(1, 3), output=folder)
+    path = folder / f"fields/tags_{COMM_WORLD.rank}.npz"
+    with zipfile.ZipFile(path, "a") as file:
+        assert "allow_pickle.npy" not in file.namelist()
+        with file.open("allow_pickle.npy", "w") as entry:
+            np.save(entry, False)
+    COMM_WORLD.Barrier()
+    assert assemble(fdal.load(folder).state * ds(4)) == pytest.approx(assemble(solved.state * ds(4)))
 
 
 def test_damaged_tags(folder):

@@ -8,8 +8,9 @@ from firedrake import Function, FunctionSpace, VTKFile
 from fdal.meshes.geometry import KINDS, marks, present_tags, tagged
 from fdal.meshes.topology import cells_of, facets_of
 from fdal.runtime.parallel import on_root
-from fdal.storage.folder import FIELDS, require_room
+from fdal.storage.folder import FIELD_FOLDER, FIELDS, require_room
 from fdal.storage.tags import PieceTags, tags_path, write_tags
+from fdal.storage.vtk import adapt_to_meshio
 
 _BYTES_PER_NODE = {2: 130, 3: 240}
 
@@ -20,6 +21,7 @@ def write_fields(folder: Path, fields: Sequence[Function]) -> None:
     size = space.dim() * _BYTES_PER_NODE[space.mesh().topological_dimension]
     on_root(space.comm, lambda: require_room(folder, size))
     VTKFile(folder / FIELDS, comm=space.comm).write(*fields)
+    adapt_to_meshio(folder / FIELD_FOLDER / f"fields_0{f'_{space.comm.rank}' * (space.comm.size > 1)}.vtu")
     write_tags(tags_path(folder, space.comm.rank), _piece_tags(space))
     space.comm.Barrier()
 

@@ -12,12 +12,13 @@ SEAL = b"fdal-crc"  # Near the end of a checkpoint.
 TABLE_TITLE = "# The paper's table, computed again"
 
 _HEAD = 2**14
+_SOLUTION = rb'(?s)\A(?=.*Name="state")(?=.*Name="control")(?=.*Name="adjoint")(?=.*Name="multiplier")'
 # What the start of each kind of file holds.
 _MARKS = {
     ".json": rb'(?s)"format_version".*"fdal"',
     ".pvd": rb'file="fields/fields_0\.p?vtu"',
-    ".vtu": rb'(?s)Name="state".*Name="control".*Name="adjoint".*Name="multiplier"',
-    ".pvtu": rb'(?s)Name="state".*Name="control".*Name="adjoint".*Name="multiplier"',
+    ".vtu": _SOLUTION,
+    ".pvtu": _SOLUTION,
     ".csv": rb"\A[^\n]*,status,objective,control_total,state_min,state_max,",
     ".npz": rb"fdal_format",
     ".png": rb"Software\x00Matplotlib",

@@ -1,4 +1,4 @@
-"""Reads back the VTK files of a run, which are XML with raw appended arrays. It needs no Firedrake.
+"""The VTK files of a run, which are XML with raw appended arrays: reads them, and edits their headers. No Firedrake.
 
 VTK's own reader is not used, because a damaged count can crash it, and it takes some truncated files for whole ones.
 """
@@ -19,6 +19,7 @@ from fdal.storage.tags import Array, PieceTags, read_tags, tags_path
 SOLUTION = ("state", "control", "adjoint", "multiplier")
 
 _DATA_FOLLOWS = b'<AppendedData encoding="raw">\n_'
+_END = b"</VTKFile>"
 _LONGEST_HEADER = 2**16
 _CORNERS = {5: 3, 10: 4}  # Of VTK's triangle and tetrahedron.
 
@@ -75,17 +76,41 @@ def _named_files(path: Path, tag: str, attribute: str) -> list[Path]:
     return files
 
 
-def _read_piece(path: Path) -> FieldMesh | None:
-    """None for the piece of a rank that had no cells."""
+def _read_header(path: Path) -> tuple[ElementTree.Element, int]:
+    """The XML before the data, and its length."""
     with path.open("rb") as file:
         header, found, _ = file.read(_LONGEST_HEADER).partition(_DATA_FOLLOWS)
     if not found:
         raise ValueError("it holds no data")
-    piece = ElementTree.fromstring(header + b"</VTKFile>").findall("*/Piece")[0]
+    return ElementTree.fromstring(header + _END), len(header)
+
+
+def adapt_to_meshio(path: Path) -> None:
+    """Rewrite in place the header of a piece that Firedrake wrote. To VTK it means the same.
+
+    Firedrake states version 2.2, which meshio refuses, and which differs from 1.0 only for cells of higher order.
+    meshio also finds each array as the first with its offset, among offsets that it has begun to change. On some
+    meshes that is the wrong array, unless they are listed from the last to the first.
+    """
+    root, length = _read_header(path)
+    root.set("version", "1.0")
+    (piece,) = root.findall("*/Piece")
+    for parent in (piece, *piece):
+        parent[:] = parent[::-1]
+    header = ElementTree.tostring(root).removesuffix(_END)
+    assert len(header) <= length
+    with path.open("r+b") as file:
+        file.write(header.ljust(length))
+
+
+def _read_piece(path: Path) -> FieldMesh | None:
+    """None for the piece of a rank that had no cells."""
+    root, length = _read_header(path)
+    piece = root.findall("*/Piece")[0]
 
     def array(element: ElementTree.Element, count: int) -> Array:
         kind = np.dtype(element.attrib["type"].lower()).newbyteorder("<")
-        start = len(header) + len(found) + int(element.attrib["offset"]) + 4  # Each array follows its length.
+        start = length + len(_DATA_FOLLOWS) + int(element.attrib["offset"]) + 4  # Each array follows its length.
         if start + count * kind.itemsize > path.stat().st_size:
             raise ValueError("it is cut short")
         return np.fromfile(path, kind, count, offset=start)

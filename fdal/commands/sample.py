@@ -43,7 +43,8 @@ def _sample(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     from fdal.storage.folder import FIELDS
-    from fdal.storage.points import Points, read_points, sample
+    from fdal.storage.point_files import Points, read_points
+    from fdal.storage.points import sample
     from fdal.storage.spreadsheets import as_csv, write_csv
     from fdal.storage.stored_summary import read_summary
     from fdal.storage.vtk import SOLUTION, read_grid
@@ -63,6 +64,7 @@ def _sample(arguments: argparse.Namespace) -> None:
         points = Points(np.linspace(start, end, arguments.count), [], [[]] * arguments.count)
     else:
         points = read_points(arguments.points, dimension)
+        print(f"fdal: {arguments.points}: took {points.origin}", file=sys.stderr)
 
     values = sample(grid, points.coordinates)
     titles = [*(f"x{axis + 1}" for axis in range(dimension)), *SOLUTION]

@@ -1,10 +1,5 @@
 """A run's fields at given points. It needs no Firedrake."""
 
-import re
-import unicodedata
-from pathlib import Path
-from typing import NamedTuple
-
 import numpy as np
 from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray, vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkPoints
@@ -18,81 +13,9 @@ from vtkmodules.vtkCommonDataModel import (
 )
 from vtkmodules.vtkFiltersCore import vtkProbeFilter
 
-from fdal.runtime.errors import InputError, Mistakes
-from fdal.storage.spreadsheets import Row, decimal_mark, is_number, number_in, read_rows
 from fdal.storage.vtk import SOLUTION, Array, FieldMesh
 
 _ON_THE_BOUNDARY = 1e-7  # Of the mesh's extent: a point this far outside counts as on it.
-_MOST_MISTAKES = 10
-_AXES = [("x1", "x", "easting"), ("x2", "y", "northing"), ("x3", "z")]
-_UNIT = re.compile(r"\s*[(\[/_ ].*")  # As in "x (m)" and "x_m".
-
-
-class Points(NamedTuple):
-    """The file's other columns go along as text."""
-
-    coordinates: Array
-    titles: list[str]
-    notes: list[list[str]]
-
-
-def read_points(path: Path, dimension: int) -> Points:
-    """The coordinates are the columns with their names, or else the only ones that hold numbers."""
-    mistakes = Mistakes()
-    with mistakes.under(str(path)):
-        return _points(read_rows(path), dimension)
-    raise InputError(*mistakes)
-
-
-def _points(rows: list[Row], dimension: int) -> Points:
-    rows, header = _without_headings(rows, dimension)
-    if not rows:
-        raise InputError(f"holds no points; give {dimension} coordinates on each line")
-    first = header or rows[0]
-    for row in rows:
-        if any(row.cells[len(first.cells) :]):
-            advice = "with decimal commas put ; between columns"
-            raise InputError(f"line {row.line} has more cells than line {first.line}; {advice}")
-    width = max(index + 1 for row in (first, *rows) for index, cell in enumerate(row.cells) if cell)
-    rows = [Row(row.line, (row.cells + [""] * width)[:width]) for row in rows]
-    titles = header.cells[:width] if header else [f"column {number}" for number in range(1, width + 1)]
-    columns = _named_columns(titles, dimension) or _numeric_columns(rows[0], dimension)
-    decimal = decimal_mark([row.cells[column] for row in rows for column in columns])
-    wrong = [(row, column) for row in rows for column in columns if number_in(row.cells[column], decimal) is None]
-    if wrong:
-        lines = [f"line {row.line}: {titles[at]} is {row.cells[at]!r}, and not a number" for row, at in wrong]
-        raise InputError(*lines[:_MOST_MISTAKES])
-    others = [column for column in range(width) if column not in columns]
-    return Points(
-        np.array([[number_in(row.cells[column], decimal) for column in columns] for row in rows]),
-        [titles[column] for column in others],
-        [[row.cells[column] for column in others] for row in rows],
-    )
-
-
-def _without_headings(rows: list[Row], dimension: int) -> tuple[list[Row], Row | None]:
-    """The rows from the first that has a number. Of those above, the header names the axes, or else is the widest."""
-    count = next((index for index, row in enumerate(rows) if any(map(is_number, row.cells))), len(rows))
-    headings = [row for row in rows[:count] if len(row.cells) >= dimension]
-    named = [row for row in headings if _named_columns(row.cells, dimension)]
-    return rows[count:], max(named or headings, key=lambda row: sum(map(bool, row.cells)), default=None)
-
-
-def _named_columns(titles: list[str], dimension: int) -> list[int]:
-    names = [_UNIT.sub("", unicodedata.normalize("NFKC", title).lower()) for title in titles]
-    named = [next((names.index(name) for name in axis if name in names), -1) for axis in _AXES[:dimension]]
-    return [] if -1 in named else named
-
-
-def _numeric_columns(first: Row, dimension: int) -> list[int]:
-    numeric = [column for column, cell in enumerate(first.cells) if is_number(cell)]
-    if len(numeric) != dimension:
-        wanted = ", ".join(axis[0] for axis in _AXES[:dimension])
-        raise InputError(
-            f"line {first.line} has {len(numeric)} numbers, and the mesh has {dimension} coordinates; "
-            f"name their columns {wanted} in a first line, and with decimal commas put ; between columns"
-        )
-    return numeric
 
 
 def sample(grid: FieldMesh, points: Array) -> Array:
@@ -101,7 +24,9 @@ def sample(grid: FieldMesh, points: Array) -> Array:
 
     def in_unit_box(coordinates: Array) -> vtkPoints:  # So that one tolerance suits a thin part on a map.
         padded, result = np.zeros((len(coordinates), 3)), vtkPoints()
-        padded[:, : len(corner)] = np.clip((coordinates - corner) / np.where(extent > 0, extent, extent.max()), -1, 2)
+        shares = np.clip((coordinates - corner) / np.where(extent > 0, extent, extent.max()), -1, 2)
+        nearest = np.clip(shares, 0, extent > 0)  # VTK's tolerance does not reach beyond the mesh's bounding box.
+        padded[:, : len(corner)] = np.where(np.abs(shares - nearest) <= _ON_THE_BOUNDARY, nearest, shares)
         result.SetData(numpy_to_vtk(padded, deep=True))
         return result
 

@@ -17,32 +17,56 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _DOUBTFUL = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
-_SEPARATORS = "\t;,"  # A comma comes last, since beside either of the others it is a decimal comma.
+_QUOTED = re.compile(r'(?<![^\s,;])"((?:[^"]|"")*)"')
+_FIRST_CHARACTERS = 2**15  # Enough of a file to show its separator.
+
+# A comma follows the first two, since beside either of them it is a decimal comma.
+SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces"}
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
 
+    def at(self, columns: Iterable[int]) -> list[str]:
+        """The cells in these columns, which are empty beyond the row's end."""
+        return [self.cells[column] if column < len(self.cells) else "" for column in columns]
 
-def read_rows(path: Path) -> list[Row]:
-    """Without the empty ones."""
+
+class Sheet(NamedTuple):
+    """The text of a file, and the separator if its first line is one such as "sep=;"."""
+
+    text: str
+    separator: str | None
+
+    def rows(self, separator: str) -> list[Row]:
+        """Without the empty ones."""
+        reader = csv.reader(io.StringIO(self.text), delimiter=separator, skipinitialspace=True, strict=True)
+        try:
+            rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        except csv.Error as error:
+            raise InputError(f"line {reader.line_num} is not CSV: {error}") from None
+        return [row for row in rows if any(row.cells)]
+
+    def first_lines(self, separator: str) -> list[Row]:
+        """For trying a separator: every one gives the same lines, and none parts what is in quotes."""
+
+        def inert(quoted: re.Match[str]) -> str:
+            return "0" if is_number(quoted[1].strip()) else re.sub(r"[\s,;]", "_", quoted[1])
+
+        lines = _QUOTED.sub(inert, self.text[:_FIRST_CHARACTERS]).split("\n")
+        parted = (line.split(separator.strip(" ") or None) for line in lines)
+        return [Row(number, [cell.strip() for cell in cells]) for number, cells in enumerate(parted, 1)]
+
+
+def read_sheet(path: Path) -> Sheet:
     content = read_bytes(path)
     text = decode(content)
     if UNDECODABLE in text:
         print(f"fdal: warning: {path} is not UTF-8, so its text is taken for Windows-1252", file=sys.stderr)
         text = decode(content.decode("cp1252", errors="replace").encode())
     named = _SEPARATOR_LINE.match(text)
-    skipped = named.end() if named else 0
-    last = re.sub(r'"[^"]*"', "", text).rstrip("\n ").rpartition("\n")[2]  # The first line may be a title.
-    separator = named[1] if named else next((one for one in _SEPARATORS if one in last), " ")
-    reader = csv.reader(io.StringIO(text[skipped:]), delimiter=separator, skipinitialspace=True, strict=True)
-    before = text[:skipped].count("\n")
-    try:
-        rows = [Row(before + reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"line {before + reader.line_num} is not CSV: {error}") from None
-    return [row for row in rows if any(row.cells)]
+    return Sheet("\n" + text[named.end() :], named[1]) if named else Sheet(text, None)
 
 
 def number_in(cell: str, decimal: str = ".") -> float | None:

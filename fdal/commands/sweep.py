@@ -24,6 +24,7 @@ from fdal.runtime.errors import InputError
 from fdal.storage.folder import SWEEP_FIGURES, SWEEP_PICTURE, SWEEP_TABLE, fresh_folder, lock_folder
 from fdal.storage.ownership import make_way, remove_ours
 from fdal.storage.spreadsheets import write_csv
+from fdal.storage.sweep_folder import BAD_INPUT, listed_runs, remove_runs, run_folder
 
 _OPTIONS = ["refine", "tol", "adapt", "accuracy", "max_nodes"]
 _VERDICTS = ("converged", "infeasible", "unbounded")
@@ -63,10 +64,14 @@ def _take(folder: Path, overwrite: bool, held: ExitStack) -> None:
 
 
 def _record(folder: Path, name: str, rows: list[dict[str, Any]], quiet: bool) -> None:
-    if len(rows) == 1:
+    """Nothing is written until a value has been solved, so that a mistake does not cost an earlier sweep."""
+    solved = [row for row in rows if row["status"] != BAD_INPUT]
+    if solved == rows[-1:]:
+        remove_runs(listed_runs(folder) - {run_folder(folder, name, rows[-1][name])})
         remove_ours([folder / SWEEP_PICTURE], folder)
-    columns = [*dict.fromkeys(key for row in rows for key in row if key != "message"), "message"]
-    write_csv(folder / SWEEP_TABLE, [columns, *([row.get(key) for key in columns] for row in rows)])
+    if solved:
+        columns = [*dict.fromkeys(key for row in rows for key in row if key != "message"), "message"]
+        write_csv(folder / SWEEP_TABLE, [columns, *([row.get(key) for key in columns] for row in rows)])
     if not quiet:
         _print_row(name, rows[-1], with_header=len(rows) == 1)
     *earlier, last = (row["message"] * (row["status"] == "converged") for row in rows)
@@ -95,7 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
     with interruption.catching_signals(), ExitStack() as held:
         launch.start_firedrake([])
         from fdal.api import Job
-        from fdal.studies.sweep import BAD_INPUT, sweep
+        from fdal.studies.sweep import sweep
 
         problem = fdal.read_problem(arguments.problem, arguments.cells, assignments(arguments.set))
         folder = arguments.output or launch.on_root(lambda: fresh_folder(f"{problem.name}-sweep"))

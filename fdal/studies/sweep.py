@@ -20,8 +20,8 @@ from fdal.solvers.outer.continuation import along_a_parameter, from_another_prob
 from fdal.solvers.outer.groundwork import Groundwork
 from fdal.solvers.outer.sequencing import Restart
 from fdal.storage.folder import SWEEP_FIGURES
+from fdal.storage.sweep_folder import BAD_INPUT, run_folder
 
-BAD_INPUT = "bad_input"
 Row = dict[str, Any]
 
 
@@ -75,9 +75,8 @@ def sweep(
         elif problem.parameters and name in problem.parameters.uses["places"]:
             series.forget_places()
         try:
-            result = series.solve(
-                varied, value, options, replace(job, folder=Path(job.folder or "", f"{name}={value!r}"))
-            )
+            folder = run_folder(job.folder or Path(), name, value)
+            result = series.solve(varied, value, options, replace(job, folder=folder))
         except ConvergenceError as error:
             result = error.result
         except InputError as error:

@@ -1,21 +1,26 @@
 """--set, `fdal sweep` and `fdal sample`."""
 
 import csv
+import shutil
 import signal
 
 import numpy as np
 import pytest
-from conftest import CHECKOUT
+from conftest import CHECKOUT, written
+from firedrake import COMM_WORLD
 from matplotlib.text import Text
 from pytest import approx
+from synthetic_run import cube, write_run
 
 import fdal
+from fdal import cli
 from fdal.pictures import draw
 from fdal.pictures.trade_off import trade_off_figure
-from fdal.storage.points import read_points, sample
+from fdal.runtime.parallel import on_root
+from fdal.storage.points import sample
 from fdal.storage.spreadsheets import as_csv
 from fdal.storage.stored_summary import read_summary
-from fdal.storage.vtk import read_grid
+from fdal.storage.vtk import SOLUTION, FieldMesh, read_grid
 
 # y = u = min(2, limit), and no less than 1.
 UNIFORM = """
@@ -68,6 +73,31 @@ def test_a_sweep_survives_an_infeasible_value_and_its_runs_can_be_sampled(shell,
     assert done.stderr.count("1 of 4 points") == 1
 
 
+@pytest.mark.mpi
+def test_overwriting_a_sweep_removes_its_runs_and_nothing_of_the_users(folder):
+    out, problem = folder / "out", written(folder, UNIFORM)
+
+    def sweep(vary):
+        status = cli.main(["sweep", str(problem), "--vary", vary, "--output", str(out), "--overwrite", "--quiet"])
+        return status, on_root(COMM_WORLD, lambda: {path.name for path in out.iterdir()} - {"sweep.csv", "sweep.png"})
+
+    def add_the_users_files():
+        shutil.copytree(out / "limit=3.0", out / "limit=7.0")
+        (out / "limit=6.0").rename(folder / "elsewhere")
+        (out / "limit=6.0").symlink_to(folder / "elsewhere")
+        for name in ("fields/notes.txt", "summary.json"):
+            (out / "limit=4.0" / name).write_text("mine")
+
+    assert sweep("limit=3,4,5,6")[0] == 0
+    on_root(COMM_WORLD, add_the_users_files)
+    everything = {f"limit={value}.0" for value in range(3, 8)}
+    assert sweep("limt=3") == sweep("alpha=-1") == (2, everything)
+    assert sweep("limit=2,3") == (0, everything - {"limit=5.0"} | {"limit=2.0"})
+    assert sweep("alpha=1") == (0, {"alpha=1.0", "limit=4.0", "limit=6.0", "limit=7.0"})
+    assert {path.name for path in (out / "limit=4.0").rglob("*")} == {"fields", "notes.txt", "summary.json"}
+    assert [fdal.load(out / name).status for name in ("alpha=1.0", "limit=6.0", "limit=7.0")] == ["converged"] * 3
+
+
 def test_a_warning_is_printed_once_and_stands_in_each_row_that_has_it(shell):
     text = UNIFORM.replace("[equation]", '[equation]\nvelocity = ["min(speed, 90)", 0]')
     (shell.folder / "part.toml").write_text(text.replace("limit = 5", "limit = 5\nspeed = 1"))
@@ -106,44 +136,30 @@ def test_set_and_the_closing_lines(shell):
     assert not figure.axes[0].title.get_parse_math()
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"0.25,0.5\n-1,1e-1\n",
-        b"\xef\xbb\xbfx1,x2\r\n0.25,0.5\r\n,\r\n-1,0.1",
-        b"Messf\xfchler;Y (m);X (m);;\r\n=A1;0,5;0,25;;\r\nb;1E-01;-1;;\r\n",
-        "name\tx\ty\n1\t0,25\t0,5\n2\t\N{MINUS SIGN}1\t0,1\n".encode("utf-16"),
-        b'sep=,\n"a;b","0,25","0,5"\rc, -1, "0,1"',
-        b"Sensors\n\nname,x,y\n,m,m\na,0.25,0.5\nb,-1,0.1\n",
-        b"# sensors\n0.25  0.5\n-1 0.1\n",
-    ],
-)
-def test_points_as_spreadsheets_save_them(tmp_path, content):
-    (tmp_path / "points.csv").write_bytes(content)
-    assert read_points(tmp_path / "points.csv", 2).coordinates.tolist() == [[0.25, 0.5], [-1, 0.1]]
+def test_sample_says_which_columns_it_took(tmp_path, capsys):
+    points, cells = cube(2)
+    write_run(tmp_path, points, cells, state=points @ [1, 10])
+    (tmp_path / "points.csv").write_text("x_err,Y-coord,X-coord\n0.01,0.5,0.25\n")
+    assert cli.main(["sample", str(tmp_path), "--points", str(tmp_path / "points.csv")]) == 0
+    printed = capsys.readouterr()
+    assert printed.out == "x1,x2,state,control,adjoint,multiplier,x_err\n0.25,0.5,5.25,0.0,0.0,0.0,0.01\n"
+    assert "took x1 from column 3 ('X-coord'), x2 from column 2 ('Y-coord'), from line 2 on" in printed.err
 
 
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("x1,x2\n", "holds no points"),
-        ("0,25,0,5\n", "line 1 has 4 numbers"),
-        ("x,y\n1,2\n0,25,0,5\n", "line 3 has more cells than line 1"),
-        ('x,y\n"654,550",7\n', "the comma in '654,550' may part thousands or decimals"),
-        ("x;y\n1;2\n1.234,5;nan\n", "line 3: y is 'nan', and not a number"),
-        ('x,y\n"1,2\n', "is not CSV"),
-    ],
-)
-def test_bad_points(tmp_path, content, message):
-    (tmp_path / "points.csv").write_text(content)
-    with pytest.raises(fdal.InputError, match=message):
-        read_points(tmp_path / "points.csv", 2)
-
-
-@pytest.mark.parametrize("line", ['"4,401,650.25","654,550"', "4.401.650,25;654.550", "4 401 650,25\t654 550"])
-def test_thousands(tmp_path, line):
-    (tmp_path / "points.csv").write_text(line)
-    assert read_points(tmp_path / "points.csv", 2).coordinates.tolist() == [[4401650.25, 654550]]
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("shape", ["box", "slanted", "notched"])
+def test_points_within_round_off_of_the_boundary_have_values(shape, dimension):
+    nodes, cells = cube(4, dimension)
+    wanted = cube(8, dimension)[0]
+    if shape == "notched":
+        cells, wanted = cells[(nodes[cells].mean(axis=1) < 0.5).any(axis=1)], wanted[(wanted <= 0.5).any(axis=1)]
+    mapping = (np.eye(dimension) + 0.3 * np.tri(dimension, k=-1) * (shape == "slanted")) * [0.7 - 0.6, 40, 1][
+        :dimension
+    ]
+    grid = FieldMesh(nodes @ mapping, cells, dict.fromkeys(SOLUTION, nodes.sum(axis=1)))
+    noise = np.random.default_rng(0).uniform(-1e-8, 1e-8, wanted.shape)
+    assert sample(grid, (wanted + noise) @ mapping)[:, 0] == approx(wanted.sum(axis=1), abs=1e-7)
+    assert np.isnan(sample(grid, (wanted[wanted[:, 0] == 0] - 1e-3) @ mapping)).all()
 
 
 def test_text_stays_text():

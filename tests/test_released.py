@@ -1,8 +1,10 @@
-"""What was written against release b4ac321 still works. tests/released holds its manual's code and its files.
+"""What was written against a release still works.
 
-tests/storage opens and resumes its checkpoints.
+tests/released holds the manual's code and the files of b4ac321, whose checkpoints tests/storage resumes, and three runs
+of 093ca0c. The objectives here are what those releases computed.
 """
 
+import json
 import re
 import shlex
 import shutil
@@ -76,31 +78,70 @@ def test_the_long_commands_and_the_fragments_are_still_read(folder):
     ("name", "options", "objective"),
     [
         ("unreachable-target", {}, 0.54002),
-        ("smooth-multiplier", {}, None),
+        ("smooth-multiplier", {}, 330.8899),
         ("dirac-multiplier", {"paper": True}, 0.34629),
         ("cubic-box", {"refine": 2}, 0.066754),
         ("two-sided", {"refine": 2}, 0.004838),
         ("plate", {"refine": 2}, 0.01981),
-        ("dirichlet-free", {}, None),
-        ("cube", {}, None),
-        ("hot-plate", {}, None),
+        ("dirichlet-free", {}, 9.784658e-5),
+        ("cube", {}, 0.2766893),
+        ("hot-plate", {}, 0.001962495),
     ],
 )
 def test_an_example_file(name, options, objective):
-    """Those without a figure here must agree with the file of today."""
     result = fdal.solve(fdal.read_problem(RELEASED / f"examples/{name}.toml"), **options)
-    objective = objective or fdal.solve(fdal.read_problem(CHECKOUT / f"examples/{name}.toml")).objective
     assert result.objective == pytest.approx(objective, rel=3e-4)
+
+
+def copy_of(name, folder, checkpoint=True):
+    """The copy of a released run, and its summary."""
+    ignored = None if checkpoint else shutil.ignore_patterns("*.h5")
+    on_root(COMM_WORLD, lambda: shutil.copytree(RELEASED / name, folder / name, ignore=ignored))
+    return folder / name, json.loads((RELEASED / name / "summary.json").read_text())
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("checkpoint", [True, False])
-def test_an_output_folder_opens_whole(folder, checkpoint):
-    ignored = None if checkpoint else shutil.ignore_patterns("*.h5")
-    on_root(COMM_WORLD, lambda: shutil.copytree(RELEASED / "heater", folder / "run", ignore=ignored))
-    result = fdal.load(folder / "run")
-    assert all(getattr(result, key) == value for key, value in result.summary.items())
+@pytest.mark.parametrize("name", ["heater", "adaptive", "actuators"])
+def test_an_output_folder_opens_whole(folder, name, checkpoint):
+    run, summary = copy_of(name, folder, checkpoint)
+    result = fdal.load(run)
+    assert all(getattr(result, key) == value for key, value in summary.items())
+    assert result.state.function_space().dim() == summary["nodes"]
     assert assemble(result.multiplier * dx(scheme="KMV", degree=1)) == pytest.approx(result.multiplier_mass)
-    assert list(draw(folder / "run")) == ["solution", "history"]
-    assert set(result.summary) <= set(fdal.solve(fdal.example(1, 3)).summary)
+    if name != "heater":
+        (heater,) = summary["tags"]["regions"]["heater"]
+        assert assemble(result.state * dx(heater)) == pytest.approx(summary["places"]["heater"]["state_mean"] / 2)
+    assert list(draw(run)) == ["solution", *["adaptation"] * (name == "adaptive"), "history"]
+
+
+@pytest.mark.mpi
+def test_a_stopped_run_is_drawn_and_says_how_to_go_on(folder):
+    run, _ = copy_of("stopped", folder)
+    assert list(draw(run)) == ["history"]
+    with pytest.raises(fdal.InputError, match="did not finish; go on with it by --resume"):
+        fdal.load(run)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("name", "options", "objective"),
+    [
+        ("stopped", {}, 0.04312417746),
+        ("adaptive", {}, 0.3316530251),
+        ("actuators", {}, 0.03334235216),
+        ("actuators", {"refine": 1}, 0.03434108982),
+    ],
+)
+def test_a_checkpoint_of_format_2_resumes(folder, name, options, objective):
+    run, summary = copy_of(name, folder)
+    result = fdal.solve(fdal.read_problem(RELEASED / f"{name}.toml"), output=run, resume=True, **options)
+    assert result.objective == pytest.approx(objective, rel=1e-6)
+    assert result.history[: len(summary["history"])] == summary["history"]
+    assert set(summary) <= set(result.summary)
+
+
+def test_the_first_releases_names_and_keys_are_kept():
+    summary = json.loads((RELEASED / "heater/summary.json").read_text())
+    assert set(summary) <= set(fdal.solve(fdal.example(1, 3)).summary)
     assert set(NAMES.split()) <= set(fdal.__all__)

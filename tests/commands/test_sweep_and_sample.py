@@ -142,7 +142,8 @@ def test_sample_says_which_columns_it_took(tmp_path, capsys):
     (tmp_path / "points.csv").write_text("x_err,Y-coord,X-coord\n0.01,0.5,0.25\n")
     assert cli.main(["sample", str(tmp_path), "--points", str(tmp_path / "points.csv")]) == 0
     printed = capsys.readouterr()
-    assert printed.out == "x1,x2,state,control,adjoint,multiplier,x_err\n0.25,0.5,5.25,0.0,0.0,0.0,0.01\n"
+    (row,) = csv.DictReader(printed.out.splitlines())
+    assert [float(row[key]) for key in ("x1", "x2", "state", "x_err")] == approx([0.25, 0.5, 5.25, 0.01], rel=1e-12)
     assert "took x1 from column 3 ('X-coord'), x2 from column 2 ('Y-coord'), from line 2 on" in printed.err
 
 

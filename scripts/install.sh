@@ -22,20 +22,29 @@ say() { echo "fdal install: $*" >&2; }
 fail() { say "$*"; exit 1; }
 pip() { "$python" -m pip "$@"; }
 
-# Prints those of the requirements (name or name==version) that $python lacks.
+# Prints those of the requirements (name, name==version or name>=version) that $python does not meet.
 missing() {
-    "$python" -I - "$@" <<'PYTHON'
-import importlib.metadata, site, sys
-if sys.prefix == sys.base_prefix:
-    sys.path.append(site.getusersitepackages())
+    "$python" - "$@" <<'PYTHON'
+import importlib.metadata, re, sys
+def numbers(version):
+    return [int(number) for number in re.findall(r"\d+", version)]
 for requirement in sys.argv[1:]:
-    name, _, version = requirement.partition("==")
+    name, relation, version = re.fullmatch(r"([\w.-]+)(==|>=|)([\d.]*)", requirement).groups()
     try:
-        if version not in ("", importlib.metadata.version(name)):
-            print(requirement)
+        found = importlib.metadata.version(name)
     except importlib.metadata.PackageNotFoundError:
+        found = None
+    if found is None or (found != version if relation == "==" else numbers(found) < numbers(version)):
         print(requirement)
 PYTHON
+}
+
+# listed SECTION KEY: prints those requirements of setup.cfg.
+listed() {
+    "$python" -c 'import configparser, sys
+setup = configparser.ConfigParser()
+setup.read(sys.argv[1])
+print(*setup[sys.argv[2]][sys.argv[3]].split())' "$checkout/setup.cfg" "$@"
 }
 
 # step TITLE COMMAND...: runs the command into the log, with a sign of life every half minute.
@@ -58,11 +67,12 @@ step() {
 
 # need TITLE "REQUIREMENTS" [PIP OPTION...]
 need() {
-    local title=$1 wanted lacking
+    local title=$1 wanted unmet lacking
     read -ra wanted <<<"$2"
     shift 2
-    mapfile -t lacking < <(missing "${wanted[@]}")
-    ((${#lacking[@]} == 0)) || step "$title" pip install "$@" "${lacking[@]}"
+    unmet=$(missing "${wanted[@]}")
+    mapfile -t lacking <<<"$unmet"
+    [[ -z $unmet ]] || step "$title" pip install "$@" "${lacking[@]}"
 }
 
 debian_packages() {
@@ -114,7 +124,7 @@ build_firedrake() {
     local here=(--no-build-isolation --no-cache-dir)
     need "PETSc $PETSC_VERSION (the long step)" "petsc==$PETSC_VERSION" -v "${here[@]}"
     need "petsc4py" "petsc4py==$PETSC_VERSION" "${here[@]}"
-    need "Firedrake's build dependencies" "mpi4py petsctools firedrake-rtree rtree"
+    need "Firedrake's build dependencies" "$(listed fdal with_firedrake) petsctools firedrake-rtree rtree"
     need "libsupermesh" libsupermesh
     CC=mpicc HDF5_MPI=ON HDF5_PKGCONFIG_NAME=hdf5-openmpi need "parallel h5py" h5py "${here[@]}" --no-binary h5py
     CC=mpicc CXX=mpicxx need "Firedrake" "firedrake==$FIREDRAKE_VERSION" "${here[@]}" --no-deps
@@ -143,10 +153,9 @@ else
     [[ -e $stamp && -x $python ]] || { build_firedrake; touch "$stamp"; }
 fi
 
-requirements=$("$python" -c 'import configparser, sys
-setup = configparser.ConfigParser()
-setup.read(sys.argv[1])
-print(*setup["options"]["install_requires"].split(), *setup["options.extras_require"]["dev"].split())' \
-    "$checkout/setup.cfg")
-need "fdal's own requirements" "$requirements"
+read -ra linked <<<"$(listed fdal with_firedrake)"
+unmet=$(missing "${linked[@]}")
+[[ -z $unmet ]] || fail "fdal needs $unmet, which $python lacks. It must be built with the same MPI as Firedrake, so
+it is left for you to install. Then run the same command again."
+need "fdal's own requirements" "$(listed options install_requires) $(listed options.extras_require dev)"
 echo "$python"

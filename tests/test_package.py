@@ -2,9 +2,12 @@
 
 import shutil
 import sys
+import venv
 from pathlib import Path
 
 import pytest
+
+import fdal
 
 CHECKOUT = Path(__file__).resolve().parents[1]
 OFFLINE = ("--quiet", "--no-index", "--no-deps", "--no-build-isolation", "--no-cache-dir")
@@ -41,14 +44,35 @@ def assert_solves(shell, command):
     assert (shell.folder / "results/example-1/fields.pvd").exists()
 
 
-def test_the_wheel_solves_and_without_firedrake_says_how_to_get_it(shell, source):
+def bare_python(shell, **installed):
+    """A new environment with nothing but stand-ins for these releases, each of which prints its arguments if run."""
+    venv.create(shell.folder / "bare")
+    (site,) = shell.folder.glob("bare/lib/*/site-packages")
+    for name, version in installed.items():
+        record = f"{name}-{version}.dist-info"
+        files = {
+            f"{name}/__init__.py": f"__version__ = {version!r}",
+            f"{name}/__main__.py": "import sys; print(*sys.argv[1:])",
+            f"{record}/METADATA": f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n",
+        }
+        files[f"{record}/RECORD"] = "".join(f"{path},,\n" for path in [*files, f"{record}/RECORD"])
+        for path, text in files.items():
+            (site / path).parent.mkdir(exist_ok=True)
+            (site / path).write_text(text)
+    del shell.environment["PYTHONPATH"]
+    return shell.folder / "bare/bin/python"
+
+
+def test_the_wheel_solves_replaces_an_earlier_release_and_without_firedrake_says_how_to_get_it(shell, source):
     succeed(shell, sys.executable, "-m", "pip", "wheel", *OFFLINE, source)
     (wheel,) = shell.folder.glob("fdal-*.whl")
     command = install(shell, source, wheel)
     assert_solves(shell, command)
 
-    succeed(shell, sys.executable, "-m", "venv", "--without-pip", "bare")
-    bare = [shell.folder / "bare/bin/python", command]
+    python = bare_python(shell, fdal="0.1.0")
+    succeed(shell, sys.executable, "-m", "pip", "--python", python, "install", "--upgrade", *OFFLINE, wheel)
+    bare = [python, "-m", "fdal"]
+    assert succeed(shell, *bare, "--version") == f"fdal {fdal.__version__}\n"
     assert "solve" in succeed(shell, *bare, "--help")
     assert "#SBATCH --ntasks=64" in succeed(shell, *bare, "scaling", "strong", "--dry-run")
     answer = shell.run(*bare, "solve", "--example", 1)
@@ -63,3 +87,18 @@ def test_an_install_from_a_git_url_solves(shell, source):
     for words in (["init"], ["add", "."], ["commit", "-m", "Add fdal"]):
         succeed(shell, *git, *words)
     assert_solves(shell, install(shell, source, f"git+{source.as_uri()}"))
+
+
+@pytest.mark.parametrize("mpi4py", ["4.0.0", "3.1.6"])
+def test_the_installer_adds_what_is_missing_or_too_old_but_never_replaces_mpi4py(shell, mpi4py):
+    versions = {"firedrake": "2026.10.0", "mpi4py": mpi4py, "numpy": "2.10.0", "scipy": "1.9.3", "ruff": "0.1"}
+    python = bare_python(shell, pip="1", **versions)
+    shell.environment |= {"PATH": f"{python.parent}:{shell.environment['PATH']}", "FDAL_ENV": str(shell.folder / "env")}
+    done = shell.run(CHECKOUT / "scripts/install.sh")
+    if mpi4py == "3.1.6":
+        assert done.returncode == 1 and "fdal needs mpi4py>=4.0" in done.stderr
+        assert not (shell.folder / "env.log").exists()
+    else:
+        assert done.returncode == 0, done.stderr
+        asked = {word.partition(">=")[0] for word in (shell.folder / "env.log").read_text().split()}
+        assert {"install", "scipy", "vtk", "meshio"} <= asked and asked.isdisjoint({"numpy", "mpi4py", "ruff"})

@@ -87,15 +87,15 @@ def _possible_separators(line: dict[str, Row], dimension: int) -> str:
 
 
 def _named_header(rows: list[Row], dimension: int) -> Row | None:
-    """The row that names the axes most surely. Its other titles may be numbers, but no point stands above it."""
+    """The last row that names the axes, since a title above it may too. Its other titles may be numbers."""
     end = next((index + 1 for index, row in enumerate(rows) if _count_numbers(row) >= dimension), len(rows))
-    named = []
+    header = None
     for row in rows[:end]:
         if found := candidates(row.cells, dimension):
-            fit = max(min(column.fit for column in axis) for axis in found)
-            if fit < Fit.LOOSE or _has_numbers_below(row, rows, dimension):
-                named.append((fit == Fit.LOOSE, -_count_cells(row), row))
-    return min(named)[-1] if named else None
+            is_plain = all(any(named.fit < Fit.LOOSE for named in axis) for axis in found)
+            if (is_plain and not (header and _count_numbers(row))) or _has_numbers_below(row, rows, dimension):
+                header = row
+    return header
 
 
 def _has_numbers_below(header: Row, rows: list[Row], dimension: int) -> bool:

@@ -55,7 +55,7 @@ class Sheet(NamedTuple):
             return "0" if is_number(quoted[1].strip()) else re.sub(r"[\s,;]", "_", quoted[1])
 
         lines = _QUOTED.sub(inert, self.text[:_FIRST_CHARACTERS]).split("\n")
-        parted = (line.split(separator.strip(" ") or None) for line in lines)
+        parted = (re.split(" +", line.strip(" ")) if separator == " " else line.split(separator) for line in lines)
         return [Row(number, [cell.strip() for cell in cells]) for number, cells in enumerate(parted, 1)]
 
 

@@ -28,6 +28,8 @@ def read(tmp_path):
         "0,25 0,5\n-1 0,1\n",
         "Date,2024\nname,x,y\n---,---,---\na,0.25,0.5\nb,-1,0.1\n",
         "name,x,y\n,-,-\na,0.25,0.5\nb,-1,0.1\n",
+        "Positions x and y\nname x y T\na 0.25 0.5 21\nb -1 0.1 22\n",
+        "Positions x and y\nRoom 1\t0.25\t0.5\tbay 2\nRoom 2\t-1\t0.1\tbay 3\n",
         "BM,0.25,0.5\n7,-1,0.1\n",
         "Grid in x, steps in y\ny,x\n0.5,0.25\n0.1,-1\n",
     ],

@@ -67,7 +67,8 @@ def draw(folder: str | os.PathLike[str]) -> dict[str, Figure]:
     if grid and grid.points.shape[1] == grid.cells.shape[1]:
         print("fdal: note: a surface in space is not drawn; open fields.pvd in ParaView", file=sys.stderr)
     elif grid:
-        scene = Scene.of(grid, summary.get("labels") or {})
+        tolerance = summary.get("optimality", {}).get("limits", {}).get("violation") or 0
+        scene = Scene.of(grid, summary.get("labels") or {}, tolerance)
         if len(scene.focus) == 2:
             figures["solution"] = solution_figure(scene, title + _totals(summary))
         else:

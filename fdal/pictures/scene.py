@@ -9,13 +9,16 @@ from fdal.pictures.simplices import boundary_facets, cut, without_flaps
 from fdal.pictures.style import AXES
 from fdal.storage.vtk import Array, FieldMesh
 
+_AT_BOUND = 1e-4  # Of the state's range: a node this near to a bound is at it.
+
 
 @dataclass(frozen=True)
 class Scene:
     """The grid has two more fields than the files: `state_active` and `control_active`, each +1, −1 or 0 at a node.
 
-    The control is NaN where there is none. `focus` is the node at which the multiplier is largest in size or, if that
-    is zero everywhere, the node nearest to the middle. `control_boundary` is None unless the control acts on facets.
+    The control is NaN where there is none, and the multiplier 0 where y is inside its bounds. `focus` is the node at
+    which the multiplier is largest in size or, if that is zero everywhere, the node nearest to the middle.
+    `control_boundary` is None unless the control acts on facets.
     """
 
     grid: FieldMesh
@@ -25,12 +28,15 @@ class Scene:
     labels: Mapping[str, str]
 
     @classmethod
-    def of(cls, grid: FieldMesh, labels: Mapping[str, str]) -> "Scene":
+    def of(cls, grid: FieldMesh, labels: Mapping[str, str], tolerance: float) -> "Scene":
+        """`tolerance` is the run's own on the state's bounds."""
         fields = {name: np.where(np.isfinite(values), values, np.nan) for name, values in grid.fields.items()}
         activity = fields.get("control_active", np.zeros(len(grid.points)))
+        state_activity = _state_activity(fields, tolerance)
+        fields["multiplier"] *= state_activity != 0
         controlled, multiplier = ~np.isnan(activity), np.nan_to_num(fields["multiplier"])
         fields["control"][~controlled] = np.nan
-        fields.update(state_active=np.sign(multiplier), control_active=np.nan_to_num(activity))
+        fields.update(state_active=state_activity, control_active=np.nan_to_num(activity))
         grid = FieldMesh(grid.points, grid.cells, fields)
         focus = np.abs(multiplier).argmax() if multiplier.any() else _middle_node(grid.points)
         return cls(grid, grid.points[focus], _control_boundary(grid, controlled), AXES[: grid.points.shape[1]], labels)
@@ -48,6 +54,19 @@ class Scene:
         length = self.labels.get("length", "")
         suffix = f", {length}" if "(" in length else f" ({length})" if length else ""
         return tuple(axis + suffix for axis in self.axes)
+
+
+def _state_activity(fields: Mapping[str, Array], tolerance: float) -> Array:
+    """The nodes past a bound, and those at one that has a multiplier.
+
+    The multiplier alone does not tell, since a run that ends under the interior method's barrier has one everywhere.
+    """
+    state, activity = fields["state"], np.zeros(len(fields["state"]))
+    nearness = np.fmax(tolerance, _AT_BOUND * (np.fmax.reduce(state) - np.fmin.reduce(state)))
+    for sign, name in ((-1, "lower_bound"), (1, "upper_bound")):
+        excess = sign * (state - fields.get(name, state))
+        activity[(excess > nearness) | ((excess >= -nearness) & (sign * fields["multiplier"] > 0))] = sign
+    return activity
 
 
 def _middle_node(points: Array) -> np.intp:

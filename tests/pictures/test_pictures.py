@@ -110,6 +110,17 @@ def test_a_control_on_a_region_and_a_distant_bound(tmp_path):
     assert view["multiplier"].texts[0].get_text() == "zero everywhere"
 
 
+def test_only_nodes_at_or_past_a_bound_are_marked(tmp_path):
+    """Under a barrier the multiplier is nowhere 0."""
+    points, cells = cube(10)
+    x = points[:, 0]
+    write_run(tmp_path, points, cells, state=np.minimum(x, 0.8), multiplier=1, lower_bound=0.25, upper_bound=0.8)
+    view = panels(draw(tmp_path)["solution"])
+    colours = [shown(view["active sets"], place, 0.5)[:3] for place in (0.1, 0.5, 0.9)]
+    np.testing.assert_allclose(colours, [to_rgb(LOWER), to_rgb("#f4f4f4"), to_rgb(UPPER)])
+    assert [shown(view["multiplier"], place, 0.5) for place in (0.5, 0.9)] == pytest.approx([0, 1])
+
+
 def test_a_boundary_control_is_a_coloured_line(tmp_path):
     points, cells = cube(4)
     x, y = points.T

@@ -26,7 +26,7 @@ def closing_lines(summary: Summary) -> list[str]:
     size = f"{summary['nodes']:,} nodes, {ranks} rank{'s' * (ranks > 1)}"
     lines = ["", f"{summary['problem']}: {summary['status']} on {size}"]
     lines += _aligned(_answer(summary))
-    if summary["status"] == "converged":
+    if summary["status"] in ("converged", "infeasible", "max_iterations"):
         lines += _places(summary["places"])
     return [*lines, "", *_aligned(_trust(summary))]
 

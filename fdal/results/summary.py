@@ -17,6 +17,7 @@ from fdal.meshes.geometry import Geometry
 from fdal.model.settings import Settings
 from fdal.results import SUMMARY_FORMAT
 from fdal.results.advice import alpha_advice
+from fdal.results.conflict import with_conflict
 from fdal.results.curvature import second_order
 from fdal.results.global_minimum import global_minimum
 from fdal.results.mesh_convergence import adaptive_convergence, mesh_convergence, shortfall
@@ -64,7 +65,7 @@ def build_result(
     optimality["active_nodes"] = shown.active_nodes()
     survey, parameters = Survey(data, answer, shown, residuals.state), data.problem.parameters
     violation, where = locate_maximum(level.comm, np.abs(point.system.overshoot(point.y)), level.points)
-    message = outcome.reason
+    message = with_conflict(outcome.reason, data, point, shown)
     if status == "converged" and not optimality["passed"]:
         status, message = "newton_failed", f"the answer fails its optimality check: {', '.join(optimality['failures'])}"
     converged = status == "converged"

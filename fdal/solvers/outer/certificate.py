@@ -10,6 +10,7 @@ The adjoint and the multiplier of a stalled iteration nearly do. The search mend
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +28,20 @@ _REFINEMENTS = 3  # Of a balance, to bring it down to round-off.
 _OVERLIFT = 1.01  # So that round-off leaves no entry of q with the wrong sign.
 
 
-def unavoidable_violation(point: Point, share: float) -> float:
-    """By how much every admissible control breaks a state bound, or 0 if no proof of that was found.
+class Certificate(NamedTuple):
+    """`least` is the violation that q proves for every control, if it is positive, and `present` that of the point.
+
+    Both are means by |w|. w is positive where the proof uses an upper bound of the state, and negative where a lower.
+    """
+
+    least: float
+    present: float
+    q: Array
+    w: Array
+
+
+def find_certificate(point: Point, share: float) -> Certificate | None:
+    """A proof that every admissible control breaks a state bound, if one was found.
 
     A proof counts only if it explains `share` of the present violation, as weighted by w.
     """
@@ -39,7 +52,7 @@ def unavoidable_violation(point: Point, share: float) -> float:
     pressure = system.control.pressure(point.p * ~(no_lower | no_upper))
     removable = system.control.most_removable(pressure * ~_endless(system.control, pressure), point.u)
     if not removable < (1 - share) * violation:
-        return 0  # The control has room left.
+        return None  # The control has room left.
 
     pins = [no_lower & no_upper]
     if anywhere(comm, pins[0]):
@@ -48,14 +61,14 @@ def unavoidable_violation(point: Point, share: float) -> float:
         pins.append(pins[0] | (sizes_of_terms(system.stiffness, unconstrained.astype(float)) > 0))
     for pinned in pins:
         if anywhere(comm, (weights != 0) & ~pinned):
-            least, present = check(point, _search(point, weights, pinned))
-            if least > 0 and least >= share * present:
-                return least
-    return 0
+            found = check(point, _search(point, weights, pinned))
+            if found.least > 0 and found.least >= share * found.present:
+                return found
+    return None
 
 
-def check(point: Point, q: Array) -> tuple[float, float]:
-    """The violation that q proves for every control, if it is positive, and the present one. Both are means by |w|."""
+def check(point: Point, q: Array) -> Certificate:
+    """What q proves."""
     system, comm = point.system, point.system.comm
     q = np.where(system.free, q, 0)
     no_lower, no_upper = _unbounded(point)
@@ -66,12 +79,13 @@ def check(point: Point, q: Array) -> tuple[float, float]:
     bound = np.where(w > 0, system.state_bounds[1], system.state_bounds[0])
     bounded = np.abs(bound) < HUGE
     if anywhere(comm, ~bounded & ~(np.abs(w) <= noise)):
-        return 0, 0
+        return Certificate(0, 0, q, w)
     broken = w * np.where(bounded, point.y - bound, 0)
     violation, residual, mass, present = totals(
         comm, broken, q * point.state_residual, np.abs(w) * bounded, np.maximum(broken, 0)
     )
-    return (violation - residual - _removable(point, q)) / (mass or np.inf), present / (mass or np.inf)
+    least = (violation - residual - _removable(point, q)) / (mass or np.inf)
+    return Certificate(least, present / (mass or np.inf), q, w * (np.abs(w) > noise))
 
 
 def _unbounded(point: Point) -> tuple[Array, Array]:

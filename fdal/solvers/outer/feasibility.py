@@ -7,13 +7,15 @@ from fdal.model.settings import Settings
 from fdal.runtime.parallel import anywhere, locate_maximum
 from fdal.runtime.text import format_point
 from fdal.solvers.newton.subproblem import Point
-from fdal.solvers.outer.certificate import unavoidable_violation
+from fdal.solvers.outer.certificate import find_certificate
 
 _STALLED = 0.7  # The share of the violation that a step must leave for a certificate to be worth looking for.
 _NEARLY_ALL = 0.99  # The share of the violation that a certificate must explain, so that the state shown is the best.
 _MOST = 0.9  # The same under the interior method's barrier, which keeps the control off its bounds.
 _PATIENCE = 4  # Stalled steps after which any certificate will do, for a linear PDE.
 _MOST_STALLS = 30  # Each raises ρ by θ. Beyond this the cost is lost in round-off.
+_NONE_EXISTS = "no admissible control keeps the state within its bounds"
+_NONE_FOUND = "no feasible point was found"
 
 
 class StallWatch:
@@ -39,10 +41,11 @@ class StallWatch:
             return None, ""
         self._last = self._describe(point)
         share = _MOST if measures.provisional else _NEARLY_ALL
-        least = unavoidable_violation(point, 0 if system.linear and self.stalls > _PATIENCE else share)
+        certificate = find_certificate(point, 0 if system.linear and self.stalls > _PATIENCE else share)
+        least = certificate.least if certificate else 0
         if least > tolerance and system.linear:
             proof = f"a checked certificate shows that every one breaks a bound by at least {least:.4g}"
-            return "infeasible", f"no admissible control keeps the state within its bounds: {self._last}, and {proof}"
+            return "infeasible", f"{_NONE_EXISTS}: {self._last}, and {proof}"
         if least > tolerance:
             caveat = "the PDE is nonlinear, so this verdict is local: no small change of the control does better"
             return "infeasible", f"{_NONE_FOUND}: {self._last}; {caveat}"
@@ -63,4 +66,6 @@ class StallWatch:
         return f"the best state found is {side} bound by {violation:.4g} at {format_point(where)}"
 
 
-_NONE_FOUND = "no feasible point was found"
+def is_about_feasibility(reason: str) -> bool:
+    """Whether this is one of a StallWatch's reasons. Each is a verdict, a colon, and the evidence."""
+    return reason.startswith((_NONE_EXISTS, _NONE_FOUND))

@@ -1,0 +1,125 @@
+"""The limits that together leave no feasible point, in the problem's own names.
+
+They are those that the Farkas certificate relies on. A run that stalled without a certificate has the multiplier and
+the adjoint, which nearly are one.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from fdal.discretisation.control import Actuators
+from fdal.discretisation.data import Data
+from fdal.discretisation.sampling import values_of
+from fdal.results.place_names import covering_places
+from fdal.results.presentation import Presentation
+from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima, totals
+from fdal.runtime.text import format_point
+from fdal.solvers.linear.scalar import ScalarSolver
+from fdal.solvers.newton.subproblem import Point
+from fdal.solvers.outer.certificate import find_certificate
+from fdal.solvers.outer.feasibility import is_about_feasibility
+
+_SIDES = ((-1, "lower"), (1, "upper"))
+# The barrier keeps a point off its bounds, so one counts as reached within this share: of the violation for a bound
+# of the state, and of the equation's sources for one of the control.
+_REACHED = 0.1
+_UNBALANCED = 0.1  # Where more than this share of the limits' pulls on a control is left, only its bound holds it.
+_ACCURACY = 1e-6  # Of those pulls.
+_SAME = 1e-9  # Two values of a bound that differ by less than this share are one limit.
+
+
+def with_conflict(reason: str, data: Data, point: Point, shown: Presentation) -> str:
+    """A run's reason for ending. If that is a lack of feasible points, it gains the limits that conflict."""
+    if not is_about_feasibility(reason):
+        return reason
+    if certificate := find_certificate(point, 0):
+        q, w = certificate.q, certificate.w
+    else:
+        q, w = point.p, point.system.constrained * point.mu_bar
+    limits = [*_state_limits(data, point, shown, w), *_control_limits(data, point, q, w)]
+    if not limits:
+        return reason
+    verdict, _, evidence = reason.partition(": ")
+    subject = "the limits that conflict are" if len(limits) > 1 else "the limit that is not kept is"
+    return f"{verdict}: {subject} {', and '.join(limits)}; {evidence}"
+
+
+def _state_limits(data: Data, point: Point, shown: Presentation, w: Array) -> Iterator[str]:
+    """Among them are those of a Dirichlet control, which are bounds on y to the solvers."""
+    for side, (sign, word) in enumerate(_SIDES):
+        bound, own = point.system.state_bounds[side], values_of(data.state_bounds[side])
+        used = (sign * w > 0) & (sign * (bound - point.y) <= _REACHED * point.measures.violation)
+        of_control = shown.held & ((bound != own) | (data.constrained.mass == 0))
+        yield from _by_place(data, f"the state's {word} bound", sign, own, np.abs(w) * (used & ~of_control))
+        if data.problem.has_dirichlet_control:
+            weights = np.abs(w) * (used & of_control)
+            yield from _by_place(data, f"the control's {word} bound", sign, shown.bounds[side], weights)
+
+
+def _control_limits(data: Data, point: Point, q: Array, w: Array) -> Iterator[str]:
+    """The bounds towards which the certificate presses the control, and the budget if that ends before them."""
+    control, u = point.system.control, point.u
+    pressure, (lower, upper), nearness = control.pressure(q), control.open_bounds, _REACHED * _sizes(point)
+    # Bounds that are both 0 only say that there is no control.
+    exists = (control.mass > 0) & ((lower != 0) | (upper != 0))
+    unbalanced = np.abs(pressure) > _UNBALANCED * _uncancelled_pressure(point, w)
+    at_lower, at_upper = u - lower <= nearness, upper - u <= nearness
+    falls, rises = (pressure > 0) & (unbalanced | at_lower), (pressure < 0) & (unbalanced | at_upper)
+    on_budget = False
+    if control.budget is not None:
+        is_spent = control.budget - control.total(u) <= _REACHED * control.total(np.abs(u))
+        wanted = control.total(np.where(exists, np.select([rises, falls], [upper, lower], u), 0))
+        on_budget = is_spent or wanted > control.budget
+    if on_budget:  # A lower bound above 0 then uses some of it up.
+        falls, rises = falls | (at_lower & (lower > 0)), rises & at_upper
+    for (sign, word), bound, pressed in zip(_SIDES, (lower, upper), (falls, rises), strict=True):
+        used = pressed & exists & np.isfinite(bound)
+        if isinstance(control, Actuators):
+            for number in np.flatnonzero(used).tolist():
+                yield f"the {word} bound {bound[number]:.6g} of the actuator '{data.problem.actuators[number].name}'"
+        else:
+            yield from _by_place(data, f"the control's {word} bound", sign, bound, control.mass * used)
+    if on_budget:
+        yield f"the budget {control.budget:.6g}"
+
+
+def _uncancelled_pressure(point: Point, w: Array) -> Array:
+    """What the pressure on each unknown would be if the state's lower and upper bounds pulled the same way."""
+    with ScalarSolver(point.system, point.reaction[1], ~point.system.free) as solver:
+        return np.abs(point.system.control.pressure(solver.solve(np.abs(w), np.zeros(len(w)), _ACCURACY)))
+
+
+@np.errstate(all="ignore")
+def _sizes(point: Point) -> Array:
+    """The field, or each actuator's setting, whose forcing would be as large as the equation's sources."""
+    system, control = point.system, point.system.control
+    sources = sum(totals(system.comm, np.abs(control.forcing(point.u)), np.abs(system.load) * system.free))
+    strengths = totals(system.comm, *abs(control.loads).sum(axis=0)) if isinstance(control, Actuators) else None
+    return np.divide(sources or point.scales.state * system.volume, strengths or control.strength)
+
+
+def _by_place(data: Data, name: str, sign: int, bound: Array | float, weights: Array) -> Iterator[str]:
+    """Words for a bound on the nodes that have a weight: for each of its values, the places where it has that."""
+    comm, bounds, left = data.level.comm, bound + np.zeros(len(weights)), weights > 0
+    if not anywhere(comm, left):
+        return
+
+    def with_own_bound(place: Array) -> Array:
+        """A node between two places has the tighter of their bounds, so a place's own is its loosest."""
+        (loosest,) = maxima(comm, sign * bounds[place])
+        return place & np.isclose(sign * bounds, loosest, rtol=_SAME, atol=0)
+
+    def values(nodes: Array) -> str:
+        high, low = maxima(comm, bounds[nodes], -bounds[nodes])
+        return " to ".join(dict.fromkeys(f"{value + 0:.6g}" for value in (-low, high)))
+
+    places: dict[str, list[str]] = defaultdict(list)
+    for place, nodes in covering_places(data, weights, ("region", "boundary"), with_own_bound):
+        places[values(nodes)].append(place)
+        left &= ~nodes
+    if anywhere(comm, left):
+        (count,), (_, where) = totals(comm, left), locate_maximum(comm, weights * left, data.level.points)
+        places[values(left)].append(f"at {f'{count:,.0f} nodes such as ' * (count > 1)}{format_point(where)}")
+    yield from (f"{name} {value} {' and '.join(words)}" for value, words in places.items())

@@ -19,6 +19,7 @@ from fdal.results import SUMMARY_FORMAT
 from fdal.results.advice import alpha_advice
 from fdal.results.conflict import with_conflict
 from fdal.results.curvature import second_order
+from fdal.results.falling_laws import falling_laws
 from fdal.results.global_minimum import global_minimum
 from fdal.results.mesh_convergence import adaptive_convergence, mesh_convergence, shortfall
 from fdal.results.optimality import Answer, Residuals, assemble_by_place, optimality_report
@@ -99,6 +100,7 @@ def build_result(
         "warnings": [
             *data.warnings(),
             *[_UNSTABLE] * bool(stable and stable["verdict"] == UNSTABLE),
+            *(falling_laws(data, point) if converged else []),
             *(shortfall(adaptation, levels[-1]) if adaptation and converged else []),
         ],
         "mesh_notes": list(Geometry.of(level.mesh).notes),

@@ -14,15 +14,19 @@ from fdal.discretisation.parts import Part
 from fdal.discretisation.system import System
 from fdal.results.optimality import Answer
 from fdal.results.presentation import Presentation
-from fdal.runtime.parallel import Array, totals
+from fdal.runtime.parallel import Array, locate_maximum, totals
 
 _SMOOTHINGS = 2  # Of the Hessians, whose noise would stretch cells at random.
 _FIELDS_SHARE = 0.1  # The weight of each of y's and p's own errors in the indicators, beside 1 for J's.
+_OUTSTANDING = 10  # Times the mean share. Adapted meshes even out the nodes' shares, but for those at a singularity.
 
 
 @dataclass(frozen=True)
 class Estimate:
     """`signed` is the exact J less this mesh's, and `gross` the same if no node's share cancelled another's.
+
+    `peak` is the largest of the nodes' shares that come from the bubbles, and `singular_share` is the part of `gross`
+    that is in such shares far above the mean.
 
     `indicators` has an entry for each cell that this rank owns. It goes with the cell's size to the power 1 + 2/d.
     `curvatures` are the Hessians of y and p at the nodes, but for a factor. They are worked out when asked for.
@@ -30,6 +34,9 @@ class Estimate:
 
     signed: float
     gross: float
+    peak: float
+    peak_at: list[float]
+    singular_share: float
     indicators: Array
     curvatures: Iterator[Array]
 
@@ -46,9 +53,12 @@ def estimate(data: Data, system: System, answer: Answer) -> Estimate:
         upwind_errors(data, answer),
         *([] if displacement is None else [rim_errors(data, answer, displacement)]),
     ]
-    rest = sum(others, edges.to_ends(bubbles.changes))
+    of_bubbles = edges.to_ends(bubbles.changes)
+    rest = sum(others, of_bubbles)
     of_j = np.abs(rest + pointwise.local)
     signed, gross = totals(level.comm, rest + pointwise.signed, of_j)
+    sizes = np.abs(of_bubbles)
+    (outstanding,) = totals(level.comm, sizes[sizes > _OUTSTANDING * gross / level.nodes])
 
     # J may hardly depend on y or p in places, but they are part of the answer.
     power = (system.dimension + 2) / (system.dimension + 4)
@@ -61,6 +71,8 @@ def estimate(data: Data, system: System, answer: Answer) -> Estimate:
     return Estimate(
         signed if bubbles.converged else np.nan,
         gross,
+        *locate_maximum(level.comm, sizes, level.points),
+        min(outstanding / gross, 1) if gross else 0,
         indicators,
         (_smoothed(hessian, data.domain) for hessian in hessians),
     )

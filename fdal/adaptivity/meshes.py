@@ -1,15 +1,16 @@
 """The meshes of an adaptive run: solve, estimate, and then stop or refine."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from fdal.adaptivity.bound import error_bound
-from fdal.adaptivity.estimate import estimate
+from fdal.adaptivity.bound import Record, error_bound
+from fdal.adaptivity.estimate import Estimate, estimate
 from fdal.adaptivity.marking import may_be_cut, planned, replayed
 from fdal.adaptivity.stretching import cell_shapes, metrics, prolonged
+from fdal.adaptivity.vanishing import may_vanish, reference_cost
 from fdal.discretisation.data import Data
 from fdal.meshes.bisection import Bisection
 from fdal.meshes.capacity import most_nodes
@@ -18,7 +19,7 @@ from fdal.meshes.local import LocalRefinement
 from fdal.model.settings import Settings
 from fdal.results.summary import answer_of, objective_of
 from fdal.runtime.errors import InputError
-from fdal.runtime.parallel import Array
+from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.outer.algorithm import Outcome
 from fdal.solvers.outer.sequencing import Restart
@@ -43,7 +44,7 @@ class AdaptiveMeshes:
         self._plan: tuple[LocalRefinement, Bisection] | None = None
         self._shapes = np.zeros(0)  # Of the first level's cells, at the present level's nodes.
         self._failures, self._reached, self._stopped_by = 0, False, "the solver"
-        self._record: dict[str, float] = {}
+        self._record: dict[str, Any] = {}
 
     def __iter__(self) -> Iterator[Level]:
         for level in self._hierarchy:
@@ -77,22 +78,41 @@ class AdaptiveMeshes:
         return self._plan is not None
 
     def _after_answer(self, data: Data, outcome: Outcome) -> None:
-        answer, accuracy = answer_of(data, outcome), self._settings.accuracy_goal
-        found, objective = estimate(data, outcome.point.system, answer), objective_of(data, answer)
-        self._record = {"signed_error": found.signed, "gross_error": found.gross}
-        earlier = [record for record in self._recorder.levels if record["level"] < data.level.number]
-        error, is_checked = error_bound([*earlier, {"objective": objective, **self._record}], self._settings.tol)
-        self._record["error_estimate"] = error
-        allowed = max(accuracy * abs(objective), _negligible(outcome.point, self._settings)) if accuracy else 0
-        self._reached = accuracy is not None and is_checked and error <= allowed
-        if self._reached:
-            self._stopped_by = "accuracy"
+        point, answer, level = outcome.point, answer_of(data, outcome), data.level
+        found, negligible = estimate(data, point.system, answer), _negligible(point, self._settings)
+        self._record = {"objective": objective_of(data, answer), **_record_of(found, point)}
+        records = [*(record for record in self._recorder.levels if record["level"] < level.number), self._record]
+        bound, accuracy = error_bound(records, self._settings.tol, negligible), self._settings.accuracy_goal
+        self._record |= {"error_estimate": bound.error, "confirmed": bound.is_confirmed, "doubt": bound.doubt}
+        if accuracy and bound.is_confirmed and self._suffices(records, point, accuracy):
             return
-        excess = min(error / (_AIM * allowed) if allowed else math.inf, self._settings.node_limit)
-        needed = excess ** (outcome.point.system.dimension / 2)
+
+        allowed = max(accuracy * abs(self._record["objective"]), negligible) if accuracy else 0
         # Even with no error at all, further meshes must confirm that.
-        indicators = np.maximum(found.indicators, np.finfo(float).tiny) * may_be_cut(data.level, outcome.point.mu_bar)
-        self._refine(data.level, indicators, found.curvatures, needed)
+        indicators = np.maximum(found.indicators, np.finfo(float).tiny)
+        cuttable = indicators * may_be_cut(level, point.mu_bar)
+        worst, worst_cuttable = maxima(level.comm, indicators, cuttable)
+        if accuracy and bound.singular > allowed and worst_cuttable < worst:
+            self._stopped_by = "cell size"
+            return
+        # A singular point needs more meshes, but few nodes. The rest of the error says how many.
+        rest = (1 - found.singular_share) * bound.regular if bound.error > bound.regular else bound.error
+        excess = min(rest / (_AIM * allowed) if allowed else math.inf, self._settings.node_limit)
+        self._refine(level, cuttable, found.curvatures, excess ** (point.system.dimension / 2))
+
+    def _suffices(self, records: Sequence[Record], point: Point, accuracy: float) -> bool:
+        """Whether the last estimate meets the accuracy: relative to J, or to another cost if J may be 0."""
+        size, error = abs(self._record["objective"]), self._record["error_estimate"]
+        if error <= accuracy * size:
+            self._reached, self._stopped_by = True, "accuracy"
+            return True
+        negligible = _negligible(point, self._settings)
+        reference = max(reference_cost(point), negligible / accuracy)
+        if (error <= negligible or may_vanish(records)) and size + error <= accuracy * reference:
+            self._reached, self._stopped_by = size + error <= negligible, "J near 0"
+            self._record["reference_cost"] = reference
+            return True
+        return False
 
     def _refine(self, level: Level, indicators: Array, curvatures: Iterable[Array], needed: float) -> None:
         """Towards `needed` times the nodes, in equal steps."""
@@ -110,7 +130,7 @@ class AdaptiveMeshes:
                 self._plan = refinement, bisection
                 return
 
-    def take_record(self) -> dict[str, float]:
+    def take_record(self) -> dict[str, Any]:
         """What the level that has just ended adds to its record."""
         record, self._record = self._record, {}
         return record
@@ -125,6 +145,17 @@ class AdaptiveMeshes:
         }
 
 
+def _record_of(found: Estimate, point: Point) -> dict[str, Any]:
+    return {
+        "signed_error": found.signed,
+        "gross_error": found.gross,
+        "peak_error": found.peak,
+        "peak_at": found.peak_at,
+        "singular_share": found.singular_share,
+        "control_cost": totals(point.system.comm, point.system.control.cost(point.u))[0],
+    }
+
+
 def _negligible(point: Point, settings: Settings) -> float:
-    """A cost that the solver cannot tell from 0. Where J is that small, no relative accuracy could be reached."""
+    """A cost that the solver cannot tell from 0."""
     return point.system.cost_unit * point.system.volume * (settings.tol * point.measures.spread) ** 2

@@ -50,17 +50,20 @@ def _edges(points: Array, triangles: Array) -> Array:
 
 
 def _draw_estimates(axes: Axes, summary: dict[str, Any], dimension: int | None) -> None:
-    axes.set(title="estimated error of J", xlabel="nodes", ylabel="share of J")
+    reference = summary["levels"][-1].get("reference_cost")  # If J is near 0.
+    measure = f"a typical cost, {reference:.3g}, since J is near 0" if reference else "J"
+    axes.set(title="estimated error of J", xlabel="nodes", ylabel=f"share of {measure}")
     known = [level for level in summary["levels"] if level.get("error_estimate") and level["objective"]]
     if not known:
         remark(axes, "no mesh has an estimate above 0")
         return
-    nodes, errors = np.array([(level["nodes"], relative_error(level)) for level in known]).T
+    shares = [level["error_estimate"] / reference if reference else relative_error(level) for level in known]
+    nodes, errors = np.array([level["nodes"] for level in known]), np.array(shares)
     axes.loglog(nodes, errors, "o-", color=LOWER, label="estimate")
     if dimension and len(known) > 1:
         axes.plot(nodes, errors[-1] * (nodes[-1] / nodes) ** (2 / dimension), ":", color="grey", label="second order")
     if accuracy := summary["adaptation"]["accuracy"]:
-        verdict = "reached" if summary["adaptation"]["reached"] else "NOT reached"
+        verdict = "reached" if summary["adaptation"]["reached"] or reference else "NOT reached"
         axes.axhline(accuracy, color=UPPER, linestyle="--", label=f"accuracy {accuracy:g}: {verdict}")
     axes.grid(alpha=0.3)
     axes.legend(fontsize="small")

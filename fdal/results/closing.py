@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from fdal.results.mesh_convergence import relative_error
+from fdal.results.mesh_convergence import near_zero, relative_error
 from fdal.runtime.text import format_point
 
 Summary = dict[str, Any]
@@ -99,6 +99,7 @@ def _trust(summary: Summary) -> Rows:
     if (stability := summary["stability"]) and stability["feedback"] != 0:
         yield "stability", f"{stability['verdict']} ({stability['reason']})"
     yield "mesh", _adapted(summary) if summary["error_estimate"] is not None else _mesh(summary["mesh_convergence"])
+    yield "  uncertain", summary["mesh_convergence"].get("doubt") or ""
     yield "L2 errors", _by_field(summary["errors"])
     yield "nodal errors", _by_field(summary["nodal_errors"])
     phases = ", ".join(f"{name} {value:.1f}" for name, value in seconds.items() if name != "total")
@@ -122,6 +123,8 @@ def _minimum(local: dict[str, Any] | None, overall: dict[str, Any] | None) -> Ro
 
 
 def _adapted(summary: Summary) -> str:
+    if "reference_cost" in (last := summary["levels"][-1]):
+        return f"adapted: {near_zero(last)}"
     accuracy, reached = summary["adaptation"]["accuracy"], summary["adaptation"]["reached"]
     verdict = f"; the accuracy {accuracy:g} was {'reached' if reached else 'NOT reached'}" if accuracy else ""
     share = f" ({relative_error(summary):.1e} of J)" if summary["objective"] else ""

@@ -12,6 +12,7 @@ _NOISE = 0.1  # Of `tol`: a relative change in J that the solver alone could cau
 _LIMITS = {
     "max_nodes": "max_nodes is {max_nodes:,}; raise it",
     "memory": "a larger mesh would not fit in memory; use more machines",
+    "cell size": "the cells at the singularity are as small as fdal makes them; round that corner off, or ask for less",
 }
 
 
@@ -30,6 +31,7 @@ def mesh_convergence(levels: Sequence[dict[str, Any]], tol: float) -> dict[str, 
         "observed_order": orders[0] if orders else None,
         "extrapolated_objective": None,
         "error_estimate": None,
+        "doubt": None,
     }
     noise = _NOISE * tol * abs(objectives[0]) if objectives else 0
     if len(changes) >= 2 and max(map(abs, changes[:2])) <= noise:
@@ -49,11 +51,12 @@ def adaptive_convergence(levels: Sequence[dict[str, Any]]) -> dict[str, Any]:
     last, solved = levels[-1], [level["objective"] for level in levels[-2:] if level["status"] == "converged"]
     is_estimated = "error_estimate" in last
     return {
-        "verdict": "estimated" if is_estimated else "too few levels",
+        "verdict": "estimated" if last.get("confirmed") else "too few levels",
         "last_change": solved[1] - solved[0] if len(solved) == 2 else None,
         "observed_order": None,
         "extrapolated_objective": last["objective"] + last["signed_error"] if is_estimated else None,
         "error_estimate": last.get("error_estimate"),
+        "doubt": last.get("doubt"),
     }
 
 
@@ -62,14 +65,29 @@ def relative_error(level: Mapping[str, Any]) -> float:
     return error / objective if objective else math.inf if error else 0.0
 
 
-def shortfall(adaptation: dict[str, Any], last: dict[str, Any]) -> list[str]:
-    """A warning if the accuracy that was asked for was not reached."""
+def near_zero(last: Mapping[str, Any]) -> str:
+    """What can be said of a J that has no relative error."""
+    error, reference = last["error_estimate"], last["reference_cost"]
+    return (
+        f"J is too near 0 to have a relative error. It is off by up to about {error:.1e}, which is "
+        f"{error / reference:.1e} of a typical cost of this problem, {reference:.3g}"
+    )
+
+
+def adaptive_warnings(adaptation: dict[str, Any], last: dict[str, Any]) -> list[str]:
+    """If the accuracy that was asked for was not reached, and if the estimate is in doubt."""
+    doubts = [f"J's error estimate is uncertain: {last['doubt']}"] if last.get("doubt") else []
     if adaptation["accuracy"] is None or adaptation["reached"]:
-        return []
+        return doubts
+    if "reference_cost" in last:
+        measured = f"The accuracy {adaptation['accuracy']:g} holds only against that cost"
+        advice = "if J is merely small and its digits matter, give max_nodes and no accuracy"
+        return [f"{near_zero(last)}. {measured}; {advice}", *doubts]
     error, limit = relative_error(last), _LIMITS[adaptation["stopped_by"]].format(**adaptation)
     doubt = ", which too few meshes have confirmed" * (error <= adaptation["accuracy"])
     known = f"about {error:.1e}{doubt}" if math.isfinite(error) else "unknown"
     return [
         f"the accuracy {adaptation['accuracy']:g} was NOT reached: on {last['nodes']:,} nodes J's relative error is "
-        f"{known}, and {limit}"
+        f"{known}, and {limit}",
+        *doubts,
     ]

@@ -21,7 +21,7 @@ from fdal.results.conflict import with_conflict
 from fdal.results.curvature import second_order
 from fdal.results.falling_laws import falling_laws
 from fdal.results.global_minimum import global_minimum
-from fdal.results.mesh_convergence import adaptive_convergence, mesh_convergence, shortfall
+from fdal.results.mesh_convergence import adaptive_convergence, adaptive_warnings, mesh_convergence
 from fdal.results.optimality import Answer, Residuals, assemble_by_place, optimality_report
 from fdal.results.presentation import Presentation
 from fdal.results.result import Result
@@ -101,7 +101,7 @@ def build_result(
             *data.warnings(),
             *[_UNSTABLE] * bool(stable and stable["verdict"] == UNSTABLE),
             *(falling_laws(data, point) if converged else []),
-            *(shortfall(adaptation, levels[-1]) if adaptation and converged else []),
+            *(adaptive_warnings(adaptation, levels[-1]) if adaptation and converged else []),
         ],
         "mesh_notes": list(Geometry.of(level.mesh).notes),
         "nodes": level.nodes,

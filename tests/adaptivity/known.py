@@ -71,15 +71,49 @@ def plane_multiplier():
     return line_multiplier(fdal.box, 4, (100, 1, 1))
 
 
-def l_mesh(cells):
-    """[−1, 1]² without its lower right quarter."""
+def square_grid(cells):
+    """The points and triangles of [−1, 1]², with so many cells along half a side."""
     axis = np.linspace(-1, 1, 2 * cells + 1)
     points = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
     corner = np.arange(len(points)).reshape(len(axis), -1)[:-1, :-1].ravel()
-    corner = corner[(points[corner, 0] < -1e-9) | (points[corner, 1] > -1e-9)]
-    triangles = (corner[:, None, None] + [[0, len(axis), 1], [1, len(axis), len(axis) + 1]]).reshape(-1, 3)
+    return points, (corner[:, None, None] + [[0, len(axis), 1], [1, len(axis), len(axis) + 1]]).reshape(-1, 3)
+
+
+def mesh_of(points, triangles):
     used, triangles = np.unique(triangles, return_inverse=True)
     return Mesh(plex_from_cell_list(2, triangles.reshape(-1, 3), points[used], COMM_WORLD))
+
+
+def l_mesh(cells):
+    """[−1, 1]² without its lower right quarter."""
+    points, triangles = square_grid(cells)
+    x, y = points[triangles].mean(axis=1).T
+    return mesh_of(points, triangles[(x < 0) | (y > 0)])
+
+
+def crack():
+    """y = √r cos(θ/2) is 0 on both sides of a slit along the negative x₁ axis, and p = y (1 − r²)₊³/10."""
+    points, triangles = square_grid(4)
+    x, y = points.T
+    lower_lip = ((x < 0) & (y == 0))[triangles] & (y[triangles].mean(axis=1, keepdims=True) < 0)
+    mesh = mesh_of(np.vstack([points, np.column_stack([x, y + 1e-7 * x])]), triangles + lower_lip * len(points))
+
+    def state(x):
+        return dot(x, x) ** 0.25 * cos(ufl.atan2(x[1], x[0]) / 2)
+
+    def factors(square):
+        """Of y, in −Δp and in p."""
+        q = (1 - square + abs(1 - square)) / 2
+        return (18 * q**2 - 24 * square * q) / 10, q**3 / 10
+
+    problem = fdal.Problem(
+        mesh,
+        source=lambda x: state(x) * factors(dot(x, x))[1] / 1e-2,
+        target=lambda x: state(x) * (1 - factors(dot(x, x))[0]),
+        alpha=1e-2,
+        boundary=[fdal.Dirichlet("all", state)],
+    )
+    return problem, np.pi / 2 * quad(lambda r: r**2 * (factors(r**2)[0] ** 2 + factors(r**2)[1] ** 2 / 1e-2), 0, 1)[0]
 
 
 def l_shape():

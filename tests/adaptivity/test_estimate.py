@@ -20,6 +20,7 @@ NODES = {
     known.line_multiplier: 2000,
     known.plane_multiplier: 2000,
     known.l_shape: 2000,
+    known.crack: 1000,
     known.two_materials: 2000,
     known.wall_inside_cells: 2000,
     known.wall_as_staircase: 2000,

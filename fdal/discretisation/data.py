@@ -24,7 +24,7 @@ from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import anywhere, locate_maximum, maxima, totals
 from fdal.runtime.text import format_point
 
-_BUDGET_ROUND_OFF = 1e-12  # A budget may just equal the least total.
+_ROUND_OFF = 1e-12  # Of a sum. A budget may just equal the least total.
 
 
 class Data:
@@ -149,6 +149,7 @@ class Data:
             if not signed:
                 self._intake.require_order(name, 0, values_of(nodal), part.mass > 0, "is below 0", "it must not be")
             return nodal
+        self._given[name] = ufl.as_ufl(1)
         return Constant(1)
 
     def _tightest(self, typed: Bounds) -> Bounds:
@@ -222,13 +223,12 @@ class Data:
         view.controlled = intake.part(f"{key}.{kind}", kind, getattr(actuator, kind))
         view.profile = intake.nodal(f"{key}.profile", actuator.profile, view.controlled)
         with suppress(InputError):  # It has been noted already.
-            gain = self._given.get("gain", 1) * self.translator.expression(actuator.profile)
+            gain = self._given["gain"] * self.translator.expression(actuator.profile)
             view.gain = self.sampler.nodal(gain, view.controlled)
+            view._check_effect(gain, key, key, "has no effect: its profile or the gain is about 0 at the free nodes")
         view.control_target, view.price = Constant(number(actuator.target)), Constant(number(self.problem.price))
         view.control_bounds = Constant(max(actuator.limits[0], -HUGE)), Constant(min(actuator.limits[1], HUGE))
         view.cost_share = Constant(1 / (totals(self.level.comm, view.controlled.mass)[0] or 1))
-        if not view.controlled.is_empty and not self._has_effect(view):
-            intake.complain(key, "has no effect: its profile or the gain is 0, or y is given, throughout its place")
         return view
 
     def _total(self, control: Nodal) -> float:
@@ -236,30 +236,51 @@ class Data:
         with np.errstate(over="ignore"):
             return totals(self.level.comm, shares * values_of(control))[0]
 
-    def _has_effect(self, control: "Data") -> bool:
-        return anywhere(self.level.comm, control.controlled.mass * values_of(control.gain) * ~self.fixed)
+    def _check_effect(self, gain: Any, place_key: str, gain_key: str, no_gain: str) -> None:
+        """That the control reaches a node at which y is not given. A field in a region may act on such nodes alone."""
+        intake, comm, part = self._intake, self.level.comm, self.controlled
+        nodes = part.mass > 0
+        if part.kind == "boundary" or self.problem.actuators:
+            nodes &= ~self.fixed
+        if part.is_empty or self.sampler.is_seen(gain, self.gain, part, nodes):
+            return
+        if anywhere(comm, nodes):
+            intake.complain_of_nodes(gain_key, no_gain, self.gain)
+            return
+        held = sum(part.common_mass(given.part) for given in self.dirichlet)
+        if anywhere(comm, held < (1 - _ROUND_OFF) * part.mass):
+            intake.doubt(place_key, "has no effect: y is given at all nodes of its place")
+        else:
+            intake.complain(place_key, "has no effect: a Dirichlet condition gives y throughout its place")
 
     def _check_control(self) -> None:
-        intake, comm, nodes = self._intake, self.level.comm, self.controlled.mass > 0
-        if (
-            self.controlled.kind == "boundary"
-            and not self.controlled.is_empty
-            and not anywhere(comm, nodes & ~self.fixed)
-        ):
-            intake.complain("control_boundary", "has a Dirichlet condition throughout, so a control has no effect")
-        elif not self._actuators and not self.controlled.is_empty and not anywhere(comm, nodes * values_of(self.gain)):
-            intake.complain("gain", "is 0 wherever the control acts")
-        costs = [self.alpha, self.sparsity, self.price, self.weight]
-        if not any(anywhere(comm, values_of(cost)) for cost in costs) and not intake.doubts:
-            intake.complain(
-                "alpha", "is 0, and so are the weight, the price and the sparsity: there is no cost to lower"
-            )
+        if not self.problem.actuators:
+            self._check_effect(self._given["gain"], "control_boundary", "gain", "is 0 wherever the control acts")
+        if not self.doubts:
+            self._check_cost()
         if self.budget is not None:
             least = sum(view._total(view.control_bounds[0]) for view in self.controls)
-            if least > self.budget + _BUDGET_ROUND_OFF * abs(self.budget):
-                intake.complain("budget", f"is below {least:.6g}, the total of the control's lower bound")
+            if least > self.budget + _ROUND_OFF * abs(self.budget):
+                complaint = f"is below {least:.6g}, the total of the control's lower bound"
+                self._intake.complain_of_nodes("budget", complaint, self.control_bounds[0])
         if self.problem.has_dirichlet_control:
-            self._check_dirichlet_control(nodes & ~self.fixed)
+            self._check_dirichlet_control((self.controlled.mass > 0) & ~self.fixed)
+
+    def _check_cost(self) -> None:
+        """That there is one. The weight sets the scale of J, which the far tail of a narrow one would spoil."""
+        intake, comm = self._intake, self.level.comm
+
+        def is_seen(name: str, part: Part) -> bool:
+            return self.sampler.is_seen(self._given[name], getattr(self, name), part, part.mass > 0)
+
+        if is_seen("weight", self.observed):
+            return
+        if anywhere(comm, values_of(self.weight)):
+            intake.doubt("weight", "has its peak between the nodes, and is about 0 at them")
+        elif not (float(self.alpha) or float(self.sparsity) or is_seen("price", self.controlled)):
+            key = next((name for name in ("weight", "price") if isinstance(getattr(self, name), Function)), "alpha")
+            others = "{}, {} and sparsity".format(*(name for name in ("alpha", "weight", "price") if name != key))
+            intake.complain_of_nodes(key, f"is 0, and so are {others}: there is no cost to lower", getattr(self, key))
 
     def _check_dirichlet_control(self, nodes: Any) -> None:
         gain = values_of(self.gain)

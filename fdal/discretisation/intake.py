@@ -129,3 +129,15 @@ class Intake:
     def complain(self, key: str, complaint: str) -> None:
         """Of something that depends on where the places are."""
         (self.doubts if self.places_may_change else self.mistakes).add(key, complaint)
+
+    def complain_of_nodes(self, key: str, complaint: str, datum: Nodal) -> None:
+        """Of something that a datum's nodal values show. Unless it is a number, a finer mesh may show more of it."""
+        if isinstance(datum, Constant):
+            self.complain(key, complaint)
+        else:
+            self.doubt(key, complaint)
+
+    def doubt(self, key: str, complaint: str) -> None:
+        """Of something that may be no more than a lack of nodes."""
+        advice = "check its expression and its units, or refine the mesh"
+        self.doubts.add(key, f"{complaint}, on a mesh of {self.level.nodes:,} nodes; {advice}")

@@ -51,10 +51,10 @@ def _around_small_values(expression: Any, level: Level, simplices: Simplices) ->
     except NotPointwise:
         return np.arange(len(simplices))
     small = level.function(~(size > 2 * _INSET * maxima(level.comm, size)[0])).dat.data_ro_with_halos
-    return _rows_with(small > 0, simplices)
+    return rows_with(small > 0, simplices)
 
 
-def _rows_with(nodes: Array, simplices: Simplices) -> Array:
+def rows_with(nodes: Array, simplices: Simplices) -> Array:
     """The rows of the simplices that have any of these nodes."""
     return np.flatnonzero(reduce(np.logical_or, (nodes[corner] for corner in simplices.nodes.T)))
 
@@ -80,7 +80,7 @@ class Jumps:
         near = np.any([switch.near for switch in switches], axis=0) | self._probe.is_by_cell
         touched = level.function(level.collect(simplices.nodes[near], 1)).dat
         self.touched = touched.data_ro > 0
-        around = _rows_with(touched.data_ro_with_halos > 0, simplices)
+        around = rows_with(touched.data_ro_with_halos > 0, simplices)
 
         # The corners go in an order that depends on neither the numbering nor the ranks, and so do the pieces.
         points = level.mesh.coordinates.dat.data_ro_with_halos

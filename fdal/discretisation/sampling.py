@@ -8,9 +8,9 @@ import ufl
 from firedrake import Constant, Function, TestFunction, assemble, interpolate, op2
 from ufl.algorithms.analysis import extract_type
 
-from fdal.discretisation.jumps import Jumps, Switch
+from fdal.discretisation.jumps import Jumps, Switch, rows_with
 from fdal.discretisation.literals import generic
-from fdal.discretisation.parts import Part
+from fdal.discretisation.parts import Part, Probe, centre
 from fdal.discretisation.places import Places
 from fdal.discretisation.pointwise import NotPointwise, Pointwise
 from fdal.discretisation.switches import switches
@@ -18,7 +18,7 @@ from fdal.meshes.hierarchy import Level
 from fdal.meshes.shortcut import cell_space
 from fdal.runtime.errors import InputError
 from fdal.runtime.memo import Memo
-from fdal.runtime.parallel import Array, anywhere, locate_maximum
+from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima
 from fdal.runtime.text import format_point
 
 # A datum at the nodes.
@@ -27,6 +27,7 @@ Nodal: TypeAlias = Function | Constant
 # Stands for infinity in a bound. So does anything above `_AS_GOOD_AS_HUGE`, such as the mean of it and a number.
 HUGE = 1e300
 _AS_GOOD_AS_HUGE = 1e200
+_FAR_TAIL = 1e-3  # Nodes miss a peak if their largest value is below this share of one at a cell's centre beside it.
 
 
 def values_of(nodal: Nodal) -> Any:
@@ -94,6 +95,21 @@ class Sampler:
             entries.append(averaged)
             self.hidden_layers += hidden if insulates else []
         return ufl.as_tensor(np.reshape(entries, expression.ufl_shape).tolist()) if expression.ufl_shape else entries[0]
+
+    def is_seen(self, expression: Any, nodal: Nodal, part: Part, nodes: Array) -> bool:
+        """Whether these nodes show more of a datum than 0, or than the far tail of a peak that lies between them."""
+        values = np.abs(values_of(nodal)) * nodes
+        (largest,) = maxima(self.level.comm, values)
+        if largest <= 0 or _is_number(expression) or self.switches(expression):  # Cut cells keep their totals.
+            return largest > 0
+        try:
+            probe = Probe(expression, self.level)
+        except NotPointwise:
+            return True
+        simplices = part.simplices()
+        around = simplices[rows_with(self.level.with_halos(values) == largest, simplices)]
+        between = np.abs(probe(around, centre(around.nodes.shape[1])))
+        return largest > _FAR_TAIL * maxima(self.level.comm, between[np.isfinite(between)])[0]
 
     def standing_for(self, expression: Any, stand_in: Any) -> Any:
         """Note it, so that the error of the mesh can be estimated."""

@@ -124,7 +124,7 @@ class Data:
     def warnings(self) -> list[str]:
         """Of what this mesh cannot show."""
         found = list(self._intake.warnings)
-        for point in self.sampler.hidden_layers[:1]:
+        for point in self.sampler.hidden_layers(self.unsampled(self._given["diffusion"]))[:1]:
             found.append(
                 f"diffusion: a layer that conducts far less passes between the nodes near {format_point(point)}, where "
                 "this mesh cannot show how it insulates; put its sides on mesh lines, or refine"
@@ -173,7 +173,7 @@ class Data:
         with self._intake.checking("diffusion"):
             if _takes_the_state(self.problem.diffusion):
                 raise InputError(NO_STATE_IN_DIFFUSION)
-            diffusion = self.translator.expression(self.problem.diffusion, rank=2)
+            self._given["diffusion"] = diffusion = self.translator.expression(self.problem.diffusion, rank=2)
             if not is_plainly_positive(diffusion):
                 self._require_elliptic(diffusion)
             return self.sampler.coefficient(diffusion)
@@ -198,7 +198,7 @@ class Data:
                 velocity = self.translator.expression(self.problem.velocity, rank=1)
                 speeds = self.sampler.nodal(ufl.dot(velocity, velocity), self.domain, on_nodes=True)
                 if anywhere(self.level.comm, values_of(speeds)):
-                    return self.sampler.coefficient(velocity, insulates=False)
+                    return self.sampler.coefficient(velocity)
         return None
 
     def _largest_peclet(self) -> float:

@@ -22,7 +22,7 @@ _INSET = 10 * ON_THE_ZERO  # How far towards the centre a corner's limit is take
 _SINGULAR = 0.01  # A limit that still moves by this share of its distance from the centre's value does not exist.
 _BISECTIONS = 12
 _JUMP = 0.01  # A change that outlasts the bisections is a jump if it is this share of the range in the simplex.
-_FAR_BELOW = 0.2
+_FAR_BELOW = 0.2  # A material conducts far less than another if it has less than this share of its conductivity.
 _ROUND_OFF = 1e-12
 _CUT_AT_ONCE = 256  # Simplices, each of which may come apart into thousands of pieces.
 
@@ -94,7 +94,7 @@ class Jumps:
                 self._sizes[chunk] = sizes(points[self.simplices.nodes[chunk]])
                 self._given[chunk] = self._limits(self.simplices[chunk])
             self._least, self._most = self._given.copy(), self._given.copy()
-            self.split, self._hiding = np.zeros((2, len(ring)), dtype=bool)
+            self.split = np.zeros(len(ring), dtype=bool)
             masks = [switch.near[around] for switch in switches]
             rows = np.flatnonzero(np.any(masks, axis=0) & cutting)
             for start in range(0, len(rows), _CUT_AT_ONCE):
@@ -126,9 +126,22 @@ class Jumps:
         return self._given[self.split] / self.simplices.nodes.shape[1]
 
     def hidden_layer(self) -> list[list[float]]:
-        """The centre of a simplex whose least value is far below those at all its corners, if any rank has one."""
-        points = self._level.mesh.coordinates.dat.data_ro_with_halos[self.simplices.nodes[self._hiding]].mean(axis=1)
-        depth, point = locate_maximum(self._level.comm, points @ SLANT[: points.shape[1]], points)
+        """The centre of a split simplex whose least value is far below those of all whole simplices near it, if any.
+
+        A material that fills none of the simplices within two rings is thinner than they are. One ring is too few,
+        since a curved wall may bulge into a simplex that has no corner behind it.
+        """
+        level, nodes = self._level, self.simplices.nodes
+
+        def spread(values: Array) -> Array:
+            """The least value of the simplices that share a node with each."""
+            return level.with_halos(level.collect(nodes, values[:, None], least=True))[nodes].min(axis=1)
+
+        least = self._least.min(axis=1)
+        hiding = self.split & (least > 0) & (least < _FAR_BELOW * self._most.max(axis=1))
+        hiding &= least < _FAR_BELOW * spread(spread(np.where(self.split, np.inf, least)))
+        points = level.mesh.coordinates.dat.data_ro_with_halos[nodes[hiding]].mean(axis=1)
+        depth, point = locate_maximum(level.comm, points @ SLANT[: points.shape[1]], points)
         return [point] if depth > -np.inf else []
 
     def _limits(self, simplices: Simplices) -> Array:
@@ -157,7 +170,6 @@ class Jumps:
         given = np.zeros((len(rows), corners))
         np.add.at(given, parents, corners * (pieces.shares * values)[:, None] * places)
         self.split[rows] = split
-        self._hiding[rows] = split & (least > 0) & (least < _FAR_BELOW * self._given[rows].min(axis=1))
         self._given[rows[split]] = given[split]
         self._least[rows[split]], self._most[rows[split]] = least[split, None], most[split, None]
 

@@ -41,7 +41,6 @@ class Sampler:
     def __init__(self, level: Level, places: Places, memo: Memo, on_nodes: bool, unbiased: bool = False) -> None:
         self.level, self._places, self._on_nodes, self._unbiased = level, places, on_nodes, unbiased
         self.domain, self._memo = places.part("region", "all"), memo
-        self.hidden_layers: list[list[float]] = []  # A point in each coefficient that no node sees the least value of.
 
     def nodal(
         self, expression: Any, part: Part, on_nodes: bool = False, needed: Array | None = None, weight: Any = None
@@ -85,16 +84,17 @@ class Sampler:
             lambda: self._stand_in(expression, _with_huge(self.means(expression, part), sign)),
         )
 
-    def coefficient(self, expression: Any, insulates: bool = True) -> Any:
+    def coefficient(self, expression: Any) -> Any:
         """For an integral over the cells: `expression` with its mean in each cell that has a jump inside."""
         if self._on_nodes or not any(map(self.switches, _entries(expression))):
             return expression
-        entries = []
-        for entry in _entries(expression):
-            averaged, hidden = self._memo.get(("cell means", entry), partial(self._with_cell_means, entry))
-            entries.append(averaged)
-            self.hidden_layers += hidden if insulates else []
+        entries = [self._averaged(entry)[0] for entry in _entries(expression)]
         return ufl.as_tensor(np.reshape(entries, expression.ufl_shape).tolist()) if expression.ufl_shape else entries[0]
+
+    def hidden_layers(self, diffusion: Any) -> list[list[float]]:
+        """For each axis along which there is one, a point in a layer that insulates and is thinner than the cells."""
+        diagonal = _entries(diffusion)[:: self.level.mesh.geometric_dimension + 1]
+        return [] if self._on_nodes else [point for entry in diagonal for point in self._averaged(entry)[1]]
 
     def is_seen(self, expression: Any, nodal: Nodal, part: Part, nodes: Array) -> bool:
         """Whether these nodes show more of a datum than 0, or than the far tail of a peak that lies between them."""
@@ -160,8 +160,11 @@ class Sampler:
         assemble(interpolate(generic(expression), self.level.space, subset=part.cells, access=op2.MIN), tensor=least)
         return least.dat.data_ro
 
+    def _averaged(self, entry: Any) -> tuple[Any, list[list[float]]]:
+        """An entry of a `coefficient`, and its `hidden_layers`."""
+        return self._memo.get(("cell means", entry), partial(self._with_cell_means, entry))
+
     def _with_cell_means(self, expression: Any) -> tuple[Any, list[list[float]]]:
-        """With its `hidden_layers`."""
         try:
             jumps = self.jumps(expression, expression, self.domain)
         except NotPointwise:

@@ -53,7 +53,7 @@ class Data:
 
         self.domain = self.sampler.domain
         self.observed = self._place("observation")
-        self.constrained = intake.part("state_region", "region", problem.state_region)
+        self.constrained = self._place("state")
         self.controlled = self._place("control")
 
         self.alpha, self.sparsity = Constant(number(problem.alpha)), Constant(number(problem.sparsity))

@@ -18,13 +18,13 @@ from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import SLANT, Simplices
 from fdal.runtime.parallel import Array, chunks, locate_maximum, maxima
 
-_INSET = 10 * ON_THE_ZERO  # How far towards the centre a corner's limit is taken.
+INSET = 10 * ON_THE_ZERO  # How far towards the centre a corner's limit is taken.
 _SINGULAR = 0.01  # A limit that still moves by this share of its distance from the centre's value does not exist.
 _BISECTIONS = 12
 _JUMP = 0.01  # A change that outlasts the bisections is a jump if it is this share of the range in the simplex.
 _FAR_BELOW = 0.2  # A material conducts far less than another if it has less than this share of its conductivity.
 _ROUND_OFF = 1e-12
-_CUT_AT_ONCE = 256  # Simplices, each of which may come apart into thousands of pieces.
+CUT_AT_ONCE = 256  # Simplices, each of which may come apart into thousands of pieces.
 
 
 class Switch:
@@ -40,7 +40,7 @@ class Switch:
         rows = _around_small_values(expression, part.level, simplices) if on_nodes else np.arange(len(simplices))
         for chunk in chunks(len(rows)):
             values = np.ascontiguousarray(self.probe(simplices[rows[chunk]], places).T)
-            reach = np.ptp(values, axis=0) * (_INSET if on_nodes else 1)
+            reach = np.ptp(values, axis=0) * (INSET if on_nodes else 1)
             self.near[rows[chunk]] = ~(np.abs(values[: corners if on_nodes else None]).min(axis=0) > reach)
 
 
@@ -50,11 +50,17 @@ def _around_small_values(expression: Any, level: Level, simplices: Simplices) ->
         size = np.abs(Pointwise([expression], level.points)()[0])
     except NotPointwise:
         return np.arange(len(simplices))
-    small = level.function(~(size > 2 * _INSET * maxima(level.comm, size)[0])).dat.data_ro_with_halos
-    return rows_with(small > 0, simplices)
+    small = level.function(~(size > 2 * INSET * maxima(level.comm, size)[0])).dat.data_ro_with_halos
+    return _rows_with(small > 0, simplices)
 
 
-def rows_with(nodes: Array, simplices: Simplices) -> Array:
+def simplices_around(nodes: Array, part: Part) -> Simplices:
+    """This rank's simplices of the part that have any of these nodes, whichever rank owns those. It is collective."""
+    simplices = part.simplices()
+    return simplices[_rows_with(part.level.with_halos(nodes) > 0, simplices)]
+
+
+def _rows_with(nodes: Array, simplices: Simplices) -> Array:
     """The rows of the simplices that have any of these nodes."""
     return np.flatnonzero(reduce(np.logical_or, (nodes[corner] for corner in simplices.nodes.T)))
 
@@ -80,7 +86,7 @@ class Jumps:
         near = np.any([switch.near for switch in switches], axis=0) | self._probe.is_by_cell
         touched = level.function(level.collect(simplices.nodes[near], 1)).dat
         self.touched = touched.data_ro > 0
-        around = rows_with(touched.data_ro_with_halos > 0, simplices)
+        around = _rows_with(touched.data_ro_with_halos > 0, simplices)
 
         # The corners go in an order that depends on neither the numbering nor the ranks, and so do the pieces.
         points = level.mesh.coordinates.dat.data_ro_with_halos
@@ -97,8 +103,8 @@ class Jumps:
             self.split = np.zeros(len(ring), dtype=bool)
             masks = [switch.near[around] for switch in switches]
             rows = np.flatnonzero(np.any(masks, axis=0) & cutting)
-            for start in range(0, len(rows), _CUT_AT_ONCE):
-                some = rows[start : start + _CUT_AT_ONCE]
+            for start in range(0, len(rows), CUT_AT_ONCE):
+                some = rows[start : start + CUT_AT_ONCE]
                 self._integrate(
                     some, [(switch.probe, mask[some]) for switch, mask in zip(switches, masks, strict=True)]
                 )
@@ -146,7 +152,7 @@ class Jumps:
 
     def _limits(self, simplices: Simplices) -> Array:
         corners = simplices.nodes.shape[1]
-        near, far = (self._probe(simplices, _inset(corners, share)) for share in (_INSET, 2 * _INSET))
+        near, far = (self._probe(simplices, inset(corners, share)) for share in (INSET, 2 * INSET))
         middle = self._probe(simplices, centre(corners))
         exists = np.abs(near - far) <= _SINGULAR * np.abs(near - middle) + np.sqrt(_ROUND_OFF) * np.abs(near)
         return np.where(exists, near + (near - far), middle)
@@ -154,14 +160,10 @@ class Jumps:
     def _integrate(self, rows: Array, switches: list[tuple[Probe, Array]]) -> None:
         """Find which of these simplices have a jump inside, and what they give to their corners."""
         simplices, corners = self.simplices[rows], self.simplices.nodes.shape[1]
-
-        def inside(probe: Probe, parents: Array, places: Array) -> Array:
-            return probe(simplices[parents], places)
-
-        pieces = cut(len(rows), corners, [(partial(inside, probe), near) for probe, near in switches], self._unbiased)
+        pieces = pieces_of(simplices, switches, self._unbiased)
         pieces = pieces[pieces.shares < 1]
         parents, places = pieces.parents, pieces.centres
-        values = inside(self._probe, parents, places[:, None])[:, 0]
+        values = self._probe(simplices[parents], places[:, None])[:, 0]
         least, most = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
         np.minimum.at(least, parents, values)
         np.maximum.at(most, parents, values)
@@ -177,7 +179,7 @@ class Jumps:
         """A condition may change where the datum does not, or only bends. Such a simplex stays as it is."""
         corners, divided = self.simplices.nodes.shape[1], np.unique(pieces.parents)
         starts = np.concatenate([pieces.parents, np.repeat(divided, corners)])
-        points = np.vstack([pieces.centres, np.tile(_inset(corners, _INSET), (len(divided), 1))])
+        points = np.vstack([pieces.centres, np.tile(inset(corners, INSET), (len(divided), 1))])
         steps = _lasting_change(partial(self._probe, self.simplices[rows[starts]]), points, centre(corners))
         top = np.maximum(most, self._given[rows].max(axis=1))
         bottom = np.minimum(least, self._given[rows].min(axis=1))
@@ -185,7 +187,17 @@ class Jumps:
         return np.bincount(starts, ~(steps <= noise[starts]), len(rows)) > 0
 
 
-def _inset(corners: int, share: float) -> Array:
+def pieces_of(simplices: Simplices, switches: Sequence[tuple[Probe, Array]], unbiased: bool = False) -> Pieces:
+    """In which no switch changes sign. Each comes with a mask of the simplices that it may cut."""
+
+    def inside(probe: Probe, parents: Array, places: Array) -> Array:
+        return probe(simplices[parents], places)
+
+    return cut(*simplices.nodes.shape, [(partial(inside, probe), near) for probe, near in switches], unbiased)
+
+
+def inset(corners: int, share: float) -> Array:
+    """The corners in barycentric coordinates, moved by this share of the way to the centre."""
     return (1 - share) * np.eye(corners) + share * centre(corners)
 
 

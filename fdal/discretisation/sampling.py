@@ -8,7 +8,7 @@ import ufl
 from firedrake import Constant, Function, TestFunction, assemble, interpolate, op2
 from ufl.algorithms.analysis import extract_type
 
-from fdal.discretisation.jumps import Jumps, Switch, rows_with
+from fdal.discretisation.jumps import Jumps, Switch, simplices_around
 from fdal.discretisation.literals import generic
 from fdal.discretisation.parts import Part, Probe, centre
 from fdal.discretisation.places import Places
@@ -106,9 +106,8 @@ class Sampler:
             probe = Probe(expression, self.level)
         except NotPointwise:
             return True
-        simplices = part.simplices()
-        around = simplices[rows_with(self.level.with_halos(values) == largest, simplices)]
-        between = np.abs(probe(around, centre(around.nodes.shape[1])))
+        simplices = simplices_around(values == largest, part)
+        between = np.abs(probe(simplices, centre(simplices.nodes.shape[1])))
         return largest > _FAR_TAIL * maxima(self.level.comm, between[np.isfinite(between)])[0]
 
     def standing_for(self, expression: Any, stand_in: Any) -> Any:

@@ -24,6 +24,11 @@ Condition = Any
 # Stands for inf within a bound's expression. It stays far above any real bound when a unit's factor is applied.
 INFINITE = 1e250
 _CONDITIONS = "fdal.Dirichlet, fdal.Neumann and fdal.Robin conditions"
+_PLACE_CHOICES = {
+    "control": "the control acts on a region or through the boundary",
+    "observation": "the target counts on a region or on the boundary",
+    "state": "the bounds hold on a region or on the boundary",
+}
 CONTROL_TYPES = ("flux", "dirichlet")
 NO_STATE_IN_DIFFUSION = (
     "may not depend on y. Where it does, the Kirchhoff transform in docs/problem-files.md gives a problem that fdal "
@@ -173,6 +178,7 @@ class Problem:
         observation_region: The place where the distance to the target counts.
         observation_boundary: In place of `observation_region`: a place on the boundary.
         state_region: The place where the state's bounds hold.
+        state_boundary: In place of `state_region`: a place on the boundary. The bounds hold on its nodes alone.
         control_region: The place where the control acts.
         control_boundary: In place of `control_region`: a place on the boundary.
         control_type: With `control_boundary`: "flux" adds gain u to the flux there, and "dirichlet" sets y = gain u.
@@ -207,6 +213,7 @@ class Problem:
     observation_region: Where = "all"
     observation_boundary: Where | None = None
     state_region: Where = "all"
+    state_boundary: Where | None = None
     control_region: Where = "all"
     control_boundary: Where | None = None
     control_type: Literal["flux", "dirichlet"] = "flux"
@@ -265,10 +272,9 @@ class Problem:
     def _conflicts(self) -> Mistakes:
         """Between the arguments."""
         mistakes = Mistakes()
-        if self.control_boundary is not None and not is_all(self.control_region):
-            mistakes.add("control_boundary", "the control acts on a region or through the boundary, not both")
-        if self.observation_boundary is not None and not is_all(self.observation_region):
-            mistakes.add("observation_boundary", "the target counts on a region or on the boundary, not both")
+        for name, choice in _PLACE_CHOICES.items():
+            if getattr(self, f"{name}_boundary") is not None and not is_all(getattr(self, f"{name}_region")):
+                mistakes.add(f"{name}_boundary", f"{choice}, not both")
         if self.control_type not in CONTROL_TYPES:
             mistakes.add(
                 "control_type", f"unknown choice {self.control_type!r}; {suggestion(self.control_type, CONTROL_TYPES)}"

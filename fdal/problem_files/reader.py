@@ -58,6 +58,7 @@ _FILE_KEYS = {
     "control_type": "control.type",
     "state_bounds": "state",
     "state_region": "state.region",
+    "state_boundary": "state.boundary",
     "control_bounds": "control",
     "control_region": "control.region",
     "control_boundary": "control.boundary",
@@ -231,6 +232,7 @@ class _Reader:
         fields = {
             "state_bounds": self._bounds(state),
             "state_region": state.read("region", _where, "all"),
+            "state_boundary": state.read("boundary", _where, NOWHERE if "boundary" in state else None),
             "control_bounds": self._bounds(control),
             "control_region": control.read("region", _where, "all"),
             "control_boundary": control.read("boundary", _where, NOWHERE if "boundary" in control else None),

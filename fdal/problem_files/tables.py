@@ -15,7 +15,7 @@ KEYS = {
     "equation": ("diffusion", "velocity", "nonlinearity", "source"),
     "boundary": ("where", "type", "value", "coefficient", "nonlinearity"),
     "objective": ("target", "alpha", "control_target", "sparsity", "weight", "price", "region", "boundary"),
-    "state": ("lower", "upper", "region"),
+    "state": ("lower", "upper", "region", "boundary"),
     "control": ("lower", "upper", "region", "boundary", "type", "gain", "budget"),
     "actuator": ("name", "region", "boundary", "profile", "lower", "upper", "target"),
     "labels": LABELS,

@@ -1,6 +1,6 @@
 """A problem's boundary conditions on one mesh."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -42,10 +42,11 @@ class Given(NamedTuple):
 
 
 def read_conditions(
-    conditions: Sequence[Dirichlet | Neumann | Robin], intake: Intake
+    conditions: Mapping[int, Dirichlet | Neumann | Robin], intake: Intake
 ) -> tuple[list[Flux], list[Given]]:
+    """Each comes by its number."""
     fluxes, givens, parts = [], [], {}
-    for number, condition in enumerate(conditions, 1):
+    for number, condition in conditions.items():
         key = f"boundary {number}"
         with intake.checking(f"{key}.where"):
             part = intake.places.part("boundary", condition.where)
@@ -54,24 +55,30 @@ def read_conditions(
             else:
                 fluxes.append(_flux(key, condition, part, intake))
             parts[key] = part
-    for (first, a), (second, b) in combinations(parts.items(), 2):
+    for (first, a), (second, b) in combinations(parts.items(), 2) if intake.has_new_places else ():
         with intake.checking(f"{second}.where"):
             complaint = f"overlaps {first}; give each part of the boundary one condition"
             intake.places.require_apart("boundary", a.tags, b.tags, complaint)
     return fluxes, givens
 
 
-def fixed_nodes(givens: Sequence[Given], count: int) -> tuple[Array, Array]:
-    """Which nodes are fixed, and their values.
+class FixedNodes:
+    """The nodes at which y is given, as a `mask`.
 
     Where conditions meet, a node takes their mean. Those on inner facets count only where no other does.
     """
-    total, weight = np.zeros((2, count))
-    outer = sum((given.part.mass for given in givens), weight) > 0
-    for given in givens:
-        share = np.where(outer, given.part.mass, given.inner)
-        total, weight = total + share * given.values, weight + share
-    return weight > 0, total / np.where(weight > 0, weight, 1)
+
+    def __init__(self, givens: Sequence[Given], count: int) -> None:
+        self._outer = sum((given.part.mass for given in givens), np.zeros(count)) > 0
+        weight = sum(map(self._weight, givens), np.zeros(count))
+        self.mask, self._total_weight = weight > 0, np.where(weight > 0, weight, 1)
+
+    def values(self, givens: Sequence[Given]) -> Array:
+        """What these of the conditions add to the nodes' values."""
+        return sum(self._weight(given) * given.values for given in givens) / self._total_weight
+
+    def _weight(self, given: Given) -> Array:
+        return np.where(self._outer, given.part.mass, given.inner)
 
 
 def _flux(key: str, condition: Neumann | Robin, part: Part, intake: Intake) -> Flux:

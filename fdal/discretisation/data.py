@@ -1,6 +1,7 @@
 """All of a Problem's data on one level, checked."""
 
 import inspect
+from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from functools import partial
@@ -11,7 +12,7 @@ import ufl
 from firedrake import Constant, Function
 
 from fdal.discretisation.advection import RESOLVED, cell_peclet
-from fdal.discretisation.boundary import Given, fixed_nodes, read_conditions
+from fdal.discretisation.boundary import FixedNodes, Given, read_conditions
 from fdal.discretisation.intake import Bounds, Intake
 from fdal.discretisation.literals import generic, is_plainly_positive
 from fdal.discretisation.parts import Part
@@ -49,7 +50,8 @@ class Data:
         intake = self._intake
         self.places, self.translator, self.sampler = intake.places, intake.translator, intake.sampler
         self.doubts = intake.doubts
-        self._given: dict[str, Any] = {}
+        self._given: dict[str, Any] = dict(earlier._given) if earlier else {}
+        self._made: dict[tuple[str, ...], Any] = {}
 
         self.domain = self.sampler.domain
         self.observed = self._place("observation")
@@ -67,33 +69,27 @@ class Data:
         # These two differ from 1 only as an actuator sees them: its shape, and a factor on its cost.
         self.profile: Nodal = Constant(1)
         self.cost_share: Any = 1
+        self._gain_as_given = self._given["gain"]  # For an actuator, times its profile.
 
-        as_typed = partial(self.sampler.bound, as_typed=True)
-        typed_bounds = intake.bounds("state_bounds", problem.state_bounds, self.constrained, as_typed)
-        self.state_bounds = self._tightest(typed_bounds)
-        # The bounds of a Dirichlet control are bounds on y, where no total counts.
-        sample = self.sampler.bound if problem.has_dirichlet_control else self.sampler.mean_bound
-        self.control_bounds = intake.bounds("control_bounds", problem.control_bounds, self.controlled, sample)
-        self.diffusion = self._diffusion()
-        self.velocity = self._velocity()
-        self.nonlinearity = intake.nonlinearity("nonlinearity", problem.nonlinearity, self.domain)
-        if level.mesh is problem.mesh:  # So that a mistake in it shows before the solve, not after.
-            for name, datum in problem.exact.items():
-                intake.nodal(f"exact.{name}", datum, self.controlled if name == "u" else self.domain, on_nodes=True)
+        self._typed_bounds, self.state_bounds = self._sampled(self._state_bounds, "state_bounds")
+        self.control_bounds = self._sampled(self._control_bounds, "control_bounds")
+        self.diffusion = self._sampled(self._diffusion, "diffusion")
+        self.velocity = self._sampled(self._velocity, "velocity")
+        self.nonlinearity = self._sampled(partial(self._nonlinearity, self.domain), "nonlinearity")
 
-        self.fluxes, self.dirichlet = read_conditions(problem.boundary, intake)
-        self.fixed, self.fixed_values = fixed_nodes(self.dirichlet, len(level.points))
-        for given in self.dirichlet:
-            self._check_within_state_bounds(given, typed_bounds)
-        self._actuators: list[Data] = []
-        self._actuators = [self._as_seen_by(actuator, count) for count, actuator in enumerate(problem.actuators, 1)]
-        self._check_control()
+        self.fluxes, self.dirichlet = read_conditions(self._numbered("boundary"), intake)
+        fixed = self._sampled(partial(FixedNodes, self.dirichlet, len(level.points)))
+        self.fixed, self.fixed_values = fixed.mask, fixed.values(self.dirichlet)
+        self._actuators: list[Data] | None = None
+        if problem.actuators:
+            self._actuators = [self._as_seen_by(*numbered) for numbered in self._numbered("actuators").items()]
+        self._check()
         intake.mistakes.report()
 
     @property
     def controls(self) -> list["Data"]:
         """These data for a control field, or else the data as each actuator sees them."""
-        return self._actuators or [self]
+        return [self] if self._actuators is None else self._actuators
 
     def for_problem(self, problem: Problem, finest: bool = True) -> "Data":
         """The data of a problem with the same mesh and places. They share what is equal, and have no `unsampled`."""
@@ -103,7 +99,7 @@ class Data:
         """A copy whose domain is this region, so that a source that jumps at its edge counts on its own side."""
         view = copy(self)
         view.domain, view.source = region, self.sampler.nodal(self._given["source"], region)
-        view.nonlinearity = self._intake.nonlinearity("nonlinearity", self.problem.nonlinearity, region)
+        view.nonlinearity = self._nonlinearity(region)
         return view
 
     def as_given(self) -> "Data":
@@ -141,19 +137,42 @@ class Data:
         kind: Any = "region" if getattr(self.problem, f"{name}_boundary") is None else "boundary"
         return self._intake.part(f"{name}_{kind}", kind, getattr(self.problem, f"{name}_{kind}"))
 
+    def _sampled(self, make: Callable[[], Any], *fields: str) -> Any:
+        """What rests on these fields of the problem, and otherwise on its places alone."""
+        self._made[fields] = make()
+        return self._made[fields]
+
+    def _numbered(self, field: str) -> dict[int, Any]:
+        """The conditions or the actuators, by their numbers from 1."""
+        return dict(enumerate(getattr(self.problem, field), 1))
+
     def _datum(self, name: str, part: Part, signed: bool = True, weighted_by: str = "") -> Nodal:
         """The problem's field of this name on `part`. Where it jumps, its mean may be weighted by an earlier datum."""
-        with self._intake.checking(name):
-            self._given[name] = expression = self.translator.expression(getattr(self.problem, name))
-            nodal = self.sampler.nodal(expression, part, weight=self._given.get(weighted_by))
-            if not signed:
-                self._intake.require_order(name, 0, values_of(nodal), part.mass > 0, "is below 0", "it must not be")
-            return nodal
-        self._given[name] = ufl.as_ufl(1)
-        return Constant(1)
 
-    def _tightest(self, typed: Bounds) -> Bounds:
-        """The state's bounds, as they must be at the nodes to hold up to their jumps."""
+        def make() -> Nodal:
+            with self._intake.checking(name):
+                self._given[name] = expression = self.translator.expression(getattr(self.problem, name))
+                nodal = self.sampler.nodal(expression, part, weight=self._given.get(weighted_by))
+                if not signed:
+                    self._intake.require_order(name, 0, values_of(nodal), part.mass > 0, "is below 0", "it must not be")
+                return nodal
+            self._given[name] = ufl.as_ufl(1)
+            return Constant(1)
+
+        return self._sampled(make, name, weighted_by)
+
+    def _nonlinearity(self, part: Part) -> Callable[[Any], Any]:
+        return self._intake.nonlinearity("nonlinearity", self.problem.nonlinearity, part)
+
+    def _control_bounds(self) -> Bounds:
+        """Those of a Dirichlet control are bounds on y, where no total counts."""
+        sample = self.sampler.bound if self.problem.has_dirichlet_control else self.sampler.mean_bound
+        return self._intake.bounds("control_bounds", self.problem.control_bounds, self.controlled, sample)
+
+    def _state_bounds(self) -> tuple[Bounds, Bounds]:
+        """As typed, and as they must be at the nodes to hold up to their jumps."""
+        as_typed = partial(self.sampler.bound, as_typed=True)
+        typed = self._intake.bounds("state_bounds", self.problem.state_bounds, self.constrained, as_typed)
         bounds = list(typed)
         for index, sign in enumerate((-1, 1)):
             with suppress(InputError):  # It has been noted already.
@@ -167,7 +186,7 @@ class Data:
         if (where := crossing(bounds[0], bounds[1])) and not crossing(*typed):
             advice = "move their jumps apart, or refine the mesh"
             self.doubts.add("state_bounds", f"the lower bound is above the upper {where}, in one cell; {advice}")
-        return bounds[0], bounds[1]
+        return typed, (bounds[0], bounds[1])
 
     def _diffusion(self) -> Any:
         with self._intake.checking("diffusion"):
@@ -206,17 +225,30 @@ class Data:
         numbers.interpolate(generic(cell_peclet(self.velocity, self.diffusion, self.level.mesh)))
         return maxima(self.level.comm, numbers.dat.data_ro)[0]
 
-    def _check_within_state_bounds(self, given: Given, typed_bounds: Bounds) -> None:
+    def _check(self) -> None:
+        """That the data go together."""
+        if self.level.mesh is self.problem.mesh:  # So that a mistake in it shows before the solve, not after.
+            for name, datum in self.problem.exact.items():
+                part = self.controlled if name == "u" else self.domain
+                self._intake.nodal(f"exact.{name}", datum, part, on_nodes=True)
+        for given in self.dirichlet:
+            self._check_within_state_bounds(given)
+        for count, view in enumerate(self._actuators or (), 1):
+            key = f"actuator {count}"
+            view._check_effect(key, key, "has no effect: its profile or the gain is about 0 at the free nodes")
+        self._check_control()
+
+    def _check_within_state_bounds(self, given: Given) -> None:
         nodes = given.nodes & (self.constrained.mass > 0)
         advice = "change the value or the bound, or keep the bound's region away from that boundary"
         for index, (sign, side) in enumerate([(-1, "below the lower"), (1, "above the upper")]):
-            typed, tightest = (sign * values_of(bounds[index]) for bounds in (typed_bounds, self.state_bounds))
+            typed, tightest = (sign * values_of(bounds[index]) for bounds in (self._typed_bounds, self.state_bounds))
             complaint = f"the Dirichlet value is {side} state bound"
             self._intake.require_order(given.key, sign * given.values, typed, nodes, complaint, advice)
             if where := self._intake.disorder(sign * given.values, tightest, nodes):
                 self._intake.warnings.append(f"{given.key}: is {side} state bound of the cells beside it {where}")
 
-    def _as_seen_by(self, actuator: Actuator, count: int) -> "Data":
+    def _as_seen_by(self, count: int, actuator: Actuator) -> "Data":
         """A copy whose control is this actuator: a field that is one number, with its cost spread over its place."""
         intake, key, view = self._intake, f"actuator {count}", copy(self)
         kind: Any = "region" if actuator.boundary is None else "boundary"
@@ -224,8 +256,7 @@ class Data:
         view.profile = intake.nodal(f"{key}.profile", actuator.profile, view.controlled)
         with suppress(InputError):  # It has been noted already.
             gain = self._given["gain"] * self.translator.expression(actuator.profile)
-            view.gain = self.sampler.nodal(gain, view.controlled)
-            view._check_effect(gain, key, key, "has no effect: its profile or the gain is about 0 at the free nodes")
+            view.gain, view._gain_as_given = self.sampler.nodal(gain, view.controlled), gain
         view.control_target, view.price = Constant(number(actuator.target)), Constant(number(self.problem.price))
         view.control_bounds = Constant(max(actuator.limits[0], -HUGE)), Constant(min(actuator.limits[1], HUGE))
         view.cost_share = Constant(1 / (totals(self.level.comm, view.controlled.mass)[0] or 1))
@@ -236,13 +267,13 @@ class Data:
         with np.errstate(over="ignore"):
             return totals(self.level.comm, shares * values_of(control))[0]
 
-    def _check_effect(self, gain: Any, place_key: str, gain_key: str, no_gain: str) -> None:
+    def _check_effect(self, place_key: str, gain_key: str, no_gain: str) -> None:
         """That the control reaches a node at which y is not given. A field in a region may act on such nodes alone."""
         intake, comm, part = self._intake, self.level.comm, self.controlled
         nodes = part.mass > 0
         if part.kind == "boundary" or self.problem.actuators:
             nodes &= ~self.fixed
-        if part.is_empty or self.sampler.is_seen(gain, self.gain, part, nodes):
+        if part.is_empty or self.sampler.is_seen(self._gain_as_given, self.gain, part, nodes):
             return
         if anywhere(comm, nodes):
             intake.complain_of_nodes(gain_key, no_gain, self.gain)
@@ -255,7 +286,7 @@ class Data:
 
     def _check_control(self) -> None:
         if not self.problem.actuators:
-            self._check_effect(self._given["gain"], "control_boundary", "gain", "is 0 wherever the control acts")
+            self._check_effect("control_boundary", "gain", "is 0 wherever the control acts")
         if not self.doubts:
             self._check_cost()
         if self.budget is not None:

@@ -50,8 +50,8 @@ class Intake:
         self.memo: Memo = Memo(earlier.memo if earlier else None)
         self.translator = Translator(level, self.places, self.memo)
         self.sampler = sampler(level, self.places, self.memo)
-        self.places_may_change = bool(problem.regions or problem.boundaries)
-        for table, kind, conditions in () if earlier else problem.declared_places():
+        self.places_may_change, self.has_new_places = bool(problem.regions or problem.boundaries), earlier is None
+        for table, kind, conditions in problem.declared_places() if self.has_new_places else ():
             for name, condition in conditions.items():
                 with self.checking(f"{table}.{name}"):
                     self.places.declare(kind, name, self.translator.indicator(condition))

@@ -86,14 +86,14 @@ class Sampler:
 
     def coefficient(self, expression: Any) -> Any:
         """For an integral over the cells: `expression` with its mean in each cell that has a jump inside."""
-        if self._on_nodes or not any(map(self.switches, _entries(expression))):
+        if self._on_nodes or not any(map(self.switches, entries_of(expression))):
             return expression
-        entries = [self._averaged(entry)[0] for entry in _entries(expression)]
+        entries = [self._averaged(entry)[0] for entry in entries_of(expression)]
         return ufl.as_tensor(np.reshape(entries, expression.ufl_shape).tolist()) if expression.ufl_shape else entries[0]
 
     def hidden_layers(self, diffusion: Any) -> list[list[float]]:
         """For each axis along which there is one, a point in a layer that insulates and is thinner than the cells."""
-        diagonal = _entries(diffusion)[:: self.level.mesh.geometric_dimension + 1]
+        diagonal = entries_of(diffusion)[:: self.level.mesh.geometric_dimension + 1]
         return [] if self._on_nodes else [point for entry in diagonal for point in self._averaged(entry)[1]]
 
     def is_seen(self, expression: Any, nodal: Nodal, part: Part, nodes: Array) -> bool:
@@ -216,7 +216,7 @@ def _is_number(expression: Any) -> bool:
     return isinstance(expression, ufl.classes.ScalarValue | ufl.classes.Zero)
 
 
-def _entries(expression: Any) -> list[Any]:
+def entries_of(expression: Any) -> list[Any]:
     return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
 
 

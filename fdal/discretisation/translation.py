@@ -29,6 +29,7 @@ class Translator:
     def __init__(self, level: Level, places: Places, memo: Memo) -> None:
         self._level, self._places, self._memo = level, places, memo
         self._x = SpatialCoordinate(level.mesh)
+        self.translated: list[Any] = []  # Each result of `expression` that is no plain number.
 
     def expression(self, datum: Datum, *state: Any, absent: float | None = None, rank: int = 0) -> Any:
         """`datum` as a scalar, as a vector for rank 1, or as a scalar or a matrix for rank 2.
@@ -54,7 +55,8 @@ class Translator:
         here = {g: type(g)(self._level.mesh) for g in extract_type(result, classes.GeometricQuantity)}
         here |= {function: self._move(function) for function in extract_coefficients(result)}
         moved = {old: new for old, new in here.items() if old is not new}
-        return ufl.replace(result, moved) if moved else result
+        self.translated.append(ufl.replace(result, moved) if moved else result)
+        return self.translated[-1]
 
     def indicator(self, condition: Any) -> Any:
         """1 where `condition` holds, and 0 elsewhere."""

@@ -86,7 +86,7 @@ def _beside_jumps(excess: Any, part: Part, nodes: Array) -> Array:
 
 
 def _samples(data: Data, excess: Any, part: Part, nodes: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """For the pieces of the simplices around these nodes: the simplex's nodes, points in the piece, and their excess."""
+    """For each piece of a simplex around these nodes: the simplex's nodes, points in the piece, and their excess."""
     around, coordinates = simplices_around(nodes, part), data.level.mesh.coordinates.dat.data_ro_with_halos
     probe = Probe(data.places.forgiving(excess), data.level)
     found = [Switch(switch, part, around, on_nodes=False) for switch in switches(excess)]

@@ -8,15 +8,22 @@ if TYPE_CHECKING:
     from fdal.model.problem import Problem
 
 Use = Literal["mesh", "places", "data"]
+# Values for some fields of a Problem. The key is a field's name, with the number from 1 of a condition or an actuator.
+Entry = tuple[str, int | None]
+Entries = dict[Entry, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """`reread(name, value)` keeps the mesh unless that parameter shapes it. `as_read` holds the Problem's fields."""
+    """`reread(name, value)` keeps the mesh unless that parameter shapes it. `as_read` holds the Problem's fields.
+
+    `reread_data(name, value)` reads only the data that the parameter enters.
+    """
 
     values: Mapping[str, float]
     uses: Mapping[Use, frozenset[str]]
     reread: Callable[[str, float], "Problem"]
+    reread_data: Callable[[str, float], Entries]
     as_read: dict[str, Any] = field(default_factory=dict)
 
     def varied(self, problem: "Problem", name: str, value: float) -> "Problem":
@@ -24,3 +31,8 @@ class Parameters:
         replaced = {key: now for key, now in vars(problem).items() if now is not self.as_read[key]}
         other = self.reread(name, value)
         return replace(other, **replaced) if replaced else other
+
+    def entered(self, problem: "Problem", name: str, value: float) -> Entries:
+        """The data that this parameter enters, for this value. It enters no field that has been replaced."""
+        entries = self.reread_data(name, value).items()
+        return {(key, item): datum for (key, item), datum in entries if getattr(problem, key) is self.as_read[key]}

@@ -6,7 +6,8 @@ import operator
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import reduce
 from graphlib import CycleError, TopologicalSorter
@@ -87,6 +88,8 @@ class Scope:
     def __init__(self, dimension: int) -> None:
         self.numbers: dict[str, float] = {}  # The parameters that are numbers.
         self._used: set[str] = set()
+        # For each parameter, the keys and the trees of itself and then of all that rest on it, in a sound order.
+        self._dependants: dict[str, dict[str, ast.expr]] = {}
         # Components of one vector, since UFL would take the erf of a scalar Constant at once.
         self._stand_in = Constant([0] * (dimension + 1))
         *self._x, self._y = (self._stand_in[i] for i in range(dimension + 1))
@@ -129,12 +132,29 @@ class Scope:
                 del needs[cycle[0]]
         for name in filter(needs.__contains__, order):
             with mistakes.under(keys[name]):
-                term = self._term(trees[name])
-                self._names[name] = replace(term, parameters=term.parameters | {keys[name]})
+                for key in self._assign(keys[name], trees[name]).parameters:
+                    self._dependants.setdefault(key, {})[keys[name]] = trees[name]
         for name, key in keys.items():
             if (known := self._names[name]) and isinstance(known.value, float) and not known.uses_infinity:
                 self.numbers[key] = known.value
         return mistakes
+
+    @contextmanager
+    def overriding(self, key: str, value: float) -> Iterator[None]:
+        """Within the block, this parameter has another value. Only those that rest on it are worked out again."""
+        trees = self._dependants[key] | {key: ast.Constant(value)}
+        before = {name: self._names[name] for name in map(_plain, trees)}
+        try:
+            for dependant, tree in trees.items():
+                self._assign(dependant, tree)
+            yield
+        finally:
+            self._names.update(before)
+
+    def _assign(self, key: str, tree: ast.expr) -> _Term:
+        term = self._term(tree)
+        self._names[_plain(key)] = term = replace(term, parameters=term.parameters | {key})
+        return term
 
     def take_used(self) -> frozenset[str]:
         """The parameters that expressions have used since this was last asked."""

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from firedrake import COMM_WORLD, MeshGeometry
 from fdal.discretisation.data import Data
 from fdal.meshes.geometry import NOWHERE, Geometry, Kind, resolve_tags
 from fdal.meshes.hierarchy import base_level
-from fdal.model.parameters import Parameters, Use
+from fdal.model.parameters import Entries, Entry, Parameters, Use
 from fdal.model.problem import (
     CONTROL_TYPES,
     INFINITE,
@@ -152,6 +152,7 @@ class _Reader:
 
     def __init__(self, source: _Source, mistakes: Mistakes) -> None:
         self._mistakes = mistakes
+        self._readers: dict[str, dict[Entry, Callable[[], Any]]] = {}  # Of the data that each parameter enters.
         self._tables = Table("", source.document, ["format_version", "parameters", *PLACES, *KEYS], mistakes).entries
         mesh: Any = source.mesh
         domain = Domain(self._table("domain"), source.path.parent, source.cells) if mesh is None else None
@@ -187,16 +188,17 @@ class _Reader:
     def problem(self) -> Problem | None:
         """None if there is no mesh, or if its tables contradict one another."""
         fields = self._equation()
-        fields["boundary"] = [self._condition(table) for table in self._listed("boundary")]
+        fields["boundary"] = self._items("boundary", self._listed("boundary"), self._condition)
         fields |= self._objective() | self._bounded()
-        fields["actuators"] = [self._actuator(table) for table in self._listed("actuator")]
-        self._uses["data"] = self._scope.take_used()
+        fields["actuators"] = self._items("actuators", self._listed("actuator"), self._actuator)
+        self._uses["data"] = frozenset(self._readers)
         exact, solver, labels = (self._table(name) for name in ("exact", "solver", "labels"))
         fields["exact"] = {name: self._field(exact, name) for name in exact.entries}
         settings = {name: solver.read(name, partial(self._setting, name)) for name in solver.entries}
         fields["defaults"] = {name: value for name, value in settings.items() if value is not None}
         fields["labels"] = {name: text for name, text in labels.entries.items() if text is not None}
-        fields["parameters"] = parameters = Parameters(self._scope.numbers, self._uses, self._source.reread)
+        parameters = Parameters(self._scope.numbers, self._uses, self._source.reread, self._reread_data)
+        fields["parameters"] = parameters
         if self._mesh is not None:
             try:
                 problem = Problem(self._mesh, name=self._source.path.stem, **self._places, **fields)
@@ -206,12 +208,29 @@ class _Reader:
                 self._mistakes += _in_the_files_words(error.mistakes, self._mistakes)
         return None
 
+    def _entry(self, field: str, read: Callable[..., Any], *arguments: Any, item: int | None = None) -> Any:
+        """`read(*arguments)`, which is kept to be called again for other values of the parameters that it uses."""
+        value = read(*arguments)
+        for name in self._scope.take_used():
+            self._readers.setdefault(name, {})[field, item] = partial(read, *arguments)
+        return value
+
+    def _items(self, field: str, tables: list[Table], read: Callable[[Table], Any]) -> list[Any]:
+        return [self._entry(field, read, table, item=count) for count, table in enumerate(tables, 1)]
+
+    def _reread_data(self, name: str, value: float) -> Entries:
+        self._mistakes.clear()
+        with self._scope.overriding(name, value):
+            entries = {entry: read() for entry, read in self._readers[name].items()}
+        self._mistakes.report()
+        return entries
+
     def _equation(self) -> dict[str, Any]:
         equation = self._table("equation")
         return {
-            "diffusion": equation.read("diffusion", partial(self._datum, self._matrix), 1),
-            "velocity": equation.read("velocity", partial(self._datum, self._vector)),
-            "nonlinearity": self._nonlinearity(equation),
+            "diffusion": self._entry("diffusion", equation.read, "diffusion", partial(self._datum, self._matrix), 1),
+            "velocity": self._entry("velocity", equation.read, "velocity", partial(self._datum, self._vector)),
+            "nonlinearity": self._entry("nonlinearity", self._nonlinearity, equation),
             **self._plain_data(equation, "equation"),
         }
 
@@ -220,8 +239,8 @@ class _Reader:
         objective.require("alpha", "1e-3")
         return {
             **self._plain_data(objective, "objective"),
-            "alpha": objective.read("alpha", partial(self._number, "alpha"), 1),
-            "sparsity": objective.read("sparsity", partial(self._number, "sparsity"), 0),
+            "alpha": self._entry("alpha", objective.read, "alpha", partial(self._number, "alpha"), 1),
+            "sparsity": self._entry("sparsity", objective.read, "sparsity", partial(self._number, "sparsity"), 0),
             "observation_region": objective.read("region", _where, "all"),
             "observation_boundary": objective.read("boundary", _where),
         }
@@ -230,14 +249,14 @@ class _Reader:
         """[state] and [control]."""
         state, control = self._table("state"), self._table("control")
         fields = {
-            "state_bounds": self._bounds(state),
+            "state_bounds": self._entry("state_bounds", self._bounds, state),
             "state_region": state.read("region", _where, "all"),
             "state_boundary": state.read("boundary", _where, NOWHERE if "boundary" in state else None),
-            "control_bounds": self._bounds(control),
+            "control_bounds": self._entry("control_bounds", self._bounds, control),
             "control_region": control.read("region", _where, "all"),
             "control_boundary": control.read("boundary", _where, NOWHERE if "boundary" in control else None),
             "control_type": control.read("type", lambda word: choice(word, CONTROL_TYPES), "flux"),
-            "budget": control.read("budget", partial(self._number, "budget")),
+            "budget": self._entry("budget", control.read, "budget", partial(self._number, "budget")),
             **self._plain_data(control, "control"),
         }
         if fields["control_boundary"] is not None and not is_all(fields["control_region"]):
@@ -247,7 +266,7 @@ class _Reader:
 
     def _plain_data(self, table: Table, name: str) -> dict[str, Datum]:
         """Those that are given and sound. The others keep the Problem's defaults."""
-        data = {key: self._field(table, key, None) for key in _PLAIN_DATA[name]}
+        data = {key: self._entry(key, self._field, table, key, None) for key in _PLAIN_DATA[name]}
         return {key: datum for key, datum in data.items() if datum is not None}
 
     def _nonlinearity(self, table: Table) -> Datum:

@@ -1,37 +1,53 @@
 """dJ/d(parameter) at the optimum, with no further solve.
 
-It is the derivative of the Lagrangian with the state, the control and all multipliers held as they are. The data are
-read again for a slightly larger and a slightly smaller value, and the Lagrangian's terms are differenced node by node.
+It is the derivative of the Lagrangian with the state, the control and all multipliers held as they are. The data that
+a parameter enters are read again for nearby values, and their terms are differenced node by node.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from firedrake import TestFunction
 
 from fdal.discretisation import forms
 from fdal.discretisation.assembly import bounds_on_state
 from fdal.discretisation.data import Data
 from fdal.discretisation.forms import Term
-from fdal.discretisation.literals import signature
-from fdal.discretisation.nodal import shares, summed
-from fdal.discretisation.sampling import HUGE, values_of
+from fdal.discretisation.nodal import Values, shares
+from fdal.discretisation.sampling import HUGE, entries_of, values_of
+from fdal.discretisation.switches import switches
 from fdal.discretisation.system import System
+from fdal.discretisation.variation import Variation
 from fdal.model.parameters import Parameters
+from fdal.results.differences import Change, Finding, slope
 from fdal.results.optimality import Answer, Residuals, assemble_by_place
 from fdal.results.presentation import Presentation
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, maxima, totals
 
-_NOT_SMOOTH = "J has a kink or a step at this value, on this mesh"
+_REASONS = {
+    Finding.LEVEL: "it moves a jump that this mesh follows from node to node, so J is level up to a kink or a step",
+    Finding.NOT_SMOOTH: "J has a kink or a step at this value, on this mesh",
+    Finding.ISOLATED: "any other value is a mistake",
+}
+_FAR_OUTSIDE = 1e-3  # Of the size of y: more than a bound moves in a step of the right size, unless it jumps.
 
-_FAR_OUTSIDE = 1e-3  # Of the size of y: far more than a bound moves in one step, unless it jumps.
-_STEP = 1e-6  # Of the parameter, or of 1 if it is 0.
-_STEP_IN_J = 0.1  # Slopes to the two sides that differ by this share of their sizes belong to no smooth J.
-_NOISE = 1e-7  # Of J. What doubling a parameter would change by less is within the solver's tolerance.
-_BENDING = 1e-9  # Of the size of the terms. Their second differences stay below it where they are smooth.
+
+class _Sizes(NamedTuple):
+    """The problem's own sizes of y and of J, against which every change is measured. Both are positive."""
+
+    state: float
+    cost: float
+
+
+def _sizes(system: System, answer: Answer) -> _Sizes:
+    y = answer.state.dat.data_ro
+    state = maxima(system.comm, np.abs(y))[0] or 1
+    (cost,) = totals(system.comm, system.cost_size(y, answer.unknowns))
+    return _Sizes(state, cost or system.cost_unit * system.volume * state**2)
 
 
 def sensitivities(
@@ -55,100 +71,141 @@ def _derivative(name: str, parameters: Parameters, data: Data, lagrangian: "_Lag
         return "it shapes a region or a boundary"
     if name not in parameters.uses["data"]:
         return "it enters no datum"
-    value, changes = parameters.values[name], {}
-    for step in np.array([1, -1]) * _STEP * (abs(value) or 1):
-        try:
-            other = data.for_problem(parameters.varied(data.problem, name, float(value + step)))
-        except InputError:  # Then the value is at the edge of what is allowed, and the other side serves.
-            continue
-        changes[step] = lagrangian.change(other)
-        if not np.isfinite(changes[step]):
-            return _NOT_SMOOTH
-    if not changes:
-        return "any other value is a mistake"
-    bend, sizes = abs(sum(changes.values())), sum(map(abs, changes.values()))
-    if len(changes) == 2 and bend > _STEP_IN_J * sizes and bend > _BENDING * lagrangian.size:
-        return _NOT_SMOOTH
-    if value and sizes < _NOISE * _STEP * lagrangian.cost:
+    if not (entries := parameters.entered(data.problem, name, parameters.values[name])):
         return 0.0
-    return float(np.mean([change / step for step, change in changes.items()]))
+    own, expressions = _Parts(Variation(data, entries), lagrangian.answer), []
+
+    def change(value: float) -> Change | None:
+        try:
+            other = Variation(data, parameters.entered(data.problem, name, value))
+        except InputError:
+            return None
+        expressions.extend(other.translator.translated)
+        return lagrangian.change(own, _Parts(other, lagrangian.answer))
+
+    found = slope(change, parameters.values[name], data.level.comm)
+    if found is Finding.LEVEL and _switches(expressions) <= _switches(own.data.translator.translated):
+        return 0.0  # It moves no jump, so the data are level between the nodes too.
+    return _REASONS[found] if isinstance(found, Finding) else found * lagrangian.sizes.cost
+
+
+def _switches(expressions: list[Any]) -> set[Any]:
+    return {switch for expression in expressions for entry in entries_of(expression) for switch in switches(entry)}
+
+
+class _Parts:
+    """What the Lagrangian has of a variation, with signatures by which to tell what differs without evaluating it."""
+
+    def __init__(self, data: Variation, answer: Answer) -> None:
+        self.data, self._answer = data, answer
+        y, u, p, *_ = answer
+        # Which of the solvers' unknowns its controls are.
+        self.unknowns: Any = data.actuator_indices if isinstance(u, list) else slice(None)
+        u = [u[index] for index in self.unknowns] if isinstance(u, list) else u
+        equation = [replace(term, integrand=-p * term.integrand) for term in forms.pointwise_terms(data, y, u)]
+        self.terms: list[Term] = [*forms.cost(data, y, u), *equation]
+        self.signatures = [term.signature for term in self.terms]
+        self.transport_signature = forms.transport_signature(data)
+
+    @cached_property
+    def transport(self) -> Array:
+        form = forms.transport(self.data, self._answer.state, TestFunction(self.data.level.space))
+        return -self._answer.adjoint.dat.data_ro * assemble_by_place(form)
+
+    @cached_property
+    def state_bounds(self) -> tuple[Values, Values]:
+        return bounds_on_state(self.data)[1]
+
+    @cached_property
+    def control_bounds(self) -> list[Values]:
+        """Those of a Dirichlet control are among the state's."""
+        if self.data.problem.has_dirichlet_control:
+            return [-HUGE, HUGE]
+        if self.data.problem.actuators:
+            return [np.array([values_of(own.control_bounds[side]) for own in self.data.controls]) for side in (0, 1)]
+        return [values_of(bound) for bound in self.data.control_bounds]
+
+
+class _Piece(NamedTuple):
+    """weight · (new − old) is a part of the Lagrangian's change, at the nodes, the controls or the budget.
+
+    One of the "moves" is not. It is a bound's change, binding or not, over the size of y or the room that u has.
+    """
+
+    group: Literal["nodes", "controls", "budget", "moves"]
+    name: str
+    weight: Values
+    old: Values
+    new: Values
 
 
 class _Lagrangian:
     def __init__(self, data: Data, system: System, answer: Answer, residuals: Residuals, shown: Presentation) -> None:
-        self._data, self._system, self._answer, self._shown = data, system, answer, shown
+        self._system, self.answer, self._shown, self.sizes = system, answer, shown, _sizes(system, answer)
         self._fixed_slopes = -residuals.adjoint * data.fixed  # How it grows with each given value of y.
-        self._terms = self._terms_of(data)
-        self._bounds_signature, self._transport_signature = _bounds_signature(data), forms.transport_signature(data)
-        (self.cost,) = totals(system.comm, system.cost_size(answer.state.dat.data_ro, answer.unknowns))
 
-    @cached_property
-    def size(self) -> float:
-        return totals(self._system.comm, np.abs(summed(self._terms, self._data.level)))[0]
+    @np.errstate(all="ignore")
+    def change(self, own: _Parts, other: _Parts) -> Change:
+        """Over the size of J. Only what differs is evaluated."""
+        parts: dict[Hashable, Array] = {}
+        sums: dict[str, Any] = {"nodes": 0, "controls": 0, "budget": 0}
+        size = 0.0
+        for group, name, weight, old, new in self._pieces(own, other):
+            weight = weight / self.sizes.cost if group in sums else weight
+            difference = np.where(weight != 0, weight * (new - old), 0)
+            parts[group, name] = parts.get((group, name), 0) + difference
+            size += np.where(difference != 0, np.abs(weight) * np.minimum(np.abs(old), np.abs(new)), 0).sum()
+            if group in sums:
+                sums[group] = sums[group] + difference
+        return Change(np.hstack(list(sums.values())), parts, size)
 
-    def change(self, other: Data) -> float:
-        """From the answer's own data to these. Only what differs is evaluated."""
-        data, pairs = self._data, zip(self._terms, self._terms_of(other), strict=True)
-        nodal = [shares(new) - shares(old) for old, new in pairs if new.signature != old.signature]
-        nodal.append(self._fixed_slopes * (other.fixed_values - data.fixed_values))
-        if _bounds_signature(other) != self._bounds_signature:
-            state_bounds = bounds_on_state(other)[1]
-            if self._is_cut_off_by(state_bounds):
-                return np.inf
-            nodal += [self._by_state_bounds(state_bounds), self._by_control_bounds(other)]
-        change = sum(totals(data.level.comm, *nodal))
-        if forms.transport_signature(other) != self._transport_signature:
-            change -= self._transport(other) - self._own_transport
+    def _pieces(self, own: _Parts, other: _Parts) -> Iterator[_Piece]:
+        data = own.data
+        for old, new, was, now in zip(own.terms, other.terms, own.signatures, other.signatures, strict=True):
+            if was != now:
+                yield _Piece("nodes", old.name, 1.0, shares(old), shares(new))
+        if other.transport_signature != own.transport_signature:
+            yield _Piece("nodes", "transport", 1.0, own.transport, other.transport)
+        if data.dirichlet:
+            yield _Piece("nodes", "given values", self._fixed_slopes, data.fixed_values, other.data.fixed_values)
+        if other.data.state_bounds is not data.state_bounds or data.problem.has_dirichlet_control:
+            yield from self._of_state_bounds(own.state_bounds, other.state_bounds)
+        if other.data.control_bounds is not data.control_bounds or data.problem.actuators:
+            yield from self._of_control_bounds(own.control_bounds, other.control_bounds, own.unknowns)
         if data.budget is not None:
-            change -= self._answer.toll * (other.budget - data.budget)
-        return change
+            yield _Piece("budget", "", -self.answer.toll / self._system.comm.size, data.budget, other.data.budget)
 
-    def _is_cut_off_by(self, state_bounds: Any) -> bool:
-        """Whether a jump in a state bound has passed a node, which then breaks it. No multiplier knows of that."""
-        y = self._answer.state.dat.data_ro
-        broken, size = maxima(self._system.comm, np.abs(y - np.clip(y, *state_bounds)), np.abs(y))
-        return broken > _FAR_OUTSIDE * size
+    def _of_state_bounds(self, old: Sequence[Values], new: Sequence[Values]) -> Iterator[_Piece]:
+        comm, mass = self._system.comm, self._system.constrained
+        y, mu = self.answer.state.dat.data_ro, self.answer.multiplier.dat.data_ro
+        for side, sign in enumerate((-1, 1)):
+            yield _Piece("nodes", f"state bound {side}", -mass * mu * (sign * mu > 0), old[side], new[side])
+            bounded = mass * _are_finite(old[side], new[side])
+            scale = totals(comm, bounded)[0] * self.sizes.state
+            yield _Piece("moves", f"state bound {side}", bounded / (scale or 1), old[side], new[side])
+        # A jump may have passed a node, which then breaks the bound. No multiplier knows of that.
+        if maxima(comm, np.abs(np.clip(y, *new) - np.clip(y, *old)))[0] > _FAR_OUTSIDE * self.sizes.state:
+            yield _Piece("moves", "past a node", 1.0, 0, np.inf)
+
+    def _of_control_bounds(self, old: Sequence[Values], new: Sequence[Values], unknowns: Any) -> Iterator[_Piece]:
+        mass, u = self._system.control.mass[unknowns], self.answer.unknowns[unknowns]
+        for side, slopes in enumerate(self._control_bound_slopes):
+            yield _Piece("controls", f"bound {side}", slopes[unknowns], old[side], new[side])
+            free = mass * _are_finite(old[side], new[side]) * ~self._shown.sides[side][unknowns]
+            (room,) = totals(self._system.comm, free * np.abs(u - old[side]))
+            yield _Piece("moves", f"control bound {side}", free / (room or 1), old[side], new[side])
 
     @cached_property
-    def _own_transport(self) -> float:
-        return self._transport(self._data)
-
-    def _transport(self, data: Data) -> float:
-        return float(assemble_by_place(forms.transport(data, self._answer.state, self._answer.adjoint)))
-
-    def _terms_of(self, data: Data) -> list[Term]:
-        y, u, p, *_ = self._answer
-        equation = [replace(term, integrand=-p * term.integrand) for term in forms.pointwise_terms(data, y, u)]
-        return [*forms.cost(data, y, u), *equation]
-
-    def _by_state_bounds(self, bounds: Any) -> Array:
-        mu = self._answer.multiplier.dat.data_ro
-        lower, upper = _moves(self._system.state_bounds, bounds)
-        return -self._system.constrained * mu * np.where(mu > 0, upper, lower)
-
-    def _by_control_bounds(self, other: Data) -> Array:
+    def _control_bound_slopes(self) -> list[Array]:
         """Their multiplier is the Lagrangian's slope in u, where that presses u against them."""
-        control, u = self._system.control, self._answer.unknowns
-        if other.problem.has_dirichlet_control:
-            return 0 * u
-        bounds = [values_of(bound) for bound in other.control_bounds]
-        if other.problem.actuators:
-            bounds = list(np.array([[*map(values_of, own.control_bounds)] for own in other.controls]).T)
-        lower, upper = _moves(control.bounds, bounds)
-        smooth = control.curvature * u + control.pressure(self._answer.adjoint.dat.data_ro) + self._answer.toll
+        control, u = self._system.control, self.answer.unknowns
+        smooth = control.curvature * u + control.pressure(self.answer.adjoint.dat.data_ro) + self.answer.toll
         rising, falling = (smooth + control.branches[index].slope for index in (0, -1))
         at_lower, at_upper = self._shown.sides
         pressed_down = at_lower * np.maximum(np.where(u >= 0, rising, falling), 0)
         pressed_up = at_upper * np.minimum(np.where(u > 0, rising, falling), 0)
-        return control.mass * (pressed_down * lower + pressed_up * upper)
+        return [control.mass * pressed_down, control.mass * pressed_up]
 
 
-def _bounds_signature(data: Data) -> list[Hashable]:
-    """The gain scales the bounds of a Dirichlet control."""
-    of_controls = [bound for own in data.controls for bound in own.control_bounds]
-    return [signature(datum) for datum in (*data.state_bounds, *of_controls, data.gain)]
-
-
-def _moves(old: Any, new: Any) -> list[Array]:
-    """Of a pair of bounds, where there are any."""
-    return [np.where((np.abs(a) < HUGE) & (np.abs(b) < HUGE), b - a, 0) for a, b in zip(old, new, strict=True)]
+def _are_finite(old: Values, new: Values) -> Values:
+    return (np.abs(old) < HUGE) & (np.abs(new) < HUGE)

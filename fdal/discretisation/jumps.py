@@ -193,7 +193,8 @@ def pieces_of(simplices: Simplices, switches: Sequence[tuple[Probe, Array]], unb
     def inside(probe: Probe, parents: Array, places: Array) -> Array:
         return probe(simplices[parents], places)
 
-    return cut(*simplices.nodes.shape, [(partial(inside, probe), near) for probe, near in switches], unbiased)
+    fields = [(partial(inside, probe), near) for probe, near in switches]
+    return cut(len(simplices), simplices.nodes.shape[1], fields, unbiased)
 
 
 def inset(corners: int, share: float) -> Array:

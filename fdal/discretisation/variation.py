@@ -2,10 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from fdal.discretisation.data import Data
+from fdal.discretisation.jumps import Switch
+from fdal.discretisation.parts import Probe
+from fdal.discretisation.sampling import entries_of
+from fdal.discretisation.switches import switches
 from fdal.model.parameters import Entries
+from fdal.runtime.memo import Memo
+from fdal.runtime.parallel import maxima
 
 _SHARED_BY_ACTUATORS = {"alpha", "sparsity", "price", "gain"}
 
@@ -18,7 +27,7 @@ class Variation(Data):
     """
 
     def __init__(self, base: Data, entries: Entries) -> None:
-        self._base, self._entries = base, entries
+        self._base, self._entries, self._memo = base, entries, Memo()
         self._fields = {field: value for (field, item), value in entries.items() if item is None}
         problem = replace(base.problem, **self._fields) if self._fields else base.problem
         super().__init__(problem, base.level, base._on_nodes, earlier=base)
@@ -27,6 +36,26 @@ class Variation(Data):
     def actuator_indices(self) -> list[int]:
         """Of its `controls`, among all the actuators."""
         return [count - 1 for count in self._numbered("actuators")]
+
+    def jump_shift(self, other: "Variation") -> float:
+        """The farthest that a jump on the mesh has moved in the other, in widths of its cells."""
+        shifts, unmoved = [], set(other._switches)
+        are_alike = len(self._switches) == len(other._switches)
+        for old, new in zip(self._switches, other._switches, strict=True) if are_alike else ():
+            if old not in unmoved:
+                cells = self.domain.own_simplices
+                switch = self._memo.get(old, partial(Switch, old, self.domain, cells, on_nodes=False))
+                near, corners = cells[switch.near], np.eye(cells.nodes.shape[1])
+                before, after = switch.probe(near, corners), Probe(new, self.level)(near, corners)
+                with np.errstate(all="ignore"):
+                    shift = np.abs(after - before).max(axis=1) / np.ptp(before, axis=1)
+                shifts.append(shift[np.isfinite(shift)])
+        return maxima(self.level.comm, np.hstack([0, *shifts]))[0]
+
+    @cached_property
+    def _switches(self) -> list[Any]:
+        entries = (entry for expression in self.translator.translated for entry in entries_of(expression))
+        return [switch for entry in entries for switch in switches(entry)]
 
     def _sampled(self, make: Callable[[], Any], *fields: str) -> Any:
         return make() if self._fields.keys() & fields else self._base._made[fields]

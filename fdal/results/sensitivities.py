@@ -16,9 +16,9 @@ from fdal.discretisation import forms
 from fdal.discretisation.assembly import bounds_on_state
 from fdal.discretisation.data import Data
 from fdal.discretisation.forms import Term
+from fdal.discretisation.jumps import INSET
 from fdal.discretisation.nodal import Values, shares
-from fdal.discretisation.sampling import HUGE, entries_of, values_of
-from fdal.discretisation.switches import switches
+from fdal.discretisation.sampling import HUGE, values_of
 from fdal.discretisation.system import System
 from fdal.discretisation.variation import Variation
 from fdal.model.parameters import Parameters
@@ -33,6 +33,7 @@ _REASONS = {
     Finding.NOT_SMOOTH: "J has a kink or a step at this value, on this mesh",
     Finding.ISOLATED: "any other value is a mistake",
 }
+_LEAST_SHIFT = 2 * INSET  # Of a cell. A jump that moves less than this from a node is still taken to lie on it.
 _FAR_OUTSIDE = 1e-3  # Of the size of y: more than a bound moves in a step of the right size, unless it jumps.
 
 
@@ -73,24 +74,21 @@ def _derivative(name: str, parameters: Parameters, data: Data, lagrangian: "_Lag
         return "it enters no datum"
     if not (entries := parameters.entered(data.problem, name, parameters.values[name])):
         return 0.0
-    own, expressions = _Parts(Variation(data, entries), lagrangian.answer), []
+    own, shifts = _Parts(Variation(data, entries), lagrangian.answer), []
 
     def change(value: float) -> Change | None:
         try:
             other = Variation(data, parameters.entered(data.problem, name, value))
         except InputError:
             return None
-        expressions.extend(other.translator.translated)
-        return lagrangian.change(own, _Parts(other, lagrangian.answer))
+        shifts.append(own.data.jump_shift(other))
+        resolution = shifts[-1] / _LEAST_SHIFT or np.inf
+        return lagrangian.change(own, _Parts(other, lagrangian.answer))._replace(resolution=resolution)
 
     found = slope(change, parameters.values[name], data.level.comm)
-    if found is Finding.LEVEL and _switches(expressions) <= _switches(own.data.translator.translated):
+    if found is Finding.LEVEL and not any(shifts):
         return 0.0  # It moves no jump, so the data are level between the nodes too.
     return _REASONS[found] if isinstance(found, Finding) else found * lagrangian.sizes.cost
-
-
-def _switches(expressions: list[Any]) -> set[Any]:
-    return {switch for expression in expressions for entry in entries_of(expression) for switch in switches(entry)}
 
 
 class _Parts:
@@ -99,9 +97,10 @@ class _Parts:
     def __init__(self, data: Variation, answer: Answer) -> None:
         self.data, self._answer = data, answer
         y, u, p, *_ = answer
-        # Which of the solvers' unknowns its controls are.
-        self.unknowns: Any = data.actuator_indices if isinstance(u, list) else slice(None)
-        u = [u[index] for index in self.unknowns] if isinstance(u, list) else u
+        self.unknowns: list[int] | slice = slice(None)  # Which of the solvers' unknowns its controls are.
+        if isinstance(u, list):
+            self.unknowns = data.actuator_indices
+            u = [u[index] for index in self.unknowns]
         equation = [replace(term, integrand=-p * term.integrand) for term in forms.pointwise_terms(data, y, u)]
         self.terms: list[Term] = [*forms.cost(data, y, u), *equation]
         self.signatures = [term.signature for term in self.terms]

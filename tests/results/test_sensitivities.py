@@ -59,7 +59,7 @@ def test_the_step_follows_from_the_data(value, data, slope, folder):
         (3, {"most": "t"}),
         (1, {"source": "max(299, t)"}),
         (1, {"source": "299 if t < 2 else 5"}),
-        (2, {"source": "299 + max(0, x1 - t)"}),
+        (2, {"source": "299 + max(0, x1 - t) + (x2 > t)"}),
         (0, {"source": "299 + t^2"}),
         (0.7, {"limit": "400 if x1 < t else inf"}),
         (0.3, {"source": "299 + t*0"}),
@@ -78,6 +78,8 @@ def test_a_true_zero_is_reported(value, data, folder):
         (0, {"source": "299 + abs((300 + t) - 300)"}),
         (0, {"source": "299 + sqrt(t)"}),
         (0, {"source": "299 + sign(t)"}),
+        (0.5, {"source": "299 + x2^2 + (x1 < t)/t"}),  # A cell's rule of quadrature changes as soon as it is cut.
+        (0, {"source": "299 + t + 1e-3*sign(t)"}),
         (1, {"target": "301 if t <= 1 else 301.001"}),
         (1, {"limit": "inf if t <= 1 else 200"}),
         (1, {"limit": "299.5 if t <= 1 else inf"}),

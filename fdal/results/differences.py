@@ -1,7 +1,7 @@
 """The slope of a sum by finite differences, with a step that follows from how much its terms change.
 
 Nothing is known of the argument's unit or origin, so its size gives only the first step to try. A step is sought that
-changes the terms by about 10⁻⁵ of the problem's size, which is far above round-off. Two unequal steps h₁ and h₂ then
+changes the terms by a small share of the problem's size, but far above round-off. Two unequal steps h₁ and h₂ then
 test whether the terms are linear over it. If so, the two slopes s₁ and s₂ of the sum combine to
 (h₂ s₁ − h₁ s₂)/(h₂ − h₁), which is of second order. If not, a ladder of steps tells curvature and round-off from kinks.
 """
@@ -16,7 +16,7 @@ import numpy as np
 
 from fdal.runtime.parallel import Array, Comm, totals
 
-_LEAST, _AIM, _MOST = 1e-7, 1e-5, 1e-2  # The change that a step should make, as a share of the problem's size.
+_LEAST, _AIM, _MOST = 1e-9, 1e-5, 1e-2  # The change that a step should make, as a share of the problem's size.
 _ROUND_OFF = 1e-11  # A change below this share of the terms says nothing of their slopes.
 _OTHER_STEP = 0.618  # Of the first. Equal steps would round alike, and would not show the curvature of an odd function.
 _LINEAR = 1e-4  # Slopes of the terms that differ by this share end the search.

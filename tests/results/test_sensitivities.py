@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from conftest import written
+from conftest import CHECKOUT, written
 from pytest import approx
 
 import fdal
@@ -90,6 +90,15 @@ def test_a_true_zero_is_reported(value, data, folder):
 def test_kinks_and_steps_are_told(value, data, folder):
     result = solved(folder, UNIFORM.format(value=value, **PLAIN | data))
     assert "a kink or a step" in result.without_sensitivity["t"]
+
+
+@pytest.mark.parametrize(
+    ("name", "slopes"),
+    [("small-parameter", {"a": 40.5, "f": -0.01729}), ("map-coordinates", {"x0": 684.207, "y0": 568.834})],
+)
+def test_known_slopes(name, slopes):
+    problem = fdal.read_problem(CHECKOUT / f"tests/cases/faults/sensitivity-{name}.toml")
+    assert fdal.solve(problem).sensitivities == approx(slopes, rel=1e-5)
 
 
 SITE = """

@@ -16,10 +16,11 @@ from fdal.meshes.capacity import check_refinement
 from fdal.meshes.hierarchy import Hierarchy
 from fdal.model.problem import Problem
 from fdal.model.settings import Settings, check_values
+from fdal.results.check import OptimalityCheck, answer_of
 from fdal.results.presentation import Presentation
 from fdal.results.progress import Display
 from fdal.results.result import Result
-from fdal.results.summary import answer_of, build_result, level_record, peak_memory_mb
+from fdal.results.summary import build_result, level_record, peak_memory_mb
 from fdal.runtime import interruption
 from fdal.runtime.errors import ConvergenceError, InputError, Mistake, suggestion
 from fdal.runtime.memory import release_memory
@@ -173,13 +174,24 @@ def run(
         restart = recorder.open(job.overwrite, job.resume, job.fields, hierarchy.finest, settings.adapt)
         if restart is None and start is not None:
             restart = start(hierarchy.finest, settings)
-        listener = _listener(problem.mesh.comm, job, recorder, display, stopwatch)
+        listener, check = _listener(comm, job, recorder, display, stopwatch), OptimalityCheck(settings, stopwatch)
         adaptive = AdaptiveMeshes(hierarchy, settings, restart, recorder) if settings.adapt else None
         levels, review = (adaptive, adaptive.review) if adaptive else (hierarchy, None)
         groundwork = groundwork or Groundwork()
-        stages = sequence(problem, levels, hierarchy.finest, settings, listener, stopwatch, restart, review, groundwork)
+        stages = sequence(
+            problem,
+            levels,
+            hierarchy.finest,
+            settings,
+            listener,
+            stopwatch,
+            restart,
+            review,
+            check.objection,
+            groundwork,
+        )
         with closing(stages), stopwatch.phase("report"):
-            result, snapshot, shown = _reported(stages, settings, job, recorder, adaptive)
+            result, snapshot, shown = _reported(stages, check, settings, job, recorder, adaptive)
         result.summary.update(seconds=comm.bcast(stopwatch.seconds()), peak_memory_mb=peak_memory_mb(comm))
         with stopwatch.phase("output"):
             recorder.write_fields(result, snapshot, shown)
@@ -211,20 +223,27 @@ def _listener(comm: Comm, job: Job, recorder: Recorder, display: Display, stopwa
 
 
 def _reported(
-    stages: Iterator[Stage], settings: Settings, job: Job, recorder: Recorder, adaptive: AdaptiveMeshes | None
+    stages: Iterator[Stage],
+    check: OptimalityCheck,
+    settings: Settings,
+    job: Job,
+    recorder: Recorder,
+    adaptive: AdaptiveMeshes | None,
 ) -> tuple[Result, Snapshot, list[Function]]:
     """The result, where the run stands, and the fields to write for ParaView."""
     while True:
         stage = next(stages)
-        answer = answer_of(stage.data, stage.outcome, stage.last)
+        checked = check.take(stage.data, stage.outcome) if stage.last else None
+        answer = checked.answer if checked else answer_of(stage.data, stage.outcome)
         record = level_record(stage, answer) | (adaptive.take_record() if adaptive else {})
         recorder.level(record, None if stage.last else _snapshot(stage))
-        if stage.last:
+        if checked:
             break
+        check.forget()
         del stage, answer  # Or they would outlive the making of the next mesh.
     shown = Presentation(stage.data, stage.linear.system, answer)
     adaptation = adaptive.report(record) if adaptive else None
-    result = build_result(stage, answer, shown, settings, recorder.history, recorder.levels, adaptation)
+    result = build_result(stage, checked, shown, settings, recorder.history, recorder.levels, adaptation)
     result = replace(result, output=job.folder)
     return result, _snapshot(stage), [*result._fields, shown.active_controls()] if job.folder and job.fields else []
 

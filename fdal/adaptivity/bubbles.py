@@ -27,7 +27,7 @@ from fdal.discretisation.parts import Part
 from fdal.meshes.geometry import Geometry, tagged
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import facets_of, outer_facets
-from fdal.results.optimality import Answer, assemble_by_place
+from fdal.results.answer import Answer, assemble_by_place
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array
 

@@ -24,7 +24,7 @@ from fdal.discretisation.parts import Part, Probe, centre
 from fdal.discretisation.sampling import Sampler
 from fdal.discretisation.switches import depends_on
 from fdal.meshes.shortcut import cell_space
-from fdal.results.optimality import Answer
+from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, maxima
 
 _REACH = 2  # Times the largest control: how far one between the nodes may go.

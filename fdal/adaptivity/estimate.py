@@ -12,7 +12,7 @@ from fdal.adaptivity.violations import violation_errors
 from fdal.discretisation.data import Data
 from fdal.discretisation.parts import Part
 from fdal.discretisation.system import System
-from fdal.results.optimality import Answer
+from fdal.results.answer import Answer
 from fdal.results.presentation import Presentation
 from fdal.runtime.parallel import Array, locate_maximum, totals
 

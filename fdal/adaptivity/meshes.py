@@ -17,7 +17,8 @@ from fdal.meshes.capacity import most_nodes
 from fdal.meshes.hierarchy import Hierarchy, Level
 from fdal.meshes.local import LocalRefinement
 from fdal.model.settings import Settings
-from fdal.results.summary import answer_of, objective_of
+from fdal.results.check import answer_of
+from fdal.results.summary import objective_of
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.newton.subproblem import Point
@@ -79,7 +80,8 @@ class AdaptiveMeshes:
 
     def _after_answer(self, data: Data, outcome: Outcome) -> None:
         point, answer, level = outcome.point, answer_of(data, outcome), data.level
-        found, negligible = estimate(data, point.system, answer), _negligible(point, self._settings)
+        found = estimate(data, point.system, answer)
+        negligible = point.system.scales.negligible_cost(point.measures.spread, self._settings.tol)
         self._record = {"objective": objective_of(data, answer), **_record_of(found, point)}
         records = [*(record for record in self._recorder.levels if record["level"] < level.number), self._record]
         bound, accuracy = error_bound(records, self._settings.tol, negligible), self._settings.accuracy_goal
@@ -106,7 +108,7 @@ class AdaptiveMeshes:
         if error <= accuracy * size:
             self._reached, self._stopped_by = True, "accuracy"
             return True
-        negligible = _negligible(point, self._settings)
+        negligible = point.system.scales.negligible_cost(point.measures.spread, self._settings.tol)
         reference = max(reference_cost(point), negligible / accuracy)
         if (error <= negligible or may_vanish(records)) and size + error <= accuracy * reference:
             self._reached, self._stopped_by = size + error <= negligible, "J near 0"
@@ -154,8 +156,3 @@ def _record_of(found: Estimate, point: Point) -> dict[str, Any]:
         "singular_share": found.singular_share,
         "control_cost": totals(point.system.comm, point.system.control.cost(point.u))[0],
     }
-
-
-def _negligible(point: Point, settings: Settings) -> float:
-    """A cost that the solver cannot tell from 0."""
-    return point.system.cost_unit * point.system.volume * (settings.tol * point.measures.spread) ** 2

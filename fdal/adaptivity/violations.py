@@ -14,7 +14,7 @@ from fdal.discretisation.parts import Part, Probe
 from fdal.discretisation.pointwise import NotPointwise
 from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.system import System
-from fdal.results.optimality import Answer
+from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, anywhere, chunks
 
 _STEPS = {2: 12, 3: 8, 4: 4}  # Along an edge of a simplex with so many corners, between the points that are tried.

@@ -52,6 +52,14 @@ class Control(ABC):
         """What a unit of each unknown adds to the Lagrangian through the state equation, over its mass."""
 
     @abstractmethod
+    def gross_pressure(self, p: Array) -> Array:
+        """The same with the size of each gain, so that the two sides of a profile that changes sign do not cancel."""
+
+    @abstractmethod
+    def _cheapest(self, steps: Array) -> float:
+        """About the least that it costs to move y, if a step of all the unknowns by these sizes would move it."""
+
+    @abstractmethod
     def coupling(self, mobility: Values) -> Array:
         """The Newton matrix's block, if each unknown falls by `mobility` for each unit that its pressure rises."""
 
@@ -90,7 +98,7 @@ class Control(ABC):
             free |= (parts[-1] == unconstrained) & (lower < upper)
         return parts, free
 
-    def regret(self, u: Array, p: Array, toll: float, farthest: float) -> float:
+    def regret(self, u: Array, p: Array, toll: float, farthest: Values) -> float:
         """By how much the Lagrangian falls, to first order, if each unknown goes downhill as far as it may.
 
         None goes further than `farthest`. It is 0 just where u minimises the Lagrangian, and needs no curvature.
@@ -103,6 +111,18 @@ class Control(ABC):
             regrets.append(self.mass * np.abs(gradient) * np.minimum(room, farthest))
         unspent = 0 if self.budget is None else abs(self.budget - self.total(u))
         return sum(totals(self.comm, *regrets)) + toll * unspent
+
+    def cost_of_moving(self, steps: Array) -> float:
+        """The size of the cost as steps of these sizes move y: that of the cheapest way, or all that they earn."""
+        earnings = []
+        for slope, lower, upper, _ in self.branches:
+            rest = np.clip(0 * self.mass, lower, upper)
+            gradient = self.curvature * rest + slope
+            room = np.minimum(np.where(gradient > 0, rest - lower, upper - rest), steps)
+            if self.curvature:
+                room = np.minimum(room, np.abs(gradient) / self.curvature)
+            earnings.append(self.mass * np.abs(gradient) * room)
+        return max(self._cheapest(steps), sum(totals(self.comm, *earnings)))
 
     def total(self, u: Array) -> float:
         return totals(self.comm, self.mass * u)[0]
@@ -128,6 +148,11 @@ class Control(ABC):
                 toll = (low + high) / 2
                 low, high = (low, toll) if self.total(best_control(toll)) <= self.budget else (toll, high)
             return removable(high) + high * (self.budget - self.total(u))
+
+    @property
+    def steepest_slopes(self) -> Array:
+        """The size of each unknown's linear cost, on its steeper side."""
+        return np.max([np.abs(branch.slope) + 0 * self.mass for branch in self.branches], axis=0)
 
     @cached_property
     def open_bounds(self) -> tuple[Array, Array]:
@@ -187,6 +212,14 @@ class Field(Control):
     def pressure(self, p: Array) -> Array:
         return p if self._is_plain else self.gain * p
 
+    def gross_pressure(self, p: Array) -> Array:
+        return np.abs(self.gain) * p * (self.mass > 0)
+
+    def _cheapest(self, steps: Array) -> float:
+        """Of one step for all the nodes: their harmonic mean, which moves y as far."""
+        step = self.size / self.total(1 / steps)
+        return step * (self.total(self.steepest_slopes) + self.size * self.curvature * step)
+
     def coupling(self, mobility: Values) -> Array:
         block = self._leverage * self.gain * mobility
         block[self.fixed] = 0
@@ -239,6 +272,14 @@ class Actuators(Control):
 
     def pressure(self, p: Array) -> Array:
         return np.array(totals(self.comm, *(self.loads.T @ p)))
+
+    def gross_pressure(self, p: Array) -> Array:
+        return np.array(totals(self.comm, *(abs(self.loads).T @ p)))
+
+    def _cheapest(self, steps: Array) -> float:
+        """Of the actuator that does it alone for least, unless that is for nothing."""
+        costs = self.size * steps * (self.steepest_slopes + self.curvature * steps)
+        return float(min(costs[costs > 0], default=0))
 
     def coupling(self, mobility: Values) -> Array:
         """The mobilities themselves: the block is loads · mobility · loadsᵀ, which is never formed."""

@@ -14,7 +14,7 @@ from fdal.meshes.shortcut import assembled
 from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
 from fdal.runtime.memo import Memo
-from fdal.runtime.parallel import Array, anywhere
+from fdal.runtime.parallel import Array, anywhere, maxima, totals
 
 
 class Operator(NamedTuple):
@@ -24,6 +24,8 @@ class Operator(NamedTuple):
     adjoint_stiffness: PETSc.Mat
     stiffness_diagonal: Array
     exchange: Array
+    row_sums: Array
+    diffusion: float
     from_stiffness: Memo
 
 
@@ -53,4 +55,16 @@ def _with_conditions(transport: PETSc.Mat, data: Data) -> Operator:
     if anywhere(comm, data.fixed | (exchange != 0)):
         stiffness = sparse.decoupled(transport, data.fixed, diagonal)
     adjoint = stiffness if forms.is_symmetric(data) else stiffness.transpose(PETSc.Mat())
-    return Operator(stiffness, adjoint, diagonal, exchange, Memo())
+    row_sums = np.where(data.fixed, diagonal, exchange - sparse.multiply(transport, data.fixed))
+    return Operator(stiffness, adjoint, diagonal, exchange, row_sums, _weakest_diffusion(transport, data), Memo())
+
+
+def _weakest_diffusion(transport: PETSc.Mat, data: Data) -> float:
+    """The least mean diffusion along an axis over the square of the part's length there: ∫ a |∇x|² for x in [−½, ½]."""
+    comm, energies = data.level.comm, []
+    for coordinate in data.level.points.T:
+        top, bottom = maxima(comm, coordinate, -coordinate)
+        ramp = (coordinate - (top - bottom) / 2) / (top + bottom)
+        energies.append(ramp * sparse.multiply(transport, ramp))
+    *energies, volume = totals(comm, *energies, data.domain.mass)
+    return min(map(abs, energies)) / volume

@@ -16,14 +16,13 @@ from firedrake.petsc import PETSc
 from fdal.discretisation.bodies import floating_bodies
 from fdal.discretisation.control import Control
 from fdal.discretisation.nodal import NodalFunction, Values
-from fdal.discretisation.sampling import HUGE
+from fdal.discretisation.scales import Response, Scales, response_of, scales_of
+from fdal.meshes.capacity import SMALL_NODES
+from fdal.runtime import sparse
 from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import Array, Comm, maxima, totals
 
 Identity = dict[str, list[float]]
-
-_IDLE = 1e-2  # Of `cost_unit`: the pull that stands in for a cost of the state where there is none.
-_AT_AIM = 1e-6  # The share that stands in for it where there is one, since y may end exactly at its aim.
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,8 @@ class System:
     adjoint_stiffness: PETSc.Mat  # Kᵀ, and the same object if K is symmetric.
     stiffness_diagonal: Array
     exchange: Array  # The part of K's diagonal that is no transport between nodes.
+    row_sums: Array  # Of K, without the round-off of its transport, which leaves a constant as it is.
+    diffusion: float  # About a / length²: the source per volume that moves y by 1 from one end to the other.
     from_stiffness: Memo  # What has been made from K alone.
     reaction: Callable[[Array], list[Array]]  # The sinks at y, and their first and second derivatives.
     linear: bool  # Whether the sinks are affine in y.
@@ -64,10 +65,24 @@ class System:
     state_cost: StateCost
     control: Control
     identify: Callable[["System", Array], Identity]  # The sums by which a checkpoint with this y knows the problem.
+    response: Response | None = None  # A coarser mesh's, which spares the `scales` a solve on this one.
 
     def overshoot(self, y: Array) -> Array:
         """How far y is above its upper bound (positive) or below its lower bound (negative)."""
         return y - np.clip(y, *self.state_bounds)
+
+    def transported(self, y: Array) -> Array:
+        """K y, with the round-off of y less its offset from 0. In kelvin, that of y would be a false source."""
+        if not (offset := self.offset(y)):
+            return sparse.multiply(self.stiffness, y)
+        result = sparse.multiply(self.stiffness, y - offset)
+        result += offset * self.row_sums
+        return result
+
+    def offset(self, y: Array) -> float:
+        """The value in the range of y that is nearest to 0."""
+        top, bottom = maxima(self.comm, y, -y.min(initial=np.inf))
+        return min(max(0, -bottom), top)
 
     def constant_state(self, constant: float) -> Array:
         """But for the fixed nodes, which have their own values."""
@@ -82,10 +97,6 @@ class System:
     def cost_size(self, y: Array, u: Array) -> float:
         """This rank's share of the size of J, whose terms may have either sign."""
         return float(sum(np.abs(costs).sum() for costs in self.cost(y, u)))
-
-    def push(self, change: float) -> float:
-        """About the control that changes y by so much."""
-        return change * self.stiffness_scale * self.volume / (self.control.strength or np.inf)
 
     @cached_property
     def free(self) -> Array:
@@ -103,35 +114,14 @@ class System:
     def volume(self) -> float:
         return totals(self.comm, self.mass)[0]
 
-    @cached_property
-    def stiffness_scale(self) -> float:
-        """About diffusion / diameter²: the source that moves y by 1 across the domain."""
-        (trace,) = totals(self.comm, self.stiffness_diagonal)
-        return trace / self.volume / (2 * self.dimension * self.nodes ** (2 / self.dimension))
+    @property
+    def is_small(self) -> bool:
+        """Whether factorising the Newton matrix costs little."""
+        return self.nodes <= SMALL_NODES[self.dimension]
 
     @cached_property
-    def cost_unit(self) -> float:
-        """About what it costs, for each unit of volume, to move y by 1. The unit of ρ, and of μ over y."""
-        if self.state_cost.mean_pull:
-            return self.state_cost.mean_pull
-        control, push = self.control, self.push(1)
-        slopes = max(totals(self.comm, *(control.mass * np.abs(branch.slope) for branch in control.branches)))
-        return (control.curvature * push**2 * control.size + slopes * push / self._state_range) / self.volume or 1
-
-    def idle_slope(self, spread: float) -> float:
-        """Gives the adjoint equation a scale where it may have no terms at all. It must not grow as y runs off."""
-        share = _AT_AIM if self.state_cost.mean_pull else _IDLE
-        return share * self.cost_unit * min(spread, self._state_range)
-
-    @cached_property
-    def _state_range(self) -> float:
-        """A guess from the data alone."""
-        given = [*(np.ravel(bound) for bound in self.state_bounds), self.fixed_values]
-        levels = np.concatenate([values[np.abs(values) < HUGE] for values in given])
-        top, bottom = maxima(self.comm, levels, -levels)
-        (load,) = totals(self.comm, np.abs(self.load) * self.free)
-        guesses = [top + bottom, max(top, bottom), load / self.volume / self.stiffness_scale, 1]
-        return next(guess for guess in guesses if guess > 0)
+    def scales(self) -> Scales:
+        return scales_of(self, self.response or response_of(self))
 
     @cached_property
     def has_partial_control(self) -> bool:

@@ -13,6 +13,8 @@ from mpi4py import MPI
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Comm, totals
 
+SMALL_NODES = {2: 30000, 3: 5000}  # Up to here, factorising the Newton matrix costs little.
+
 _CELLS_PER_NODE = {2: 2, 3: 6}
 # A little below the measured peaks of the multigrid path, so that nothing that fits is refused.
 _BYTES_PER_NODE = {2: 1450, 3: 3700}

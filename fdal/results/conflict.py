@@ -12,11 +12,11 @@ import numpy as np
 from fdal.discretisation.control import Actuators
 from fdal.discretisation.data import Data
 from fdal.discretisation.sampling import values_of
+from fdal.discretisation.scalar import ScalarSolver
 from fdal.results.place_names import covering_places
 from fdal.results.presentation import Presentation
 from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima, totals
 from fdal.runtime.text import format_point
-from fdal.solvers.linear.scalar import ScalarSolver
 from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.outer.certificate import find_certificate
 from fdal.solvers.outer.feasibility import is_about_feasibility

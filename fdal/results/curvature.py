@@ -145,7 +145,8 @@ def smallest_eigenvalue(point: Point, linear: Solvers, movable: Array, penalty: 
     shift = system.control.curvature
     for _ in range(_MOST_SHIFTS):
         linear.prepare(
-            Blocks(reaction, mass / shift, positive), system.control.mean_gain / np.sqrt(shift * system.cost_unit)
+            Blocks(reaction, mass / shift, positive),
+            system.control.mean_gain / np.sqrt(shift * system.scales.cost_unit),
         )
         kappa, vector = largest_eigenpair(lambda v: root * solve(v)[0], root * noise, comm, _ACCURACY / 10)
         z, q = solve(vector)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fdal.runtime.parallel import Array, maxima, totals
+from fdal.runtime.parallel import Array, maxima
 from fdal.solvers.newton.subproblem import Point
 
 _REACH = 10  # Tolerances on y. A kink that is this near may be where the exact answer lies.
@@ -16,7 +16,7 @@ def at_kinks(point: Point, tol: float) -> Array:
     system, here = point.system, point.reaction
     kinks = ~np.isfinite(here[2])
     if not system.linear:
-        step = _REACH * tol * _size_of_state(point)
+        step = _REACH * tol * max(point.measures.spread, system.scales.state)
         for there in (system.reaction(point.y + step), system.reaction(point.y - step)):
             with np.errstate(all="ignore"):
                 for order in (0, 1):
@@ -27,10 +27,3 @@ def at_kinks(point: Point, tol: float) -> Array:
                 kinks |= sudden & (system.state_cost.curvature(point.y)[0] < there[2] * point.p)
     kinks[system.fixed] = False
     return kinks
-
-
-def _size_of_state(point: Point) -> float:
-    """Its range or, for a state at rest between sources that cancel, about how far those would move it alone."""
-    system = point.system
-    sources, slopes = totals(system.comm, np.abs(system.control.forcing(point.u)), np.abs(point.reaction[1]))
-    return max(point.measures.spread, sources / (slopes + system.stiffness_scale * system.volume)) or 1

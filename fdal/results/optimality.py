@@ -1,20 +1,19 @@
 """The first-order optimality conditions, recomputed from the returned fields with the plain forms."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from firedrake import Constant, Function, TestFunction, assemble
-from ufl import Form
-from ufl.algorithms import expand_derivatives
 
-from fdal.discretisation import forms
 from fdal.discretisation.assembly import control_terms, on_branch, slope_at_0
 from fdal.discretisation.data import Data
-from fdal.discretisation.literals import generic
 from fdal.discretisation.sampling import HUGE
+from fdal.discretisation.scales import cost_round_off
 from fdal.discretisation.system import System
 from fdal.model.settings import STATE_ROUND_OFF, Settings
-from fdal.runtime.parallel import Array, maxima, totals
+from fdal.results.answer import Answer, Residuals
+from fdal.results.gap import optimality_gap
+from fdal.runtime.parallel import Array, anywhere, maxima, totals
+from fdal.solvers.linear.selection import Solvers
 from fdal.solvers.newton.subproblem import (
     ROUND_OFF,
     control_errors,
@@ -24,45 +23,18 @@ from fdal.solvers.newton.subproblem import (
 )
 
 _PAPER_ALLOWANCE = 100  # The paper's tests are absolute, so they meet relative limits only up to the size of the data.
+_BALANCED = 1e-3  # The residual's own test is tighter. This one is for a state that runs off, which misses it by far.
 _SLACK_ALLOWANCE = 3  # R bounds the violation and the net gap. The gap without its signs may be three times that.
 
 
-class Answer(NamedTuple):
-    """What is checked. `control` is u as the forms take it, and `unknowns` as the solvers do."""
-
-    state: Function
-    control: Function | list[Constant]
-    adjoint: Function
-    multiplier: Function
-    unknowns: Array
-    toll: float = 0
-
-
-class Residuals(NamedTuple):
-    """At every node, the fixed ones included."""
-
-    state: Array
-    adjoint: Array
-
-    @classmethod
-    def of(cls, data: Data, system: System, answer: Answer) -> "Residuals":
-        state = assemble_by_place(
-            forms.state_equation(data, answer.state, answer.control, TestFunction(data.level.space))
-        )
-        adjoint = assemble_by_place(forms.adjoint_equation(data, *answer[:4]))
-        on_walls = (
-            system.constrained - data.constrained.mass
-        ) * answer.multiplier.dat.data_ro  # Of a Dirichlet control.
-        return cls(state, adjoint - on_walls)
-
-
 def optimality_report(
-    data: Data, system: System, answer: Answer, residuals: Residuals, settings: Settings
+    data: Data, system: System, answer: Answer, residuals: Residuals, settings: Settings, linear: Solvers | None
 ) -> dict[str, Any]:
-    """Each condition's residual, with its limit. `system` lends the bounds, and sizes to measure against."""
+    """Each condition's residual, with its limit. Without `linear`, the gap can only be a duality gap."""
     y, p, mu = (field.dat.data_ro for field in (answer.state, answer.adjoint, answer.multiplier))
     u, (spread, size) = answer.unknowns, state_tolerance_scales(system, y)
-    state, adjoint = _relative_residuals(system, (y, u, p, mu), *residuals)
+    reaction = system.reaction(y)
+    state, adjoint = _relative_residuals(system, (y, u, p, mu), reaction, *residuals)
     if system.control.follows_p:
         projection, overspending = _projection_residual(data, system, answer), 0.0
     else:
@@ -73,9 +45,14 @@ def optimality_report(
 
     tolerance = settings.state_tolerance(spread, size)
     limit = settings.tol * (_PAPER_ALLOWANCE if settings.paper else 1)
+    gap_limit = limit * totals(system.comm, system.cost_size(y, u))[0]
+    gap_limit += system.scales.negligible_cost(spread, settings.tol) + cost_round_off(system, y, p, reaction[1])
+    gap_limit += STATE_ROUND_OFF * size * multiplier_mass
+    gap = optimality_gap(system, answer, residuals, linear, gap_limit)
     checks = {
         "state_residual": (state, limit),
         "adjoint_residual": (adjoint, limit),
+        "imbalance": (_imbalance(system, y, u, reaction, residuals.state), max(limit, _BALANCED)),
         "objective_residual": (cost_error(system, y, u, p, system.free * residuals.state), settings.cost_tolerance),
         "projection_residual": (projection, limit),
         "budget_residual": (overspending, limit),
@@ -83,17 +60,21 @@ def optimality_report(
         "violation": (violation, tolerance),
         "wrong_sign_mass": (wrong_sign, 0),
         "complementarity": (slack, tolerance * (_SLACK_ALLOWANCE * multiplier_mass + settings.paper)),
+        "gap": (gap.value, gap_limit),
     }
     failures = [name for name, (value, most) in checks.items() if not value <= most]
     return {
         "passed": not failures,
         "failures": failures,
         **{name: value for name, (value, _) in checks.items()},
+        "gap_method": gap.method,
         "limits": {name: most for name, (_, most) in checks.items()},
     }
 
 
-def _relative_residuals(system: System, values: tuple[Array, ...], state: Array, adjoint: Array) -> tuple[float, float]:
+def _relative_residuals(
+    system: System, values: tuple[Array, ...], reaction: list[Array], state: Array, adjoint: Array
+) -> tuple[float, float]:
     """The L¹ norm of what each residual holds beyond round-off, over that of its equation's terms."""
     y, u, p, mu = values
 
@@ -102,16 +83,37 @@ def _relative_residuals(system: System, values: tuple[Array, ...], state: Array,
         size, *scales = totals(system.comm, beyond[system.free], *(np.abs(term) for term in terms))
         return size / (sum(scales) or 1)
 
-    d, d_y, _ = system.reaction(y)
+    d, d_y, _ = reaction
     operator = 2 * system.stiffness_diagonal + np.abs(d_y)
     spread, _ = state_tolerance_scales(system, y)
     state_floor = operator * np.abs(y) + control_round_off(system, p, system.control.minimisers(p)[1])
     adjoint_floor = operator * np.abs(p) + system.state_cost.pull * np.abs(y)
-    adjoint_terms = *system.state_cost.slope(y), system.constrained * mu, system.idle_slope(spread) * system.mass
+    adjoint_terms = *system.state_cost.slope(y), system.constrained * mu, system.scales.idle_slope(spread) * system.mass
     return (
-        relative(state, state_floor, d, system.control.forcing(u), system.stiffness_scale * spread * system.mass),
+        relative(state, state_floor, d, system.control.forcing(u), system.scales.transport(spread) * system.mass),
         relative(adjoint, adjoint_floor, *adjoint_terms),
     )
+
+
+def _imbalance(system: System, y: Array, u: Array, reaction: list[Array], residual: Array) -> float:
+    """The share of the flows that is left over, on a body whose level only the nonlinearity holds.
+
+    A sink that fades as y grows leaves a residual as small as you like, but never one that is small beside the flows.
+    What a slight change of y would mend does not count.
+    """
+    if system.linear:
+        return 0.0
+    (d, d_y, _), supply = reaction, system.control.forcing(u) + system.load
+    flows, mendable, worst = np.abs(d) + np.abs(supply), _BALANCED * system.scales.state * np.abs(d_y), 0.0
+    if not anywhere(system.comm, system.free & (np.abs(residual) > _BALANCED * flows + mendable)):
+        return worst
+    carried = system.transported(y)
+    for body in system.floating_bodies:
+        net, sinks, slack, size = totals(
+            system.comm, *(values[body] for values in (carried + d - supply, np.abs(d), mendable, flows))
+        )
+        worst = max(worst, (min(abs(net), sinks) - slack) / (size or 1))
+    return worst
 
 
 def _projection_residual(data: Data, system: System, answer: Answer) -> float:
@@ -135,12 +137,3 @@ def _complementarity(system: System, y: Array, mu: Array) -> list[float]:
     orphaned, weights = np.abs(own_bound) >= HUGE, np.abs(system.constrained * mu)
     distance = np.abs(np.where(orphaned, 0, own_bound - y))
     return totals(system.comm, weights, np.abs(system.mass * mu)[orphaned], weights * distance)
-
-
-def assemble_by_place(form: Form) -> Any:
-    """A number or nodal values. In one form, a term over the whole mesh counts twice where two other places overlap."""
-    places: dict[Any, list[Any]] = {}
-    for integral in expand_derivatives(form).integrals():
-        places.setdefault(integral.subdomain_id(), []).append(integral)
-    parts = (assemble(generic(Form(integrals))) for integrals in places.values())
-    return sum(part if isinstance(part, float) else part.dat.data_ro for part in parts)

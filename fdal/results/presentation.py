@@ -10,10 +10,9 @@ from fdal.discretisation.data import Data
 from fdal.discretisation.sampling import values_of
 from fdal.discretisation.system import System
 from fdal.model.settings import Settings
-from fdal.results.optimality import Answer
+from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, totals
 
-_AT_BOUND = 1e-5  # Of its mean size: the barrier may leave a control that does not follow p this far from its bound.
 _SPENT = 1e3  # Tolerances. A budget with more than this share left does not bind.
 
 
@@ -77,7 +76,7 @@ class Presentation:
             "state_upper": mu > 0,
             "control_lower": share * sides[0],
             "control_upper": share * sides[1],
-            "control_zero": share * (np.abs(self.values) <= self._nearness) * (len(control.branches) > 1),
+            "control_zero": share * (self._settled == 0) * (len(control.branches) > 1),
         }
         return dict(zip(sets, map(round, totals(self._comm, *sets.values())), strict=True))
 
@@ -108,15 +107,33 @@ class Presentation:
         return [*map(values_of, self._data.control_bounds)] if self._is_dirichlet else [*self._system.control.bounds]
 
     @cached_property
-    def _nearness(self) -> float:
-        control = self._system.control
-        return 0 if control.follows_p else _AT_BOUND * control.total(np.abs(self.values)) / control.size
+    @np.errstate(all="ignore")
+    def _settled(self) -> Array:
+        """`values`, each on a bound or at 0 if it belongs there. The barrier leaves it a little off.
+
+        It belongs where a projected gradient step takes it, at the curvature that its own scale gives it.
+        """
+        control, scales, u = self._system.control, self._system.scales, self.values
+        if control.follows_p:
+            return u
+        if self._is_dirichlet:  # Its bounds are bounds on y, whose multiplier tells.
+            pressed = self._answer.multiplier.dat.data_ro - self.multiplier.dat.data_ro
+            return np.select([pressed < 0, pressed > 0], self.bounds, u)
+        (cost,) = totals(self._comm, self._system.cost_size(self._answer.state.dat.data_ro, u))
+        sizes = scales.in_proportion(scales.control, u)
+        curvature = control.curvature + max(cost, scales.cost) / (control.size * sizes**2)
+        pressure = control.pressure(self._answer.adjoint.dat.data_ro) + self._answer.toll + control.curvature * u
+        parts = [
+            np.clip(np.clip(u, lower, upper) - (pressure + slope) / curvature, lower, upper)
+            for slope, lower, upper, _ in control.branches
+        ]
+        return np.sum(parts, axis=0)
 
     @cached_property
     def sides(self) -> list[Array]:
-        """Which unknowns are at their lower bound, and which at their upper."""
+        """Which unknowns their lower bound holds, and which their upper."""
         lower, upper = self.bounds
-        return [self.values <= lower + self._nearness, self.values >= upper - self._nearness]
+        return [self._settled <= lower, self._settled >= upper]
 
     def densities(self) -> Iterator[Array]:
         """The control at the nodes, or each actuator's setting times its profile."""

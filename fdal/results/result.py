@@ -46,6 +46,7 @@ class _Summarised:
     error_estimate: float | None = _key()
     adaptation: dict[str, Any] | None = _key()
     discrete_objective: float = _key()
+    optimality_gap: float | None = _key()
     control_total: float = _key()
     actuators: dict[str, float] = _key()
     budget_multiplier: float | None = _key()

@@ -22,8 +22,8 @@ from fdal.discretisation.sampling import HUGE, values_of
 from fdal.discretisation.system import System
 from fdal.discretisation.variation import Variation
 from fdal.model.parameters import Parameters
+from fdal.results.answer import Answer, Residuals, assemble_by_place
 from fdal.results.differences import Change, Finding, slope
-from fdal.results.optimality import Answer, Residuals, assemble_by_place
 from fdal.results.presentation import Presentation
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, maxima, totals
@@ -45,10 +45,10 @@ class _Sizes(NamedTuple):
 
 
 def _sizes(system: System, answer: Answer) -> _Sizes:
-    y = answer.state.dat.data_ro
-    state = maxima(system.comm, np.abs(y))[0] or 1
+    """The data's, unless the answer has outgrown them."""
+    y, scales = answer.state.dat.data_ro, system.scales
     (cost,) = totals(system.comm, system.cost_size(y, answer.unknowns))
-    return _Sizes(state, cost or system.cost_unit * system.volume * state**2)
+    return _Sizes(max(scales.state, sum(maxima(system.comm, y, -y))), max(scales.cost, cost))
 
 
 def sensitivities(

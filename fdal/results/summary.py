@@ -6,23 +6,25 @@ import sys
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, Function, assemble
+from firedrake import Function, assemble
 from firedrake.petsc import PETSc
 
 import fdal
 from fdal.discretisation import forms
 from fdal.discretisation.data import Data
 from fdal.discretisation.sampling import HUGE, values_of
+from fdal.discretisation.widening import widened_bounds
 from fdal.meshes.geometry import Geometry
 from fdal.model.settings import Settings
 from fdal.results import SUMMARY_FORMAT
 from fdal.results.advice import alpha_advice
+from fdal.results.answer import Answer, assemble_by_place
+from fdal.results.check import Checked
 from fdal.results.conflict import with_conflict
 from fdal.results.curvature import second_order
 from fdal.results.falling_laws import falling_laws
 from fdal.results.global_minimum import global_minimum
 from fdal.results.mesh_convergence import adaptive_convergence, adaptive_warnings, mesh_convergence
-from fdal.results.optimality import Answer, Residuals, assemble_by_place, optimality_report
 from fdal.results.presentation import Presentation
 from fdal.results.result import Result
 from fdal.results.sensitivities import sensitivities
@@ -30,7 +32,6 @@ from fdal.results.slater import slater
 from fdal.results.stability import UNSTABLE, stability
 from fdal.results.survey import Survey, extremes, target_miss
 from fdal.runtime.parallel import Comm, anywhere, locate_maximum, maxima, totals
-from fdal.solvers.outer.algorithm import Outcome
 from fdal.solvers.outer.sequencing import Stage
 
 _UNSTABLE = (
@@ -51,24 +52,19 @@ def level_record(stage: Stage, answer: Answer) -> dict[str, Any]:
 
 def build_result(
     stage: Stage,
-    answer: Answer,
+    checked: Checked,
     shown: Presentation,
     settings: Settings,
     history: list[dict[str, Any]],
     levels: list[dict[str, Any]],
     adaptation: dict[str, Any] | None,
 ) -> Result:
-    data, outcome = stage.data, stage.outcome
+    data, outcome, (answer, residuals, optimality) = stage.data, stage.outcome, checked
     level, point, status = data.level, outcome.point, outcome.status
     fields = [answer.state, shown.control, answer.adjoint, shown.multiplier]
-    residuals = Residuals.of(data, point.system, answer)
-    optimality = optimality_report(data, point.system, answer, residuals, settings)
     optimality["active_nodes"] = shown.active_nodes()
     survey, parameters = Survey(data, answer, shown, residuals.state), data.problem.parameters
     violation, where = locate_maximum(level.comm, np.abs(point.system.overshoot(point.y)), level.points)
-    message = with_conflict(outcome.reason, data, point, shown)
-    if status == "converged" and not optimality["passed"]:
-        status, message = "newton_failed", f"the answer fails its optimality check: {', '.join(optimality['failures'])}"
     converged = status == "converged"
     stable = stability(point, stage.linear, shown.held) if converged else None
     finest = [step for step in history if step["level"] == level.number]
@@ -81,7 +77,7 @@ def build_result(
         },
         "problem": data.problem.name,
         "status": status,
-        "message": message,
+        "message": with_conflict(outcome.reason, data, point, shown),
         "control_total": shown.control_total(),
         "actuators": shown.settings(),
         "budget_multiplier": shown.budget_multiplier(settings),
@@ -99,6 +95,7 @@ def build_result(
         "parameters": dict(parameters.values) if parameters else {},
         "warnings": [
             *data.warnings(),
+            *widened_bounds(data, answer.state, shown.multiplier, point.objective()),
             *[_UNSTABLE] * bool(stable and stable["verdict"] == UNSTABLE),
             *(falling_laws(data, point) if converged else []),
             *(adaptive_warnings(adaptation, levels[-1]) if adaptation and converged else []),
@@ -117,6 +114,7 @@ def build_result(
         "error_estimate": levels[-1].get("error_estimate"),
         "adaptation": adaptation,
         "discrete_objective": point.objective(),
+        "optimality_gap": optimality["gap"] if converged or optimality["failures"] == ["gap"] else None,
         "multiplier_mass": totals(level.comm, data.constrained.mass * np.abs(fields[3].dat.data_ro))[0],
         "max_violation": violation,
         "max_violation_at": where if violation > 0 else None,
@@ -144,16 +142,6 @@ def build_result(
 def peak_memory_mb(comm: Comm) -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return totals(comm, peak / 1e6)[0]
-
-
-def answer_of(data: Data, outcome: Outcome, last: bool = False) -> Answer:
-    point, function = outcome.point, data.level.function
-    u = point.u * (point.system.control.mass > 0)
-    control = [Constant(setting) for setting in u] if data.problem.actuators else function(u, "control")
-    mu = point.sharpened_multiplier() if last and outcome.status == "converged" else point.mu_bar
-    return Answer(
-        function(point.y, "state"), control, function(point.p, "adjoint"), function(mu, "multiplier"), u, point.toll
-    )
 
 
 def _second_order(stage: Stage, settings: Settings) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from fdal.discretisation.nodal import shares
 from fdal.discretisation.parts import Part
 from fdal.discretisation.sampling import values_of
 from fdal.meshes.geometry import Kind
-from fdal.results.optimality import Answer, assemble_by_place
+from fdal.results.answer import Answer, assemble_by_place
 from fdal.results.presentation import Presentation
 from fdal.runtime.parallel import Array, locate_maximum, maxima, totals
 

@@ -8,9 +8,6 @@ from conftest import CHECKOUT, written
 from pytest import approx
 
 import fdal
-from fdal.discretisation.data import Data
-from fdal.discretisation.widening import widened_bounds
-from fdal.meshes.hierarchy import base_level
 from fdal.problem_files.expressions import Scope
 from fdal.runtime.parallel import totals
 
@@ -25,8 +22,7 @@ def solved(problem):
         result = fdal.solve(problem)
     except fdal.ConvergenceError as error:
         result = error.result
-    data = Data(problem, base_level(problem.mesh))
-    return result, widened_bounds(data, result.state, result.multiplier, result.discrete_objective)
+    return result, result.warnings
 
 
 def slab(dimension=2, **given):

@@ -13,9 +13,10 @@ from fdal.discretisation.data import Data
 from fdal.meshes.hierarchy import base_level
 from fdal.model.settings import Settings
 from fdal.problem_files.expressions import Scope
+from fdal.results.answer import Answer, Residuals
 from fdal.results.curvature import MINIMUM, NO_MINIMUM, UNDECIDED
 from fdal.results.mesh_convergence import mesh_convergence
-from fdal.results.optimality import Answer, Residuals, optimality_report
+from fdal.results.optimality import optimality_report
 from fdal.runtime import sparse
 
 pytestmark = pytest.mark.mpi
@@ -44,10 +45,11 @@ def test_one_corrupted_node_fails_the_report(field, change, failure):
     result = fdal.solve(problem)
     fields = Answer(result.state, result.control, result.adjoint, result.multiplier, result.control.dat.data_ro)
     data, system = discrete(problem)
-    assert optimality_report(data, system, fields, Residuals.of(data, system, fields), Settings())["passed"]
+    assert optimality_report(data, system, fields, Residuals.of(data, system, fields), Settings(), None)["passed"]
     getattr(result, field).dat.data[(data.level.points == 0.5).all(axis=1)] += change
     assert (
-        failure in optimality_report(data, system, fields, Residuals.of(data, system, fields), Settings())["failures"]
+        failure
+        in optimality_report(data, system, fields, Residuals.of(data, system, fields), Settings(), None)["failures"]
     )
 
 
@@ -174,7 +176,7 @@ def test_a_level_that_was_passed_over_breaks_the_series():
 @pytest.mark.parametrize(
     ("text", "source", "verdict"),
     [
-        ("max(y, 0)", 0.4, UNDECIDED),
+        ("max(y, 0)", 0, UNDECIDED),
         ("y + abs(y)/2", 0, UNDECIDED),
         ("y if y > 0 else 3*y", 0, UNDECIDED),
         ("y + y*abs(y)^0.25", 0, UNDECIDED),

@@ -114,7 +114,7 @@ class Fieldsplit(LinearSolver):
 
     def update(self, blocks: Blocks) -> None:
         system = self.system
-        floor = _LEAST_HESSIAN * system.cost_unit * self._weight * system.mass
+        floor = _LEAST_HESSIAN * system.scales.cost_unit * self._weight * system.mass
         definite = np.maximum(np.abs(blocks.hessian), floor)
         self._schur.update(blocks.reaction + np.sqrt(blocks.control * definite), definite)
         self._state.shift(blocks.reaction)

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdal.discretisation.system import System
+from fdal.meshes.capacity import SMALL_NODES
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, Comm, anywhere
 from fdal.solvers.linear.aggregation import aggregation_prolongation
@@ -15,7 +16,6 @@ from fdal.solvers.linear.flow import upwind
 
 # A grid this small is factorised, on one rank. A larger one would dominate the time on a thousand ranks.
 _COARSEST_NODES = {2: 2000, 3: 1500}
-_MOST_FACTORISED_NODES = {2: 30000, 3: 5000}
 _FINEST_OVER_COARSEST = {2: 12, 3: 40}
 _LEAST_COARSENING = 1.5  # Of the nodes from grid to grid.
 # A method that failed on fewer nodes often succeeds on the next mesh, which resolves the problem better.
@@ -60,11 +60,6 @@ def restrict(prolongation: PETSc.Mat, weights: Array) -> Array:
     return sparse.multiply(prolongation, weights, transpose=True)
 
 
-def is_small(system: System) -> bool:
-    """Whether factorising the Newton matrix costs little."""
-    return system.nodes <= _MOST_FACTORISED_NODES[system.dimension]
-
-
 def shallow(grids: Sequence[Grid], dimension: int) -> Sequence[Grid]:
     """The grids down to the largest whose factors cost little beside one rank's work on the finest.
 
@@ -72,7 +67,7 @@ def shallow(grids: Sequence[Grid], dimension: int) -> Sequence[Grid]:
     fewer modes the Krylov method has to find.
     """
     share = grids[0].nodes / max(_FINEST_OVER_COARSEST[dimension], 4 * grids[0].comm.size)
-    largest = min(share, _MOST_FACTORISED_NODES[dimension])
+    largest = min(share, SMALL_NODES[dimension])
     return grids[: 1 + sum(grid.nodes > largest for grid in grids)]
 
 

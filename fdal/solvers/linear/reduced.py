@@ -30,6 +30,7 @@ _ACCURACY = 1e-5  # Of a response. Each Newton step leaves about this share of w
 _SPOILT = 1e-3  # The share of its load that a response may miss once L has changed, before it is solved again.
 _SOLVE_SHARE = 0.05  # The tolerance of a solve with L, over that of the whole system.
 _TRACE = 1e-3  # Of the lowest eigenvalue that is not 0: a reaction that makes L regular on a floating body.
+_REDUNDANT = 1e-14  # Of the dense matrix's diagonal: what round-off leaves of it where two actuators have one effect.
 _MOST_ITERATIONS = 200
 
 
@@ -115,7 +116,7 @@ class Reduced:
         if anywhere(system.comm, (reaction == 0) & system.free):
             for body in system.floating_bodies:
                 if not anywhere(system.comm, reaction[body]):
-                    reaction = reaction + _TRACE * system.stiffness_scale * system.mass * body
+                    reaction = reaction + _TRACE * system.scales.diffusion * system.mass * body
         return reaction
 
     def _take_reaction(self, reaction: Array) -> None:
@@ -164,7 +165,8 @@ class Reduced:
 def _scaled_solve(matrix: Array, right_side: Array) -> Array:
     """The settings may differ in their units, and in how near they are to a bound."""
     scales = 1 / np.sqrt(np.abs(np.diag(matrix)))
+    scaled = scales[:, None] * matrix * scales + _REDUNDANT * np.eye(len(scales))
     try:
-        return scales * np.linalg.solve(scales[:, None] * matrix * scales, scales * right_side)
+        return scales * np.linalg.solve(scaled, scales * right_side)
     except np.linalg.LinAlgError:
         raise LinearSolveError("the actuators' Newton matrix is singular") from None

@@ -18,7 +18,7 @@ from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.coarsening import LARGEST_TRIAL, choose_cycle
 from fdal.solvers.linear.coupled import Direct, Multigrid, PatchedMultigrid
 from fdal.solvers.linear.fieldsplit import Fieldsplit
-from fdal.solvers.linear.grids import TELLING_NODES, Cycle, Grid, is_small
+from fdal.solvers.linear.grids import TELLING_NODES, Cycle, Grid
 from fdal.solvers.linear.reduced import Reduced
 
 _TRACE = 1e-6  # Beside the terms of the lowest mode that is not constant. Newton steps converge at about this rate.
@@ -53,7 +53,7 @@ class Solvers:
         coarser: Findings = Findings(),  # noqa: B008
     ) -> None:
         self.system, self._settings, self._listener = system, settings, listener
-        self.name = settings.chosen_linear_solver or ("direct" if not transfers and is_small(system) else "multigrid")
+        self.name = settings.chosen_linear_solver or ("direct" if not transfers and system.is_small else "multigrid")
         self._transfers, self.findings = transfers, coarser
         self._sturdy = coarser.slow or not system.control.follows_p
         if self.name != "direct":
@@ -116,13 +116,13 @@ class Solvers:
 
     def _regular(self, blocks: Blocks) -> Blocks:
         """The blocks, with a trace of control or curvature on a body where nothing else fixes the level of p or y."""
-        system = self.system
+        system, scales = self.system, self.system.scales
         for body in self._loose_bodies:
             reaction, control, hessian, volume = totals(system.comm, *(np.abs(v[body]) for v in (*blocks, system.mass)))
             if not reaction:
                 trace = _TRACE * system.mass * body
-                controls = trace * system.stiffness_scale**2 / max(hessian / volume, system.cost_unit) * (control == 0)
-                pull = trace * system.cost_unit * (hessian == 0)
+                controls = trace * scales.diffusion**2 / max(hessian / volume, scales.cost_unit) * (control == 0)
+                pull = trace * scales.cost_unit * (hessian == 0)
                 blocks = Blocks(blocks.reaction, blocks.control + controls, blocks.hessian + pull)
         return blocks
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdal.discretisation.control import Actuators, Field
+from fdal.discretisation.nodal import Values
 from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.system import System
 from fdal.runtime import sparse
@@ -18,7 +19,7 @@ from fdal.solvers.linear.base import row_sizes
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.selection import Solvers
 from fdal.solvers.newton.pieces import Move, Piece
-from fdal.solvers.newton.subproblem import ROUND_OFF, Point, Subproblem, control_reach
+from fdal.solvers.newton.subproblem import ROUND_OFF, Point, Subproblem
 
 _NEAR_AIM = 1e-3  # The share of the state's range by which even a state at its aim counts as off it.
 
@@ -69,52 +70,41 @@ class Barrier:
         self._toll = None if control.budget is None else Piece(comm, np.array([1 / comm.size]), 0, HUGE)
         self._pieces = [piece for _, piece in self._controls + self._multipliers] + ([self._toll] if self._toll else [])
         self._sides = sum(piece.sides for piece in self._pieces) or 1
-        self._pull = totals(comm, system.state_cost.pull)[0] or system.cost_unit * system.volume
+        self._squared_step = control.total(system.scales.control_step**2)
 
     def cost_scale(self, point: Point) -> float:
         """J, with what it may yet cost to remove the violation."""
-        measures, control = point.measures, self._system.control
-        miss = self._pull * (measures.violation + _NEAR_AIM * measures.spread) ** 2
-        effort = control.size * control.curvature * self._system.push(measures.violation) ** 2
-        return measures.cost + miss + effort + measures.multiplier_mass * measures.violation or 1
-
-    def cost_of_a_push(self, point: Point) -> float:
-        """About what a control of the size that matters costs."""
-        return self._cost_of(control_reach(self._system, point.y, point.u))
-
-    def _cost_of(self, u_size: float) -> float:
-        control = self._system.control
-        slopes = max(control.total(np.abs(branch.slope)) for branch in control.branches)
-        return u_size * (slopes + control.size * control.curvature * u_size)
+        measures, control, scales = point.measures, self._system.control, self._system.scales
+        miss = scales.pull * (measures.violation + _NEAR_AIM * measures.spread) ** 2
+        effort = control.curvature * self._squared_step * (measures.violation / scales.state) ** 2
+        return measures.cost + miss + effort + measures.multiplier_mass * measures.violation
 
     def enter(self, point: Point, relative_gap: float) -> None:
         """Start on the central path near `point`. With a gap above J, that point says little about the sizes."""
         system, control, measures, cold = self._system, self._system.control, point.measures, relative_gap > 1
-        misses = system.state_cost.pull * (point.y - system.state_cost.aim) ** 2
-        miss, effort = totals(system.comm, misses, control.mass * point.u**2)
-        y_size = max(measures.spread, measures.violation, cold * np.sqrt(miss / self._pull))
-        cost = self.cost_scale(point)
+        scales, step = system.scales, system.scales.control_step
+        y_size, cost = max(measures.spread, measures.violation), self.cost_scale(point)
+        growth = np.sqrt(control.total((point.u / step) ** 2) / control.size)
         if cold:
-            # A constant state within its bounds may cost nothing. Its residual shows how far y has to move.
-            y_size = max(y_size, point.means.state / system.stiffness_scale)
-            cost = max(cost, self._cost_of(system.push(y_size)), self._pull * y_size**2)
-        y_size, u_size = y_size or 1, np.sqrt(effort / control.size)
-        if cold or not u_size:
-            u_size += system.push(y_size + point.scales.state / system.stiffness_scale)
+            y_size, cost = max(y_size, scales.state), max(cost, scales.cost, control.cost_of_moving(step))
+        if cold or not growth:
+            growth += y_size / scales.state
+        u_size = growth * step
         barrier, share = relative_gap * cost / self._sides, max(relative_gap, 1) * cost / self._sides
 
         pressure = control.pressure(point.p) + point.toll
         for slope, piece in self._controls:
             u = np.clip(point.u[piece.nodes], piece.lower, piece.upper)
             gradient = control.curvature * u + slope + pressure[piece.nodes]
-            piece.place(u, gradient, max(share * piece.density / u_size**2, control.curvature), barrier)
+            stiffness = np.maximum(share * piece.density / u_size[piece.nodes] ** 2, control.curvature)
+            piece.place(u, gradient, stiffness, barrier)
         for bound, piece in self._multipliers:
             mu = np.clip(point.mu_bar[piece.nodes], piece.lower, piece.upper)
             piece.focus(mu)
             piece.place(mu, bound - point.y[piece.nodes], y_size**2 * piece.volume / share, barrier)
         if self._toll:
             self._toll.place(
-                np.array([point.toll]), self._unspent(point.u), (u_size * control.size) ** 2 / share, barrier
+                np.array([point.toll]), self._unspent(point.u), control.total(u_size) ** 2 / share, barrier
             )
         self.arrive(point.subproblem, point.y, point.p)
 
@@ -139,7 +129,7 @@ class Barrier:
         curvature = control.curvature + self._proximal_curvature()
         for slope, piece in self._controls:
             gradient = control.curvature * piece.value + slope + pressure[piece.nodes]
-            self._mobility[piece.nodes] += piece.linearise(curvature, gradient)
+            self._mobility[piece.nodes] += piece.linearise(piece.on_nodes(curvature), gradient)
         for bound, piece in self._multipliers:
             piece.focus(piece.value)
             y, rho, mu = point.y[piece.nodes], point.subproblem.rho, point.subproblem.mu[piece.nodes]
@@ -151,14 +141,14 @@ class Barrier:
         self._blocks = Blocks(point.slopes(), control.coupling(self._mobility), hessian)
         return self._blocks
 
-    def _proximal_curvature(self) -> float:
+    def _proximal_curvature(self) -> Values:
         """For the Newton matrix alone, so it slows the steps of u and leaves their limit as it is."""
-        control, cost = self._system.control, self.cost_scale(self.point)
+        control, scales, cost = self._system.control, self._system.scales, self.cost_scale(self.point)
         if control.follows_p:
             return 0
         chatters = isinstance(control, Field) and any(piece.sides for _, piece in self._controls)
-        damping = max(_PROXIMAL * cost, chatters * _DAMPING * np.sqrt(self.gap * cost))
-        return damping / (control.size * control_reach(self._system, self.point.y, self.point.u) ** 2 or 1)
+        damping = max(_PROXIMAL * max(cost, scales.cost), chatters * _DAMPING * np.sqrt(self.gap * cost))
+        return damping / (control.size * scales.in_proportion(scales.control_step, self.point.u) ** 2)
 
     def direction(self, gap: float, predictor: Direction | None, rtol: float) -> Direction:
         """The Newton step towards the central path's point with this gap."""
@@ -250,11 +240,11 @@ class Barrier:
             mu[piece.nodes] += (distance < touching) * piece.value
         if isinstance(control, Field) and control.follows_p:
             return Point(point.subproblem, point.y, self._matching_adjoint(control), mu_bar=mu)
-        near, parts = snap * control.total(np.abs(point.u)) / control.size, control.minimisers(point.p)[0]
-        near = max(near, snap * _NEAR_AIM * control_reach(self._system, point.y, point.u))
+        scales, parts = self._system.scales, control.minimisers(point.p)[0]
+        sizes = scales.in_proportion(np.minimum(scales.control, scales.control_step), point.u)
         for part, (_, piece) in zip(parts, self._controls, strict=True):
-            snapped = np.where(piece.upper - piece.value < near, piece.upper, piece.value)
-            part[piece.nodes] = np.where(piece.value - piece.lower < near, piece.lower, snapped)
+            size = sizes[piece.nodes]
+            part[piece.nodes] = piece.snapped(snap * size, self.cost_scale(point) * piece.density / size**2)
         return Point(point.subproblem, point.y, point.p, sum(parts[1:], parts[0]), mu, point.toll)
 
     def _matching_adjoint(self, control: Field) -> Array:

@@ -16,7 +16,8 @@ from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.selection import Solvers
 from fdal.solvers.newton.barrier import Barrier, Direction
-from fdal.solvers.newton.subproblem import ROUND_OFF, Point, Subproblem, control_errors
+from fdal.solvers.newton.subproblem import ROUND_OFF, Point, Stopped, Subproblem, control_errors
+from fdal.solvers.newton.unbounded import endless_descent
 
 # The gap at the start of a path, over J: from a guess that solves a nearby problem, and from one that is arbitrary.
 WARM_GAP = 0.3
@@ -33,8 +34,7 @@ _SMALLEST_GAP = 1e-18  # Over J.
 _NEAR_THE_END = 1e-4  # The relative gap and residual from which negative curvature counts.
 _ACCURACY = 0.05  # Of the answer's residuals, as a share of what the optimality check allows.
 
-_SNAP = 0.01  # Of `tol`, times its mean size: a control that does not follow p is put on a bound that is this near.
-_ENDLESS = 1e12  # A J that has fallen this many times as far as the data's sizes suggest has no least value.
+_SNAP = 0.01  # Of `tol`, times its scale: a control that does not follow p is put on a bound that is this near.
 
 _PREDICTOR_FORCING = 0.2  # The relative tolerances of the two linear solves of a step.
 _CORRECTOR_FORCING = 0.02
@@ -51,10 +51,6 @@ _CAREFUL_FORCING = 0.01  # A factor on the tolerances above.
 _CAREFUL_ACCURACY = 0.5  # Round-off may be what stopped the progress.
 
 
-class Unbounded(Exception):
-    pass
-
-
 class CentralPath:
     """The interior method on one mesh. `prepare` counts a step at a point, and hands its blocks to `linear`."""
 
@@ -63,10 +59,9 @@ class CentralPath:
         system: System,
         start: Iterate,
         linear: Solvers,
-        settings: Settings,
         prepare: Callable[[Point, Blocks], None],
     ) -> None:
-        self._comm, self._settings, self._prepare = system.comm, settings, prepare
+        self._comm, self._prepare = system.comm, prepare
         self._barrier = Barrier(system, linear)
         self._careful = self._convex = False
         self._last_outer: tuple[float, float] | None = None  # The violation before it, and its change of μ.
@@ -75,7 +70,6 @@ class CentralPath:
         )
         self._warm = start.u is not None
         self._enter(point, start.gap or (WARM_GAP if self._warm else COLD_GAP))
-        self._first_cost = self._barrier.cost_scale(self.point) + self._barrier.cost_of_a_push(self.point)
 
     @property
     def point(self) -> Point:
@@ -90,9 +84,9 @@ class CentralPath:
         self._unforeseen, self._earlier_violation = 0.0, point.measures.violation
         self._records, self._idle = np.full(2, np.inf), 0
 
-    def follow(self, mu: Array, rho: float) -> Point:
+    def follow(self, mu: Array, rho: float, settings: Settings) -> Point:
         """One outer step, with ρ or a larger one. Returns the answer, or else a provisional point."""
-        barrier = self._barrier
+        barrier, self._settings = self._barrier, settings
         barrier.arrive(Subproblem(self.point.system, mu, self._penalty(rho)), self.point.y, self.point.p)
         goal, first_violation, residual_share = _OUTER_FALL * barrier.gap, self.point.measures.violation, 1.0
         while not (answer := self._answer()):
@@ -107,7 +101,8 @@ class CentralPath:
             unfinished = max(_NONLINEAR_LEAD * self._unforeseen, self._gap_that_holds_the_control())
             residual_share *= 1 - self._step(max(least_gap, min(unfinished, barrier.gap)))
             self._watch()
-            self._require_a_least_cost()
+            if ending := endless_descent(self.point):
+                raise Stopped(*ending, self.point)
         return answer
 
     def _answer(self) -> Point | None:
@@ -121,18 +116,6 @@ class CentralPath:
         if accurate and not answer.system.control.follows_p:
             accurate = max(control_errors(answer.system, answer.y, answer.u, answer.p, answer.toll)) <= tolerance
         return answer if accurate and answer.measures.suffice(settings) and answer.is_settled(settings) else None
-
-    def _require_a_least_cost(self) -> None:
-        """Only a control without curvature can lower J for ever."""
-        point, system = self.point, self.point.system
-        if system.control.curvature or point.measures.cost < _ENDLESS * self._first_cost:
-            return
-        cost, (largest,) = sum(totals(self._comm, *system.cost(point.y, point.u))), maxima(self._comm, np.abs(point.u))
-        if cost < -point.measures.cost / 2:
-            raise Unbounded(
-                f"J has no least value: it fell to {cost:.3g} as the control grew to {largest:.3g}, and no bound "
-                "stopped it. Bound the control or the state on that side, or give a budget or a positive alpha"
-            )
 
     def _misfit(self) -> float:
         """What it is worth in J to put the state on its bounds, or 0 if it is near enough to them.
@@ -150,12 +133,17 @@ class CentralPath:
         return max(shifted * (shifted > harmless), violated * (lasting > harmless))
 
     def _gap_that_holds_the_control(self) -> float:
-        """Where u does not follow p, only the barrier keeps the matrix well posed, so it must outlast the residuals."""
+        """Where u does not follow p, only the barrier keeps the matrix well posed, so it must outlast the residuals.
+
+        A gap that is small enough waits for them altogether. Each fall moves multipliers that are nearly tied, and the
+        inexact solve for that move leaves as large a residual again.
+        """
         point, gap = self.point, self._barrier.gap
         if point.system.control.follows_p:
             return 0
         residual = point.means.relative_to(point.lasting_scales) * self._barrier.cost_scale(point)
-        return min(max(_RESIDUAL_LEAD * residual, _FASTEST_FALL * gap), _SLOWEST_FALL * gap)
+        slowest = 1 if self.relative_gap < _OUTER_FALL * self._settings.tol else _SLOWEST_FALL
+        return min(max(_RESIDUAL_LEAD * residual, _FASTEST_FALL * gap), slowest * gap)
 
     def _penalty(self, rho: float) -> float:
         """ρ, raised until the penalty does not hold the path back. It still caps the Newton matrix's entries.
@@ -170,8 +158,9 @@ class CentralPath:
             (largest,) = maxima(self._comm, np.abs(point.mu_bar))
             stalled = rho * measures.violation > largest
             # A cold start has an inflated multiplier and a constant state, whose ratio says nothing.
-            steepness = point.scales.adjoint / measures.spread if self._warm and round_off else point.system.cost_unit
-            needed = min(_FIRST_RHO * steepness, largest / round_off if round_off else np.inf)
+            scales = point.system.scales
+            steepness = scales.layer * point.scales.adjoint / measures.spread if self._warm else scales.penalty
+            needed = min(_FIRST_RHO * steepness, largest / round_off)
         else:
             violation, change = self._last_outer
             slack = self._barrier.gap / measures.multiplier_mass

@@ -10,6 +10,7 @@ from fdal.runtime.parallel import Array, Comm, anywhere, totals
 
 _FOCUS = 0.5  # The share of a multiplier's barrier that goes where the multiplier is, and not by volume.
 _LARGEST_CORRECTION = 10  # Mehrotra's second-order term, over the product that it corrects.
+_CANCELLED = 1e-2  # A value that is this share of its bound has lost two digits if it is taken from the slack.
 _FAR = 1e100  # A distance to a bound that stands for none, and that can still be squared.
 
 
@@ -54,7 +55,7 @@ class Piece:
         if total > 0:
             self.density = (1 - _FOCUS) / self.volume + _FOCUS * np.abs(values) / total
 
-    def place(self, guess: Array, gradient: Array, stiffness: float, barrier: float) -> None:
+    def place(self, guess: Array, gradient: Array, stiffness: Values, barrier: float) -> None:
         """Start on the central path near `guess`, at which the quadratic has this gradient.
 
         `stiffness` is a typical gradient over a typical value. This is the smoothed projection of Chen and Harker.
@@ -80,7 +81,7 @@ class Piece:
     def _integral(self, values: Array) -> float:
         return float(values.sum(axis=0) @ self.mass)
 
-    def linearise(self, curvature: float, gradient: Array, round_off: Values = 0) -> Array:
+    def linearise(self, curvature: Values, gradient: Array, round_off: Values = 0) -> Array:
         """Returns the mobility in δv = shift − mobility δslope. The step will not chase the gradient's `round_off`."""
         self._gradient = gradient - np.clip(gradient - (self._signs * self.dual).sum(axis=0), -round_off, round_off)
         self._mobility = 1 / (curvature + (self.dual / self.slack).sum(axis=0))
@@ -122,12 +123,31 @@ class Piece:
         slack = np.maximum(slack + self._bounded * self._signs * setback, least)
         least = np.minimum(self.dual / 2, product / np.maximum(slack, self.slack))
         self.slack, self.dual = slack, np.maximum(dual, least)
-        self._settle(self.value + length * move.value)
+        self._settle(self.value + length * move.value + setback)
+
+    def snapped(self, near: Array, stiffness: Array) -> Array:
+        """v on each bound that is this near, and that its dual would push it to against this stiffness."""
+        value = self.value
+        for sign, bounded, slack, dual in zip(self._signs[:, 0], self._bounded, self.slack, self.dual, strict=True):
+            binds = bounded & (slack < np.minimum(near, dual / stiffness))
+            value = np.where(binds, self.lower if sign > 0 else self.upper, value)
+        return value
 
     def _settle(self, free_value: Array) -> None:
-        """Take v from its smaller slack, which round-off would otherwise leave behind."""
+        """Make v and its smaller slack agree, which round-off would otherwise part.
+
+        v follows the slack, unless the bound is so far off that their sum would lose v's digits.
+        """
         self.value, nearest = free_value, np.full(len(free_value), np.inf)
         for sign, bounded, slack in zip(self._signs[:, 0], self._bounded, self.slack, strict=True):
-            nearer = bounded & (slack < nearest)
-            self.value = np.where(nearer, (self.lower if sign > 0 else self.upper) + sign * slack, self.value)
+            bound, nearer = self.lower if sign > 0 else self.upper, bounded & (slack < nearest)
+            value = bound + sign * slack
+            self.value = np.where(
+                nearer, np.where(np.abs(value) < _CANCELLED * np.abs(bound), free_value, value), self.value
+            )
             nearest = np.where(nearer, slack, nearest)
+        for sign, bounded, slack in zip(self._signs[:, 0], self._bounded, self.slack, strict=True):
+            bound = self.lower if sign > 0 else self.upper
+            np.copyto(
+                slack, sign * (self.value - bound), where=bounded & (np.abs(self.value) < _CANCELLED * np.abs(bound))
+            )

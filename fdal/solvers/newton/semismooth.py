@@ -1,16 +1,18 @@
 """Algorithm 2: the semismooth Newton method for a subproblem, and when to leave it for the interior method."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.settings import STATE_ROUND_OFF, Settings
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.solvers.events import Iterate, Listener
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.selection import Solvers
-from fdal.solvers.newton.interior import CentralPath, Unbounded
-from fdal.solvers.newton.subproblem import Point, Subproblem
+from fdal.solvers.newton.interior import CentralPath
+from fdal.solvers.newton.subproblem import Point, Stopped, Subproblem
 
 _FORCING = 1e-2  # The relative tolerance of a linear solve, unless less will finish the subproblem.
 _LOOSEST, _TIGHTEST = 0.1, 1e-8  # The range of that tolerance.
@@ -18,20 +20,13 @@ _FINISHING = 0.3  # A solve that may finish the subproblem aims at this share of
 _FORETOLD = 1.2  # A step whose residual is within this factor of the linear model's was foretold by it.
 _ACCURACY = 0.01  # Of the last subproblem, as a share of `tol`, which leaves room for the optimality check.
 _MULTIPLIER_SHARE = 0.5  # An earlier subproblem is solved to this share of the change that it makes to μ.
+_TIGHTENING = 0.03  # Of `tol`, each time that the optimality check rejects an answer.
 _RECORD = 0.9  # A residual or a step must fall below this share of the least so far to count as progress.
 _PATIENCE = 4  # Full steps without progress before the interior method takes over.
 _GROWTH = 1.2  # A violation that grows by this factor is not round-off.
 _MOST_FULL_STEPS = 12  # In one subproblem. Beyond that the active sets crawl, and the interior method is faster.
 _MOST_WARM_STEPS = 20  # In all the subproblems of a mesh that started from a coarser one's answer.
 _USUAL_STEPS = 4  # In one subproblem. Many of these, while ρ catches up with small cells, are no crawling.
-
-
-class Stopped(Exception):
-    """The subproblem was left unsolved, at `point`."""
-
-    def __init__(self, status: str, reason: str, point: Point) -> None:
-        super().__init__(reason)
-        self.status, self.point = status, point
 
 
 class Progress:
@@ -44,7 +39,7 @@ class Progress:
 
     def note(self, old: Point, new: Point) -> None:
         system = new.system
-        in_y = system.cost_unit * (new.y - old.y) ** 2
+        in_y = system.scales.cost_unit * (new.y - old.y) ** 2
         in_p = (new.p - old.p) ** 2 * system.control.mean_gain**2 / system.control.curvature
         (step,) = totals(system.comm, system.mass * (in_y + in_p))
         measures = np.array([new.norms.relative_to(self._scales), np.sqrt(step)])
@@ -61,16 +56,24 @@ class Newton:
     """Solves the subproblems of one level. `steps` counts the linear systems of all of them."""
 
     def __init__(self, system: System, linear: Solvers, settings: Settings, listener: Listener) -> None:
-        self.system, self.linear, self.settings = system, linear, settings
+        self.system, self.linear, self._given_settings = system, linear, settings
         self._listener = listener
         self.steps = self._limit = 0
         self.begin()
 
     def begin(self) -> None:
         """Forget the subproblems so far."""
+        self.settings = self._given_settings
         self._path: CentralPath | None = None
         self._last = (np.inf, np.inf)  # ρ and the violation.
         self._strict = False
+
+    def tighten(self) -> bool:
+        """Go on with a tighter tolerance, unless that would be lost in round-off."""
+        if self.settings.tol < STATE_ROUND_OFF:
+            return False
+        self.settings = replace(self.settings, tol=_TIGHTENING * self.settings.tol)
+        return True
 
     @property
     def gap(self) -> float | None:
@@ -90,14 +93,23 @@ class Newton:
                     return point
                 if failure and self.settings.paper:
                     raise Stopped("newton_failed", failure, point)
+            if at_rest := self._at_rest(start):
+                return at_rest
             self.linear.strengthen()
-            self._path = CentralPath(self.system, start, self.linear, self.settings, self._prepare)
+            self._path = CentralPath(self.system, start, self.linear, self._prepare)
         try:
-            return self._path.follow(start.mu, start.rho)
+            return self._path.follow(start.mu, start.rho, self.settings)
         except LinearSolveError as error:
             raise Stopped("newton_failed", str(error), self._path.point) from error
-        except Unbounded as error:
-            raise Stopped("unbounded", str(error), self._path.point) from error
+
+    def _at_rest(self, start: Iterate) -> Point | None:
+        """The start, if nothing moves it. Such a problem has no size of its own for a barrier to go by."""
+        system, control = self.system, self.system.control
+        if anywhere(system.comm, start.p) or anywhere(system.comm, start.mu):
+            return None
+        point = Point(Subproblem(system, start.mu, start.rho), start.y, start.p)
+        is_optimal = not (point.error or point.measures.violation or control.regret(point.u, point.p, 0, 1.0))
+        return point if is_optimal and (control.budget is None or control.total(point.u) <= control.budget) else None
 
     def _meets_a_new_bound(self, start: Iterate, point: Point) -> bool:
         """With a control on part of the domain, full steps were only worth trying while no state bound was active."""

@@ -13,8 +13,8 @@ from scipy.sparse import coo_array
 from fdal.runtime import sparse
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.options import options_in_force, petsc_options
-from fdal.solvers.newton.semismooth import Newton, Progress, Stopped
-from fdal.solvers.newton.subproblem import Point
+from fdal.solvers.newton.semismooth import Newton, Progress
+from fdal.solvers.newton.subproblem import Point, Stopped
 
 _FORCING = 1e-6  # Tight, because u here follows p only through the linear solve.
 _DEFAULTS = {

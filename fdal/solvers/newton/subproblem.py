@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdal.discretisation.scales import cost_round_off
 from fdal.discretisation.system import System
 from fdal.model.settings import Settings
 from fdal.runtime import sparse
@@ -16,7 +17,8 @@ from fdal.solvers.newton.measures import Measures
 # What one nodal equation may be off by, relative to the size of its terms, however exact the solve.
 ROUND_OFF = 4 * np.finfo(float).eps
 _NEGLIGIBLE = 1e-6  # Of the state's range.
-_LEAST_SIZE = 1e-3  # The size of y is at least this share of its distance from its aim, and its range of its size.
+_NEAR_MISS = 1e-3  # Of the state's range or the control's size: what a J or a total of 0 is measured against.
+_SETTLED = 0.5  # Of what the optimality gap may be: the state equation's share.
 _MOST_HALVINGS = 100
 _MOST_STRAY = 2  # How far the sinks may end from their tangent, beside the change that it foretold.
 
@@ -43,16 +45,11 @@ class Subproblem:
 
 def state_tolerance_scales(system: System, y: Array) -> tuple[float, float]:
     """How much y varies, and how large it is. Neither vanishes for a state that is held at a constant."""
-    return _scales(*maxima(system.comm, *_extremes(system, y)))
+    return _spread_and_size(system, *maxima(system.comm, y, -y.min(initial=np.inf)))
 
 
-def _extremes(system: System, y: Array) -> tuple[Array, float, Array]:
-    return y, -y.min(initial=np.inf), np.abs(y - system.state_cost.aim)
-
-
-def _scales(top: float, bottom: float, miss: float) -> tuple[float, float]:
-    size = max(top, bottom, _LEAST_SIZE * miss)
-    return max(top + bottom, _LEAST_SIZE * size), size
+def _spread_and_size(system: System, top: float, bottom: float) -> tuple[float, float]:
+    return system.scales.spread(top + bottom), system.scales.spread(max(top, bottom))
 
 
 def cost_error(system: System, y: Array, u: Array, p: Array, state_residual: Array) -> float:
@@ -60,9 +57,9 @@ def cost_error(system: System, y: Array, u: Array, p: Array, state_residual: Arr
 
     A small residual alone does not show a solution: exp(y) = 0 has one as small as you like, but there p is huge.
     """
-    change, cost, pull = totals(system.comm, p * state_residual, system.cost_size(y, u), system.state_cost.pull)
-    spread, _ = state_tolerance_scales(system, y)
-    return abs(change) / (cost + (pull * spread + system.idle_slope(spread) * system.volume) * spread or 1)
+    change, cost = totals(system.comm, p * state_residual, system.cost_size(y, u))
+    spread = min(state_tolerance_scales(system, y)[0], system.scales.state)
+    return abs(change) / (cost + system.scales.pull * spread**2)
 
 
 def control_round_off(system: System, p: Array, free: Array) -> Array:
@@ -71,22 +68,19 @@ def control_round_off(system: System, p: Array, free: Array) -> Array:
     return control.coupling(free / control.curvature) * np.abs(p) if control.follows_p else np.zeros(len(p))
 
 
-def control_reach(system: System, y: Array, u: Array) -> float:
-    """The size of the control, or of one that would move y by its range if that is larger."""
-    control = system.control
-    return max(control.total(np.abs(u)) / control.size, system.push(state_tolerance_scales(system, y)[0]))
-
-
 def control_errors(system: System, y: Array, u: Array, p: Array, toll: float) -> tuple[float, float]:
     """For a u that does not follow p: its regret as a share of J, and by what share it overspends the budget."""
-    control, (spread, _), reach = system.control, state_tolerance_scales(system, y), control_reach(system, y, u)
-    cost, pull = totals(system.comm, system.cost_size(y, u), system.state_cost.pull)
-    near_miss = (pull or system.cost_unit * system.volume) * (_LEAST_SIZE * spread) ** 2
-    regret = control.regret(u, p, toll, reach) / (cost + near_miss or 1)
+    control, scales, (spread, _) = system.control, system.scales, state_tolerance_scales(system, y)
+    (cost,) = totals(system.comm, system.cost_size(y, u))
+    # Near J = 0 the gradient is of first order in the error of y, and J of second. So the reach shrinks with J.
+    cost, first_order = cost + scales.pull * (_NEAR_MISS * spread) ** 2, cost + scales.pull * spread * scales.state
+    reach = scales.in_proportion(scales.control_step, u) * min(cost / first_order, 1)
+    regret = control.regret(u, p, toll, reach) / cost
     if control.budget is None:
         return regret, 0
-    spent = control.total(np.abs(u)) + _LEAST_SIZE * reach * control.size
-    return regret, max(control.total(u) - control.budget, 0) / (spent or 1)
+    least = -maxima(system.comm, -scales.control[control.mass > 0])[0]
+    spent = control.total(np.abs(u)) + _NEAR_MISS * least * control.size
+    return regret, max(control.total(u) - control.budget, 0) / spent
 
 
 class Point:
@@ -118,7 +112,7 @@ class Point:
         self._magnifier = subproblem.rho if mu_bar is None else 0  # Of y's round-off, in μ̄.
         self.reaction = system.reaction(y)
 
-        self.state_residual = sparse.multiply(system.stiffness, y)
+        self.state_residual = system.transported(y)
         self.adjoint_residual = sparse.multiply(system.adjoint_stiffness, p)
         forcing, (cost_slope,) = system.control.forcing(self.u), system.state_cost.slope(y)
         control_floor = control_round_off(system, p, self.free_controls)
@@ -131,8 +125,9 @@ class Point:
         state, adjoint, *means, state_terms, adjoint_terms = np.array(totals(system.comm, *sums)) / system.volume
         top, bottom = maxima(system.comm, y, -y.min(initial=np.inf))
         self.norms, self.means = Pair(np.sqrt(state), np.sqrt(adjoint)), Pair(*means)
-        state_terms += system.stiffness_scale * (top + bottom)
-        adjoint_terms += system.idle_slope(max(top + bottom, _LEAST_SIZE * max(top, bottom)))
+        self._state_terms = state_terms
+        state_terms += system.scales.diffusion * (top + bottom)
+        adjoint_terms += system.scales.idle_slope(system.scales.spread(top + bottom))
         self.scales = Pair(state_terms or self.norms.state or 1, adjoint_terms or self.norms.adjoint or 1)
         self.error = self.norms.relative_to(self.scales)
 
@@ -171,8 +166,8 @@ class Point:
         lower, upper = (np.broadcast_to(bound, y.shape)[active] for bound in system.state_bounds)
         distance = np.where(self.mu_bar[active] > 0, upper, lower) - y[active]
         gap, mass, cost = totals(system.comm, weights * distance, np.abs(weights), system.cost_size(y, self.u))
-        violation, top, bottom, miss = maxima(system.comm, np.abs(system.overshoot(y)), *_extremes(system, y))
-        return Measures(violation, gap, mass, cost, *_scales(top, bottom, miss), self._provisional)
+        violation, top, bottom = maxima(system.comm, np.abs(system.overshoot(y)), y, -y.min(initial=np.inf))
+        return Measures(violation, gap, mass, cost, *_spread_and_size(system, top, bottom), self._provisional)
 
     def objective(self) -> float:
         """The lumped J."""
@@ -204,18 +199,26 @@ class Point:
     @property
     def lasting_scales(self) -> Pair:
         """`scales` as the optimality check has them, which do not vanish where the answer is y = u = 0."""
-        return Pair(self.scales.state + self.system.stiffness_scale * self.measures.spread, self.scales.adjoint)
+        return Pair(self._state_terms + self.system.scales.transport(self.measures.spread), self.scales.adjoint)
 
     @cached_property
     def adjoint_weight(self) -> float:
         """The factor that makes the adjoint equation comparable to the state equation, even if its terms vanish."""
-        floor = _NEGLIGIBLE * self.measures.spread
-        state = max(self.scales.state, floor * self.system.stiffness_scale)
-        return state / max(self.scales.adjoint, floor * self.system.cost_unit)
+        scales = self.system.scales
+        move = max(self.measures.spread, self.means.state / scales.conductance)  # What the residual may yet do to y.
+        state = max(self.scales.state, _NEGLIGIBLE * self.measures.spread * scales.diffusion)
+        return state / max(self.scales.adjoint, _NEGLIGIBLE * move * scales.cost_unit)
 
     def is_settled(self, settings: Settings) -> bool:
         """Whether what is left of the state equation's residual has no bearing on J."""
-        return cost_error(self.system, self.y, self.u, self.p, self.state_residual) <= settings.cost_tolerance
+        system, measures, (change,) = self.system, self.measures, totals(self.system.comm, self.p * self.state_residual)
+        allowed = settings.tol * measures.cost + system.scales.negligible_cost(measures.spread, settings.tol)
+        if abs(change) <= _SETTLED * allowed:
+            return True
+        is_round_off = abs(change) <= _SETTLED * cost_round_off(system, self.y, self.p, self.reaction[1])
+        return (
+            is_round_off and cost_error(system, self.y, self.u, self.p, self.state_residual) <= settings.cost_tolerance
+        )
 
     @np.errstate(all="ignore")
     def advance(self, dy: Array, dp: Array, length: float = 1) -> tuple["Point", float]:
@@ -229,3 +232,11 @@ class Point:
                 return trial, length
             length /= 2
         return self, 0
+
+
+class Stopped(Exception):
+    """The subproblem was left unsolved, at `point`."""
+
+    def __init__(self, status: str, reason: str, point: Point) -> None:
+        super().__init__(reason)
+        self.status, self.point = status, point

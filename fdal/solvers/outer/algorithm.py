@@ -1,14 +1,15 @@
 """Algorithm 1: the augmented Lagrangian loop on one mesh."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 from fdal.meshes.hierarchy import Level
 from fdal.runtime.parallel import on_root
 from fdal.solvers.events import LARGEST_RHO, Iterate, Listener, Snapshot, Step
-from fdal.solvers.newton.semismooth import Newton, Stopped
-from fdal.solvers.newton.subproblem import Point
+from fdal.solvers.newton.semismooth import Newton
+from fdal.solvers.newton.subproblem import Point, Stopped
 from fdal.solvers.outer.decision import Decision, decide
 from fdal.solvers.outer.feasibility import StallWatch
 
@@ -24,11 +25,18 @@ class Outcome:
     guides: bool = True  # Whether it is of use as a guess on a finer mesh.
 
 
-def augmented_lagrangian(level: Level, newton: Newton, iterate: Iterate, listener: Listener) -> Outcome:
-    settings, watch = newton.settings, StallWatch(level, newton.settings)
+# Why an outcome that meets the stopping test is no answer, if it is none.
+Objection = Callable[[Outcome], str | None]
+
+
+def augmented_lagrangian(
+    level: Level, newton: Newton, iterate: Iterate, listener: Listener, objection: Objection | None = None
+) -> Outcome:
+    """After an `objection` it goes on with a tighter tolerance, for as long as round-off allows."""
     newton.begin()
+    watch = StallWatch(level, newton.settings)
     while True:
-        tally = _Tally(level, newton)
+        settings, tally = newton.settings, _Tally(level, newton)
         status, reason, decision = None, "", None
         try:
             point = newton.solve(iterate)  # Step 1, and μ̄ and R of step 2.
@@ -44,15 +52,19 @@ def augmented_lagrangian(level: Level, newton: Newton, iterate: Iterate, listene
         elif decision is not None:  # Step 3, successful.
             watch.note_success(point)
             iterate = replace(iterate, mu=point.mu_bar, best=point.measures.residual(settings))
+        step = tally.step(point, iterate, decision)
         if decision is Decision.STOP:  # Step 4.
-            status = "converged"
-        elif status is None and iterate.steps >= settings.max_outer:
+            reason = (objection and objection(Outcome("converged", point, iterate))) or ""
+            status = "converged" if not reason else None if newton.tighten() else "newton_failed"
+        if status is None and iterate.steps >= settings.max_outer:
             status = "max_iterations"
             reason = watch.explain(status, f"the limit of {settings.max_outer} outer steps was reached")
 
-        listener.step(tally.step(point, iterate, decision), Snapshot(level, newton.system, iterate, status))
+        listener.step(step, Snapshot(level, newton.system, iterate, status))
         if status:
             return Outcome(status, point, iterate, reason, guides=status not in ("newton_failed", "unbounded"))
+        if reason:
+            listener.note(f"{reason}; going on with a tolerance of {newton.settings.tol:.0e}")
         del point
 
 

@@ -1,33 +1,41 @@
 """Solving one mesh: Algorithm 1 from the best start at hand, and from others before a failure is believed."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from fdal.meshes.hierarchy import Level
+from fdal.model.settings import Settings
 from fdal.solvers.events import Iterate, Listener
 from fdal.solvers.newton.semismooth import Newton
 from fdal.solvers.newton.subproblem import Point, Subproblem
-from fdal.solvers.outer.algorithm import Outcome, augmented_lagrangian
+from fdal.solvers.outer.algorithm import Objection, Outcome, augmented_lagrangian
 from fdal.solvers.outer.fences import better_start
 from fdal.solvers.outer.solvability import without_solution
 from fdal.solvers.outer.starts import cold_start, other_starts
 
+Attempt = Callable[[Iterate], Outcome]
+
 
 def solve_level(
-    level: Level, newton: Newton, guess: Iterate | None, coarser_status: str | None, listener: Listener
+    level: Level,
+    newton: Newton,
+    guess: Iterate | None,
+    coarser_status: str | None,
+    listener: Listener,
+    objection: Objection | None,
 ) -> Outcome:
+    attempt = partial(augmented_lagrangian, level, newton, listener=listener, objection=objection)
     system, settings = newton.system, newton.settings
     start = guess or cold_start(system, settings)
     if reason := without_solution(level, system, after_failure=coarser_status == "infeasible" and not guess):
         point = Point(Subproblem(system, start.mu, start.rho), start.y, start.p)
         return Outcome("infeasible", point, start, reason, guides=False)
 
-    outcome = augmented_lagrangian(level, newton, start, listener)
+    outcome = attempt(start)
     if not (guess or system.linear or settings.paper or outcome.status == "interrupted"):
-        outcome = _back_from_straying(level, newton, outcome, listener)
-    if outcome.status in ("interrupted", "unbounded"):
-        return outcome
-    # The paper's absolute tests also pass where y has run off towards a solution at infinity.
-    if outcome.status == "converged" and outcome.point.is_settled(settings):
+        outcome = _back_from_straying(level, newton, attempt, outcome, listener)
+    if outcome.status in ("converged", "interrupted", "unbounded"):
         return outcome
     if outcome.status != "infeasible" and (reason := without_solution(level, system, after_failure=True)):
         return replace(outcome, status="infeasible", reason=reason, guides=False)
@@ -36,29 +44,29 @@ def solve_level(
     if outcome.status == "newton_failed" and guess:
         listener.note(f"{outcome.reason}; starting again without the coarser mesh's guess")
         start = replace(cold_start(system, settings), steps=outcome.iterate.steps)
-        outcome = augmented_lagrangian(level, newton, start, listener)
+        outcome = attempt(start)
     # If the coarser mesh ended in the same way, other starts were tried there.
     if not system.linear and outcome.status in ("infeasible", "max_iterations") and outcome.status != coarser_status:
-        return _from_other_starts(level, newton, outcome, listener)
+        return _from_other_starts(attempt, outcome, settings, listener)
     return outcome
 
 
-def _back_from_straying(level: Level, newton: Newton, first: Outcome, listener: Listener) -> Outcome:
+def _back_from_straying(level: Level, newton: Newton, attempt: Attempt, first: Outcome, listener: Listener) -> Outcome:
     if not (start := better_start(level, newton, first, listener)):
         return first
     listener.note("the state strayed to where its sinks fall as it rises; going on from a better one that does not")
-    second = augmented_lagrangian(level, newton, start, listener)
+    second = attempt(start)
     return second if second.status in ("converged", "interrupted") else first
 
 
-def _from_other_starts(level: Level, newton: Newton, first: Outcome, listener: Listener) -> Outcome:
+def _from_other_starts(attempt: Attempt, first: Outcome, settings: Settings, listener: Listener) -> Outcome:
     """The first outcome that is not a failure, or else the one that breaks the bounds least."""
     best, steps = first, first.iterate.steps
-    for start in other_starts(first.point, newton.settings):
-        if steps >= newton.settings.max_outer:
+    for start in other_starts(first.point, settings):
+        if steps >= settings.max_outer:
             break
         listener.note("no feasible point is near; trying another start")
-        outcome = augmented_lagrangian(level, newton, replace(start, steps=steps), listener)
+        outcome = attempt(replace(start, steps=steps))
         if outcome.status in ("converged", "interrupted"):
             return outcome
         steps = outcome.iterate.steps

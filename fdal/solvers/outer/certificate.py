@@ -16,9 +16,9 @@ import numpy as np
 
 from fdal.discretisation.control import Actuators, Control, Field
 from fdal.discretisation.sampling import HUGE
+from fdal.discretisation.scalar import ScalarSolver, sizes_of_terms
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
-from fdal.solvers.linear.scalar import ScalarSolver, sizes_of_terms
 from fdal.solvers.newton.subproblem import Point
 
 # An entry of w counts as 0 if it is this small beside the terms that make it up. So the proof is exact for a matrix

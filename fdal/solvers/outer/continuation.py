@@ -96,7 +96,7 @@ def _for_full_steps(start: Iterate, system: System) -> Iterate:
     (moved,) = maxima(system.comm, np.abs(y - start.y))
     if point.error < _NEARBY_ERROR and moved < _NEARBY_BOUND * point.measures.spread:
         return replace(start, y=y)
-    return replace(start, rho=min(start.rho, MODEST_RHO * system.cost_unit))
+    return replace(start, rho=min(start.rho, MODEST_RHO * system.scales.penalty))
 
 
 def _on_the_line(older: Iterate, last: Iterate, reach: float) -> Iterate:

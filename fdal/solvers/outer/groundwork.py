@@ -2,6 +2,7 @@
 
 from fdal.discretisation.assembly import discretise
 from fdal.discretisation.data import Data
+from fdal.discretisation.scales import Response
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Level
 from fdal.model.problem import Problem
@@ -16,6 +17,7 @@ class Groundwork:
     def __init__(self, keep: bool = False) -> None:
         self.findings = Findings()  # Of the last level that was solved.
         self.iterate: Iterate | None = None  # Where that level ended.
+        self.response: Response | None = None  # That level's, for the scales of a solve that starts there.
         self._keep = keep
         self._data: dict[int, Data] = {}
         self._matrices: dict[int, Memo] = {}
@@ -30,9 +32,9 @@ class Groundwork:
             self._data[level.number] = data
         return data
 
-    def note(self, findings: Findings, iterate: Iterate) -> None:
+    def note(self, findings: Findings, iterate: Iterate, response: Response | None) -> None:
         if self._keep:
-            self.findings, self.iterate = findings, iterate
+            self.findings, self.iterate, self.response = findings, iterate, response
 
     def system(self, data: Data) -> System:
         memo = Memo(self._matrices.get(data.level.number))

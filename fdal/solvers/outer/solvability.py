@@ -10,12 +10,12 @@ q = 1 makes this the balance of sources and sinks. Elsewhere the lowest mode of 
 
 import numpy as np
 
+from fdal.discretisation.scalar import ScalarSolver
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Level
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima, totals
 from fdal.runtime.text import format_point
-from fdal.solvers.linear.scalar import ScalarSolver
 
 _NO_SOLUTION = "the PDE has no solution for any admissible control"
 _ROUND_OFF = 1e-10  # Of a balance, beside its terms.

@@ -13,7 +13,7 @@ from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import anywhere, maxima, totals
 from fdal.solvers.events import LARGEST_RHO, Iterate
-from fdal.solvers.linear.grids import TELLING_NODES, is_small
+from fdal.solvers.linear.grids import TELLING_NODES
 from fdal.solvers.newton.interior import COLD_GAP, WARM_GAP
 from fdal.solvers.newton.subproblem import Point, Subproblem
 
@@ -37,7 +37,7 @@ def cold_start(system: System, settings: Settings) -> Iterate:
             "nonlinearity", f"it or its derivative is not finite at any starting state (y = {tried})"
         )
     best, _ = min(starts, key=lambda pair: pair[0].norms.state * pair[1])
-    hard = (system.has_partial_control and not is_small(system)) or not system.control.follows_p
+    hard = (system.has_partial_control and not system.is_small) or not system.control.follows_p
     return Iterate(best.y, best.p, best.p, first_rho(system, settings), gap=COLD_GAP if hard else None)
 
 
@@ -75,7 +75,9 @@ def prolonged(coarse: Iterate, converged: bool, prolongation: PETSc.Mat, system:
         rho = first_rho(system, settings) if converged else coarse.rho
         return Iterate(y, p, mu, rho, u=u, gap=WARM_GAP, warm=True, toll=coarse.toll)
     rho = coarse.rho * (settings.theta if coarse.far_start else 1)
-    return Iterate(y, p, mu, min(rho, MODEST_RHO * system.cost_unit if coarse.gap else LARGEST_RHO), u=u, warm=True)
+    return Iterate(
+        y, p, mu, min(rho, MODEST_RHO * system.scales.penalty if coarse.gap else LARGEST_RHO), u=u, warm=True
+    )
 
 
 def other_starts(point: Point, settings: Settings) -> Iterator[Iterate]:
@@ -98,7 +100,7 @@ def other_starts(point: Point, settings: Settings) -> Iterator[Iterate]:
 
 
 def first_rho(system: System, settings: Settings) -> float:
-    return settings.rho0 * system.cost_unit
+    return settings.rho0 * system.scales.penalty
 
 
 def _constant_start(system: System, constant: float, settings: Settings) -> Point | None:

@@ -33,7 +33,7 @@ _OPERATIONS = {
 }
 
 
-def _transcribe(system: System) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any], float]:
+def transcribe(system: System) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any], float]:
     """The nonlinear program, its derivatives, its bounds, and the factor that its cost is divided by.
 
     The unknowns are y at every node, and u where it can move, or with a kink in its cost its two signed parts.
@@ -41,7 +41,7 @@ def _transcribe(system: System) -> tuple[dict[str, Any], dict[str, Any], dict[st
     control, nodes = system.control, system.nodes
     free, moving = np.flatnonzero(system.free), np.flatnonzero(control.movable)
     resting = np.where(control.movable, 0, sum(control.minimisers(np.zeros(nodes))[0]))  # u where it cannot move.
-    scale = float(system.mass.mean()) * system.cost_unit
+    scale = float(system.mass.mean()) * system.scales.cost_unit
 
     def at_moving(values: Any) -> Array:
         return np.broadcast_to(values, control.mass.shape)[moving]
@@ -115,7 +115,7 @@ def _matrix(rows: csr_array) -> casadi.DM:
 def solve(problem: Problem, refine: int, tol: float) -> dict[str, Any]:
     (level,) = deque(Hierarchy(problem.mesh, refine), maxlen=1)
     system, nodes = discretise(Data(problem, level, Settings.from_options(problem.defaults).samples_nodes)), level.nodes
-    program, derivatives, bounds, scale = _transcribe(system)
+    program, derivatives, bounds, scale = transcribe(system)
     first_guess = np.zeros(program["x"].shape[0])
     if not system.linear:  # fdal's own, since from y = 0 a law such as radiation may lead to another branch.
         first_guess[:nodes] = cold_start(system, Settings()).y

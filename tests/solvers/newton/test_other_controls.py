@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import sweep
+import random_parts
 from conftest import CHECKOUT
 from firedrake import COMM_WORLD, Constant, assemble
 from pytest import approx
@@ -272,8 +272,8 @@ def test_radiation_stays_above_zero_kelvin(control, conductivity):
 @pytest.mark.parametrize("seed", [2, 5, 10, 12, 18])
 def test_a_random_part_with_further_terms_in_other_units(seed):
     def objective(units):
-        unit, _, length, _ = sweep.PART_UNITS[units]
-        problem, _ = sweep.draw_part(seed, refine=1, units=units, wider=True)
+        unit, _, length, _ = random_parts.PART_UNITS[units]
+        problem, _ = random_parts.draw_part(seed, refine=1, units=units, wider=True)
         return fdal.solve(problem, refine=1).objective / unit**2 / length**problem.mesh.geometric_dimension
 
     assert objective("a chip in metres") == approx(objective("an aquifer in pascals"), rel=1e-5)

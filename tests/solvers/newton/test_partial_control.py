@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import sweep
+import random_parts
 from conftest import CHECKOUT
 from firedrake import COMM_SELF
 from firedrake.petsc import PETSc
@@ -112,20 +112,20 @@ def test_a_chain_of_short_runs_follows_the_central_path(folder):
 
 @pytest.mark.parametrize("seed", [0, 5, 14, 30, 105, 160, 237, 679, 801, 860, 876])
 def test_a_random_part_converges(seed):
-    result = solve(sweep.draw_part(seed)[0], refine=2)
+    result = solve(random_parts.draw_part(seed)[0], refine=2)
     assert result.settings["linear_solver"] == "multigrid"
 
 
 @pytest.mark.parametrize("seed", [5, 12])
 def test_a_part_in_other_units(seed):
     def objective(units):
-        problem, _ = sweep.draw_part(seed, refine=1, units=units)
-        unit, _, length, _ = sweep.PART_UNITS[units]
+        problem, _ = random_parts.draw_part(seed, refine=1, units=units)
+        unit, _, length, _ = random_parts.PART_UNITS[units]
         result = solve(problem, refine=1)
         assert result.multiplier_mass > 0
         return result.discrete_objective / (unit**2 * length**problem.mesh.topological_dimension)
 
-    assert [objective(units) for units in sweep.PART_UNITS] == approx([objective("plain")] * 6, rel=1e-5)
+    assert [objective(units) for units in random_parts.PART_UNITS] == approx([objective("plain")] * 6, rel=1e-5)
 
 
 def test_a_second_solve_reuses_the_search_space():

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import sweep
+import random_parts
 from conftest import CHECKOUT
 from firedrake import Constant, FacetNormal, Function, FunctionSpace, TrialFunction, UnitSquareMesh
 from ufl import exp, ln, pi, sin, sqrt
@@ -22,14 +22,14 @@ def hill(x):
 
 @pytest.mark.parametrize("seed", [*range(24), 70])
 def test_a_random_feasible_problem_converges(seed):
-    problem, _ = sweep.draw(seed)
+    problem, _ = random_parts.draw(seed)
     assert fdal.solve(problem, refine=1).optimality["passed"]
 
 
 @pytest.mark.parametrize("units", ["small", "large", "kelvin", "millimetres", "tiny part"])
 def test_the_answer_does_not_depend_on_the_units(units):
-    plain, scaled = (fdal.solve(sweep.draw(9, units=name)[0], refine=1) for name in ("plain", units))
-    unit, _, length = sweep.UNITS[units]
+    plain, scaled = (fdal.solve(random_parts.draw(9, units=name)[0], refine=1) for name in ("plain", units))
+    unit, _, length = random_parts.UNITS[units]
     assert plain.multiplier_mass > 0
     assert scaled.objective == pytest.approx(plain.objective * (unit * length) ** 2, rel=1e-6)
 

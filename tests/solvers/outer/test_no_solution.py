@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import sweep
+import random_parts
 from conftest import CHECKOUT
 from firedrake import COMM_WORLD, Mesh
 from firedrake.mesh import plex_from_cell_list
@@ -97,7 +97,7 @@ def test_a_heater_between_two_limits(refine):
 
 @pytest.mark.parametrize("seed", [100, 101, 102, 103, 107, 118])
 def test_a_random_infeasible_part_says_so(seed):
-    problem, _ = sweep.draw_part(seed, feasible=False)
+    problem, _ = random_parts.draw_part(seed, feasible=False)
     result = failure(problem, refine=2)
     assert result.status == "infeasible"
     assert ("certificate" if system_of(problem).linear else "verdict is local") in result.message
@@ -105,7 +105,7 @@ def test_a_random_infeasible_part_says_so(seed):
 
 @pytest.mark.parametrize("seed", [76, 186, 199])
 def test_another_start_finds_the_feasible_branch(seed):
-    assert fdal.solve(sweep.draw(seed)[0], refine=2, verbose=False).status == "converged"
+    assert fdal.solve(random_parts.draw(seed)[0], refine=2, verbose=False).status == "converged"
 
 
 @pytest.mark.parametrize(

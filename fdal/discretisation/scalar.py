@@ -1,16 +1,24 @@
-"""Solves with Lᵀ = Kᵀ + reaction alone, to round-off at every node, for the proofs that a problem has no solution."""
+"""Solves with Lᵀ = Kᵀ + reaction alone: roughly for the scales, and to round-off at every node for the proofs that a
+problem has no solution.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from fdal.discretisation.system import System
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere
-from fdal.solvers.linear.grids import is_small
+
+if TYPE_CHECKING:
+    from fdal.discretisation.system import System
 
 _MOST_REFINEMENTS = 10
-_ITERATIVE = {"ksp_type": "fgmres", "ksp_rtol": 1e-8, "ksp_max_it": 200, "pc_type": "gamg", "pc_gamg_threshold": 0.02}
+_REFINEMENT_ACCURACY = 1e-8
+_ITERATIVE = {"ksp_type": "fgmres", "ksp_max_it": 200, "pc_type": "gamg", "pc_gamg_threshold": 0.02}
 _DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
@@ -30,18 +38,26 @@ class ScalarSolver:
         self._pinned = pinned
         self._matrix = system.adjoint_stiffness.copy()
         self._matrix.setDiagonal(sparse.as_vec(system.stiffness_diagonal + reaction, system.comm))
-        self._options = OptionsManager(_DIRECT if is_small(system) else _ITERATIVE, "certificate_")
+        self._options = OptionsManager(_DIRECT if system.is_small else _ITERATIVE, "certificate_")
         self._free = sparse.decoupled(self._matrix, pinned, sparse.diagonal(self._matrix))
         self._ksp = PETSc.KSP().create(system.comm)
         self._ksp.setOperators(self._free)
         self._options.set_from_options(self._ksp)
 
-    def __enter__(self) -> "ScalarSolver":
+    def __enter__(self) -> ScalarSolver:
         return self
 
     def __exit__(self, *_: object) -> None:
         for held in (self._ksp, self._free, self._matrix):
             held.destroy()
+
+    def approximate(self, load: Array, rtol: float) -> Array:
+        """One solve, for a load that is 0 on the pinned nodes. Its result is not checked."""
+        comm, q = self._matrix.comm.tompi4py(), np.zeros(len(load))
+        self._ksp.setTolerances(rtol=rtol)
+        with self._options.inserted_options():
+            self._ksp.solve(sparse.as_vec(load, comm), sparse.as_vec(q, comm))
+        return q
 
     @np.errstate(all="ignore")
     def solve(self, load: Array, pinned_values: Array, tolerance: float) -> Array:
@@ -54,9 +70,7 @@ class ScalarSolver:
             residual[np.abs(residual) <= tolerance * sizes_of_terms(self._matrix, q)] = 0
             if not anywhere(comm, residual):
                 break
-            step = np.zeros(len(q))
-            with self._options.inserted_options():
-                self._ksp.solve(sparse.as_vec(residual, comm), sparse.as_vec(step, comm))
+            step = self.approximate(residual, _REFINEMENT_ACCURACY)
             if anywhere(comm, ~np.isfinite(step)):
                 break
             q += step * ~self._pinned

@@ -1,0 +1,206 @@
+"""The sizes of y, J and each unknown of the control, from the data alone. Every tolerance is relative to these.
+
+They come from the linearised PDE, L = K + m |d_y|, at a constant state that the data name. One solve, Lᵀz = m / volume,
+gives each node's influence z: the rise in the mean of y for a unit load there. So |B|ᵀz is the response to every
+unknown of the control at once, whatever its unit, and whether diffusion, a reaction or a Robin condition holds y back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdal.discretisation.control import Control
+from fdal.discretisation.sampling import HUGE
+from fdal.discretisation.scalar import ScalarSolver
+from fdal.model.settings import STATE_ROUND_OFF
+from fdal.runtime import sparse
+from fdal.runtime.parallel import Array, maxima, totals
+
+if TYPE_CHECKING:
+    from fdal.discretisation.system import System
+
+_SHIFT = 1e-6  # Of the diffusion: a reaction that makes L regular where no boundary condition holds y.
+_ACCURACY = 1e-3  # Of z.
+_LEAST_SPREAD = 1e-3  # Of `state`: even a constant y counts as varying by this much.
+_IDLE = 1e-2  # Of `cost_unit`: the pull that stands in for a cost of the state where there is none.
+_AT_AIM = 1e-6  # The share that stands in for it where there is one, since y may end exactly at its aim.
+
+
+class Response(NamedTuple):
+    """The constant state at which the PDE is linearised, and z. One mesh's serves all the finer ones."""
+
+    reference: float
+    influence: Array
+
+    def prolonged(self, prolongation: PETSc.Mat) -> Response:
+        return self._replace(influence=sparse.multiply(prolongation, self.influence))
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    state: float  # How far y has to move, or will move without control.
+    level: float  # How far y is from 0, which sets its round-off.
+    diffusion: float  # The source per volume that moves y by 1 across the domain: about a / diameter².
+    conductance: float  # The source per volume that raises the mean of y by 1.
+    cost_unit: float  # What it costs per volume to move y by 1.
+    layer: float  # The volume of the limited nodes over their place's size: 1 in a region, a thickness on a face.
+    pull: float  # The same for the whole domain, so that moving y by δ costs about pull δ².
+    is_tracking: bool  # Whether the state has a cost of its own.
+    _control: Control
+    _influence: Array
+
+    @property
+    def cost(self) -> float:
+        """The size of J."""
+        return self.pull * self.state**2
+
+    @property
+    def penalty(self) -> float:
+        """The unit of ρ, and of μ over y."""
+        return self.cost_unit * self.layer
+
+    @cached_property
+    def control(self) -> Array:
+        """For each unknown, the change that would move the mean of y by `state` if all had its response."""
+        return self.state / (self._control.size * _responses(self._control, self._influence))
+
+    @cached_property
+    def control_step(self) -> Array:
+        """The same for the solver's steps.
+
+        Shaping y takes more than raising its mean, if the body is nearly insulated. And no step should cost more than
+        the cheapest way to move y does, or than J's own size.
+        """
+        control, step = self._control, self.control * (1 + self.diffusion / self.conductance)
+        most = max(self.cost, control.cost_of_moving(step)) / control.size
+        slopes = control.steepest_slopes
+        with np.errstate(divide="ignore"):  # The root of curvature u² + slope u = most.
+            return np.minimum(step, 2 * most / (slopes + np.sqrt(slopes**2 + 4 * control.curvature * most)))
+
+    def spread(self, state_range: float) -> float:
+        """What an error of y is measured against: its range, which must not vanish where the answer is a constant."""
+        return max(state_range, _LEAST_SPREAD * self.state)
+
+    def transport(self, spread: float) -> float:
+        """A source per volume that changes y by no more than `spread`, however it is spread out."""
+        return min(self.diffusion, self.conductance) * spread
+
+    def idle_slope(self, spread: float) -> float:
+        """Gives the adjoint equation a scale where it may have no terms at all. It must not grow as y runs off."""
+        return (_AT_AIM if self.is_tracking else _IDLE) * self.cost_unit * min(spread, self.state)
+
+    def negligible_cost(self, spread: float, tol: float) -> float:
+        """The cost of missing the best y by its tolerance. A J of 0 can be had no more exactly."""
+        return self.pull * max(tol * min(spread, self.state), STATE_ROUND_OFF * self.level) ** 2
+
+    def in_proportion(self, sizes: Array, u: Array) -> Array:
+        """These sizes of the unknowns, grown alike if this control has outgrown them."""
+        return sizes * max(self._control.total(np.abs(u) / sizes) / self._control.size, 1)
+
+
+@np.errstate(all="ignore")
+def response_of(system: System) -> Response:
+    def misfit(constant: float) -> float:
+        (residual,) = totals(system.comm, np.abs(_residual_at_rest(system, constant)))
+        return residual if np.isfinite(residual) else np.inf
+
+    reference = min(_named_constants(system), key=misfit)
+    slopes = np.nan_to_num(np.abs(system.reaction(system.constant_state(reference))[1]), nan=0, posinf=0)
+    shift = slopes + 2 * np.maximum(-system.exchange, 0) + _SHIFT * system.diffusion * system.mass
+    load = system.mass / system.volume
+    with ScalarSolver(system, shift, ~system.free) as solver:
+        influence = solver.approximate(load * system.free, _ACCURACY)
+    # No node has less than it would with its neighbours held at 0. That also gives a size to those on a fixed wall.
+    return Response(reference, np.fmax(np.abs(influence), load / (system.stiffness_diagonal + shift)))
+
+
+@np.errstate(all="ignore")
+def scales_of(system: System, response: Response) -> Scales:
+    control, diffusion, (reference, influence) = system.control, system.diffusion, response
+    conductance = 1 / totals(system.comm, system.mass * influence)[0]
+    state = _distance_to_go(system, response, diffusion) or _distance_to_a_stop(system, response)
+    cost_unit, (pull,) = system.state_cost.mean_pull, totals(system.comm, system.state_cost.pull)
+    if not (is_tracking := cost_unit > 0):
+        push = state / (control.size * _responses(control, influence))
+        (slope,) = totals(system.comm, np.abs(system.state_cost.slope(system.constant_state(reference))[0]))
+        pull = (control.cost_of_moving(push) + slope * state) / state**2 or system.volume
+        cost_unit = pull / system.volume
+    volume, size = totals(system.comm, system.mass[system.constrained > 0], system.constrained)
+    layer = volume / size if size else 1
+    return Scales(
+        state, abs(reference) + state, diffusion, conductance, cost_unit, layer, pull, is_tracking, control, influence
+    )
+
+
+def cost_round_off(system: System, y: Array, p: Array, d_y: Array) -> float:
+    """What the round-off of the state equation is worth in J."""
+    transport = np.finfo(float).eps * system.stiffness_diagonal * np.abs(y - system.offset(y))
+    nodal = STATE_ROUND_OFF * (np.abs(system.row_sums) + np.abs(d_y)) * np.abs(y)
+    return totals(system.comm, np.abs(p) * (transport + nodal))[0]
+
+
+def _named_constants(system: System) -> list[float]:
+    """The mean of the aim within the bounds, that of the fixed values, 0, and without an aim the tightest bounds."""
+    cost, (lower, upper) = system.state_cost, system.state_bounds
+    aims, pull, given, count = totals(
+        system.comm, cost.pull * np.clip(cost.aim, lower, upper), cost.pull, system.fixed_values, len(system.fixed)
+    )
+    highest, lowest = maxima(system.comm, lower, -upper)
+    means = [total / weight for total, weight in [(aims, pull), (given, count)] if weight]
+    return [*means, 0.0, *(bound for bound in (highest, -lowest) if abs(bound) < HUGE and not pull)]
+
+
+def _residual_at_rest(system: System, constant: float) -> Array:
+    """Of the state equation beyond its round-off, for a constant y and the admissible control that is nearest to 0."""
+    y, control = system.constant_state(constant), system.control
+    forcing = control.forcing(np.clip(0 * control.mass, *control.bounds))
+    d, d_y, _ = system.reaction(y)
+    residual = system.transported(y) + d - forcing - system.load
+    round_off = STATE_ROUND_OFF * abs(constant) * (np.abs(system.row_sums) + np.abs(d_y))
+    return residual * (system.free & ~(np.abs(residual) <= round_off))
+
+
+def _responses(control: Control, influence: Array) -> Array:
+    """The rise in the mean of y for a unit of each unknown, over its mass. One without an effect takes the mean."""
+    responses = control.gross_pressure(influence)
+    return np.where(responses > 0, responses, control.total(responses) / control.size or 1)
+
+
+def _distance_to_go(system: System, response: Response, diffusion: float) -> float:
+    """From the reference state: the furthest of the aim, the bounds that it breaks, the fixed values and rest."""
+    cost, (reference, influence) = system.state_cost, response
+    residual = np.nan_to_num(np.abs(_residual_at_rest(system, reference)), nan=0, posinf=0)
+    misses = cost.pull * (np.clip(cost.aim, *system.state_bounds) - reference) ** 2
+    miss, pull, drift, load = totals(system.comm, misses, cost.pull, influence * residual, residual)
+    y = system.constant_state(reference)
+    # A nearly insulated body would drift without end, but the control holds its level, and only its shape is left.
+    drift = min(drift, load / (diffusion * system.volume))
+    distance = max(
+        np.sqrt(miss / (pull or 1)), drift, *maxima(system.comm, np.abs(system.overshoot(y)), np.abs(y - reference))
+    )
+    return distance if distance > STATE_ROUND_OFF * abs(reference) else 0
+
+
+def _distance_to_a_stop(system: System, response: Response) -> float:
+    """For a y that is at rest and at its aim, so that only a price moves it: how far it goes until something stops it.
+
+    If nothing does, the problem has no size at all, and the least J is 0 or −∞ in any unit.
+    """
+    control, cost, (reference, influence) = system.control, system.state_cost, response
+    per_unit = control.size * _responses(control, influence)
+    (pull,), slopes = totals(system.comm, cost.pull), control.steepest_slopes
+    stops = [
+        *(bound - reference for bound in system.state_bounds),
+        *(per_unit * np.where(np.abs(bound) < HUGE, bound, 0) for bound in control.bounds),
+        per_unit * (control.budget or 0) / control.size,
+        (cost.aim - reference) * (cost.pull > 0),
+        control.size * slopes * per_unit / (pull * per_unit**2 + control.size * control.curvature),
+    ]
+    distances = [np.abs(np.ravel(stop)) for stop in stops]
+    nearest = -max(maxima(system.comm, *(-d[d > STATE_ROUND_OFF * abs(reference)] for d in distances)))
+    return nearest if nearest < HUGE else abs(reference) or 1

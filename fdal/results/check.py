@@ -1,0 +1,59 @@
+"""The optimality check as the outer loop calls it, before it may call a point converged."""
+
+from typing import Any, NamedTuple
+
+from firedrake import Constant
+
+from fdal.discretisation.data import Data
+from fdal.model.settings import Settings
+from fdal.results.answer import Answer, Residuals
+from fdal.results.optimality import optimality_report
+from fdal.runtime.timing import Stopwatch
+from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.newton.subproblem import Point
+from fdal.solvers.outer.algorithm import Outcome
+
+
+class Checked(NamedTuple):
+    answer: Answer
+    residuals: Residuals
+    report: dict[str, Any]
+
+
+class OptimalityCheck:
+    """Keeps what it found for the last point, so that the summary need not assemble the forms again."""
+
+    def __init__(self, settings: Settings, stopwatch: Stopwatch) -> None:
+        self._settings, self._stopwatch = settings, stopwatch
+        self._last: tuple[Point, Checked] | None = None
+
+    def objection(self, data: Data, linear: Solvers, outcome: Outcome) -> str | None:
+        """Why this outcome is no answer, if it is none."""
+        with self._stopwatch.phase("report"):
+            self._last = outcome.point, self._check(data, outcome, linear)
+        report = self._last[1].report
+        figures = [f"{name} is {report[name]:.2g}, above {report['limits'][name]:.2g}" for name in report["failures"]]
+        return f"the answer fails its optimality check: {'; '.join(figures)}" if figures else None
+
+    def take(self, data: Data, outcome: Outcome) -> Checked:
+        """For the outcome that a mesh ended with."""
+        last, self._last = self._last, None
+        return last[1] if last and last[0] is outcome.point else self._check(data, outcome, None)
+
+    def forget(self) -> None:
+        self._last = None
+
+    def _check(self, data: Data, outcome: Outcome, linear: Solvers | None) -> Checked:
+        system, answer = outcome.point.system, answer_of(data, outcome, last=True)
+        residuals = Residuals.of(data, system, answer)
+        return Checked(answer, residuals, optimality_report(data, system, answer, residuals, self._settings, linear))
+
+
+def answer_of(data: Data, outcome: Outcome, last: bool = False) -> Answer:
+    point, function = outcome.point, data.level.function
+    u = point.u * (point.system.control.mass > 0)
+    control = [Constant(setting) for setting in u] if data.problem.actuators else function(u, "control")
+    mu = point.sharpened_multiplier() if last and outcome.status == "converged" else point.mu_bar
+    return Answer(
+        function(point.y, "state"), control, function(point.p, "adjoint"), function(mu, "multiplier"), u, point.toll
+    )

@@ -1,0 +1,106 @@
+"""Ipopt's J for a problem on one rank, solved as tightly as Ipopt can."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+from scipy.sparse import diags_array
+from scipy.sparse.linalg import factorized
+
+import fdal
+from fdal.discretisation.assembly import discretise
+from fdal.discretisation.data import Data
+from fdal.meshes.hierarchy import Hierarchy, Level
+from fdal.runtime import sparse
+from fdal.studies.benchmark.ipopt import transcribe
+
+OPTIONS = {
+    "tol": 1e-10,
+    "constr_viol_tol": 1e-11,
+    "acceptable_tol": 1e-8,
+    "bound_relax_factor": 0,
+    "max_iter": 500,
+    "print_level": 0,
+    "sb": "yes",
+}
+TRIES = [{}, {"mu_strategy": "adaptive", "tol": 1e-9, "perturb_always_cd": "yes"}]
+REFINEMENTS = 4
+NEGLIGIBLE = 1e-11  # Of the volume: a J that is 0 for all purposes, in plain units.
+
+
+class Cost(NamedTuple):
+    value: float
+    size: float  # Of its terms.
+    negligible: float
+
+
+class Draw(NamedTuple):
+    problem: fdal.Problem
+    description: str
+    status: str  # What it must end as.
+    least_cost: Callable[[], Cost | None]  # By Ipopt, in the problem's unit. None if Ipopt fails.
+
+
+class Finest(NamedTuple):
+    base: object
+    level: Level
+
+
+def finest_level(mesh, refine):
+    return Finest(mesh, deque(Hierarchy(mesh, refine), maxlen=1)[0])
+
+
+class LinearEquation:
+    """The states of a linear problem, by SciPy."""
+
+    def __init__(self, problem, finest):
+        self.data = Data(problem, finest.level)
+        self.system = system = discretise(self.data)
+        self.wall = (self.data.controlled.mass > 0) & problem.has_dirichlet_control
+        self._free = system.free & ~self.wall
+        matrix = sparse.own_rows(system.stiffness) + diags_array(system.reaction(np.zeros(system.nodes))[1])
+        self._solve = factorized(matrix.tocsr()[self._free][:, self._free].tocsc())
+
+    def state(self, u):
+        """For a Dirichlet control, u is y on its wall."""
+        system, y = self.system, np.where(self.data.fixed, self.data.fixed_values, 0)
+        y, supply = np.where(self.wall, u if self.wall.any() else 0, y), system.load + system.control.forcing(u)
+        for _ in range(REFINEMENTS):
+            y[self._free] -= self._solve((system.transported(y) + system.reaction(y)[0] - supply)[self._free])
+        return y
+
+
+def least_cost(problem, finest, unit, unknown_units=None):
+    """Times `unit`. `unknown_units` gives the size of each of the control's unknowns from the System, where those are not 1."""
+    system = discretise(Data(problem, finest.level))
+    equation = LinearEquation(problem, finest) if system.linear else None
+    program, _, bounds, scale = transcribe(system)
+    control, nodes = system.control, system.nodes
+    sizes = np.ones(program["x"].shape[0])
+    if unknown_units:
+        sizes[nodes:] = np.tile(unknown_units(system)[control.movable], len(control.branches))
+    bounds |= {side: bounds[side] / sizes for side in ("lbx", "ubx")}
+    unknowns, factor = casadi.MX.sym("z", len(sizes)), casadi.MX.sym("factor")
+    cost, rows = casadi.Function("plain", [program["x"]], [program["f"], program["g"]])(sizes * unknowns)
+    scaled = {"x": unknowns, "p": factor, "f": factor * scale * cost, "g": rows}
+    solvers = [casadi.nlpsol("peer", "ipopt", scaled, {"ipopt": OPTIONS | more, "print_time": False}) for more in TRIES]
+
+    # Ipopt's tolerance is absolute, so a second solve scales J by the size that the first found.
+    first, size, found = np.zeros(len(sizes)), system.volume, None
+    for _ in range(2):
+        answers = ((solver(x0=first, p=nodes / size, **bounds), solver.stats()["success"]) for solver in solvers)
+        if not (answer := next((answer for answer, success in answers if success), None)):
+            return found
+        x = sizes * np.ravel(answer["x"])
+        u = sum(control.minimisers(np.zeros(nodes))[0])
+        u[control.movable] = x[nodes:].reshape(len(control.branches), -1).sum(axis=0)
+        y = x[:nodes]
+        if equation:  # On a thin part, Ipopt's tolerance for the equations is worth too much in J.
+            y = equation.state(y if equation.wall.any() else u)
+        earlier, size, value = size, system.cost_size(y, u), sum(map(np.sum, system.cost(y, u)))
+        found = Cost(unit * value, unit * size, unit * NEGLIGIBLE * system.volume)
+        if 0.1 < (size := max(size, 1e-6 * system.volume)) / earlier < 10:
+            break
+    return found

@@ -29,6 +29,7 @@ class OptimalityCheck:
 
     def objection(self, data: Data, linear: Solvers, outcome: Outcome) -> str | None:
         """Why this outcome is no answer, if it is none."""
+        linear.rest()
         with self._stopwatch.phase("report"):
             self._last = outcome.point, self._check(data, outcome, linear)
         report = self._last[1].report

@@ -13,28 +13,33 @@ For a nonlinear PDE both concern the quadratic model at the answer, without any 
 The gradients come from the assembled forms. Nothing here uses the solver's scales or its stopping tests.
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from fdal.discretisation.control import Actuators
+from fdal.discretisation.control import Field
 from fdal.discretisation.nodal import Values
 from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.system import System
 from fdal.results.answer import Answer, Residuals
 from fdal.runtime import sparse
-from fdal.runtime.parallel import Array, maxima, totals
+from fdal.runtime.parallel import Array, anywhere, maxima, totals
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.selection import Solvers
 
 DUALITY, DECREMENT = "duality gap", "Newton decrement"
 
-_ACCURACY = 0.05  # Of the Newton step. The gap needs only its first digit.
-_NODAL_SHARE = 0.25  # Of the resolution: the most that the values may add one by one, beside the Newton decrement.
+_ACCURACY = 0.05  # Of a linear solve. The gap needs only its first digit.
+_NODAL_SHARE = 0.25  # Of the resolution: the most that the values may add one by one, beside what a solve finds.
 _THRESHOLDS = np.logspace(0, -12, 13)  # Of that share. One of them parts the two kinds of value.
 # H is singular where the optimum is not unique. So a change of y by this many times its size costs one resolution.
 _HORIZON = 1e4
+# Multigrid needs a finite matrix. So the roughest change of a field costs this share of what it does through y.
+_ROUGHEST = 1e-4
 
 
 class Gap(NamedTuple):
@@ -42,136 +47,199 @@ class Gap(NamedTuple):
     method: str
 
 
-class _Quadratics:
-    """The Lagrangian in each of some bounded values by itself: gradient · δ + curvature δ²/2."""
-
-    @np.errstate(all="ignore")
-    def __init__(self, value: Array, gradient: Array, curvature: Values, lower: Values, upper: Values) -> None:
-        self.gradient, self.curvature = gradient, curvature
-        bound, size = np.where(gradient > 0, lower, upper), np.abs(gradient)
-        self._room = np.where(np.abs(bound) < HUGE, np.sign(gradient) * (value - bound), np.inf)
-        self._width = upper - lower
-        self._stopped = self._room * curvature < size
-        # How far each can lower the Lagrangian. One that is beyond its bound counts with what it must give back.
-        fall = np.where(self._stopped, (size - curvature * self._room / 2) * self._room, size**2 / (2 * curvature))
-        self.fall = np.where(gradient == 0, 0, np.abs(fall))
-
-    @np.errstate(all="ignore")
-    def for_newton(self, threshold: float, reach: Values) -> tuple[Array, Array]:
-        """The gradient of the values that can gain more than `threshold`, and the curvature of all.
-
-        Each of the others that a bound stops has the multiplier z = |gradient|, and the curvature z / distance as in a
-        primal-dual method. The distance is at least `reach`, so a step that ends that bound's hold shows in full.
-        """
-        small = self.fall <= threshold
-        held = np.abs(self.gradient) / np.maximum(self._room, np.minimum(reach, self._width))
-        return np.where(small, 0, self.gradient), self.curvature + np.where(small & self._stopped, held, 0)
-
-
+@np.errstate(all="ignore")
 def optimality_gap(
     system: System, answer: Answer, residuals: Residuals, linear: Solvers | None, resolution: float
 ) -> Gap:
-    """The first figure that is within `resolution`, or else the least. Without `linear`, it is the duality gap."""
-    y, p, mu = (field.dat.data_ro for field in (answer.state, answer.adjoint, answer.multiplier))
-    lagrangian = _Lagrangian(system, y, answer.unknowns, p, answer.toll, residuals, mu)
-    best = Gap(lagrangian.duality_gap(), DUALITY)
-    if best.value > resolution:  # Where no constraint costs anything, as at J = 0, the best multipliers are 0.
-        unconstrained = Residuals(residuals.state, -system.state_cost.slope(y)[0])
-        best = min(
-            best, Gap(_Lagrangian(system, y, answer.unknowns, 0 * p, 0, unconstrained, 0).duality_gap(), DUALITY)
-        )
-    if best.value > resolution and linear:
-        best = min(best, Gap(lagrangian.newton_gap(linear, resolution), DECREMENT))
+    """The first figure that is within `resolution`, or else the least. Without `linear`, it makes no solve."""
+    best = Gap(np.inf, DUALITY)
+    for gap in _figures(system, answer, residuals, linear, resolution):
+        best = gap if gap.value < best.value else best
+        if best.value <= resolution:
+            break
     return best
 
 
+def _figures(
+    system: System, answer: Answer, residuals: Residuals, linear: Solvers | None, resolution: float
+) -> Iterator[Gap]:
+    """Each bounds the gap by itself. The cheapest comes first."""
+    y, p, mu = (field.dat.data_ro for field in (answer.state, answer.adjoint, answer.multiplier))
+    u, gradient = answer.unknowns, -(residuals.adjoint + system.constrained * mu)
+    lagrangian = _Lagrangian(system, y, u, residuals.state, p, answer.toll, gradient)
+    yield Gap(lagrangian.duality_gap(), DUALITY)
+
+    # Where no constraint costs anything, as at J = 0, the best multipliers are 0.
+    (cost_slope,) = system.state_cost.slope(y)
+    yield Gap(_Lagrangian(system, y, u, residuals.state, 0 * p, 0, cost_slope).duality_gap(), DUALITY)
+    if not linear:
+        return
+
+    # A better p takes away the gradients in y that make the gap infinite, if each control can bear the change.
+    threshold, control = lagrangian.threshold(resolution), system.control
+    if isinstance(control, Field) and (control.curvature or not anywhere(system.comm, np.isinf(control.open_bounds))):
+        load = lagrangian.state.unabsorbed(threshold)
+        with suppress(LinearSolveError):
+            linear.prepare(Blocks(lagrangian.d_y, 0 * y, 0 * y), 1)
+            better = p + linear.solve(0 * y, load, _ACCURACY)[1]
+            yield Gap(
+                _Lagrangian(system, y, u, residuals.state, better, answer.toll, gradient - load).duality_gap(), DUALITY
+            )
+
+    model = _FieldModel if isinstance(control, Field) else _ActuatorModel
+    with suppress(LinearSolveError):
+        yield Gap(model(lagrangian, threshold, resolution).gap(linear), DECREMENT)
+
+
+class _Quadratics:
+    """The Lagrangian in each of some bounded values by itself: gradient · δ + curvature δ²/2.
+
+    `fall` is how far each can lower it. One that is beyond its bound counts with what it must give back.
+    """
+
+    def __init__(self, value: Array, gradient: Array, curvature: Values, lower: Values, upper: Values) -> None:
+        self.gradient, self.curvature, self._bounds = gradient, curvature, (lower, upper)
+        bound, size = np.where(gradient > 0, lower, upper), np.abs(gradient)
+        self._room = np.where(np.abs(bound) < HUGE, np.sign(gradient) * (value - bound), np.inf)
+        self._stopped = self._room * curvature < size
+        fall = np.where(self._stopped, (size - curvature * self._room / 2) * self._room, size**2 / (2 * curvature))
+        self.fall = np.where(gradient == 0, 0, np.abs(fall))
+
+    def unabsorbed(self, threshold: float) -> Array:
+        """The gradient of the values whose fall is above `threshold`."""
+        return np.where(self.fall <= threshold, 0, self.gradient)
+
+    def held_curvature(self, threshold: float, reach: Values) -> Array:
+        """With z / distance for the others that a bound stops, as in a primal-dual method with z = |gradient|.
+
+        The distance is at least `reach` or the width, so a step that ends a bound's hold shows in full.
+        """
+        distance = np.maximum(self._room, np.minimum(reach, self._bounds[1] - self._bounds[0]))
+        return self.curvature + np.where((self.fall <= threshold) & self._stopped, np.abs(self.gradient) / distance, 0)
+
+
 class _Lagrangian:
-    """At one point. With a kink in its cost, u is the sum of a part on each side of 0."""
+    """At (y, u), for these multipliers and the gradient in y that they give. u has a part on each branch."""
 
-    @np.errstate(all="ignore")
     def __init__(
-        self, system: System, y: Array, u: Array, p: Array, toll: float, residuals: Residuals, mu: Values
+        self, system: System, y: Array, u: Array, residual: Array, p: Array, toll: float, gradient: Array
     ) -> None:
-        self._system, self._y, self._residual, control = system, y, residuals.state * system.free, system.control
-        _, self._d_y, d_yy = system.reaction(y)
+        self.system, self.y, self.residual, control = system, y, residual * system.free, system.control
+        _, d_y, d_yy = system.reaction(y)
+        self.d_y = np.where(system.free, d_y, 0)
         curvature = system.state_cost.curvature(y)[0] - p * np.where(np.isfinite(d_yy), d_yy, 0)
-        gradient = -(residuals.adjoint + system.constrained * mu) * system.free
-        self._state = _Quadratics(y, gradient, np.maximum(curvature, 0) * system.free, *system.state_bounds)
+        self.state = _Quadratics(y, gradient * system.free, curvature.clip(min=0) * system.free, *system.state_bounds)
 
-        pressure, self._controls = control.pressure(p) + toll, []
+        pressure, self.controls = control.pressure(p) + toll, []
         for slope, lower, upper, _ in control.branches:
             part = np.clip(u, lower, upper)
             gradient = control.mass * (control.curvature * part + slope + pressure) * (lower < upper)
-            self._controls.append(_Quadratics(part, gradient, control.mass * control.curvature, lower, upper))
+            self.controls.append(_Quadratics(part, gradient, control.mass * control.curvature, lower, upper))
 
         # Without their signs, these also bound what J owes to a constraint that is not quite met.
         unspent = 0 if control.budget is None else control.budget - control.total(u)
-        self._by_constraints = abs(totals(system.comm, p * self._residual)[0]) + abs(toll * unspent)
+        self.by_constraints = abs(totals(system.comm, p * self.residual)[0]) + abs(toll * unspent)
 
     def duality_gap(self) -> float:
-        return _or_infinite(self._by_constraints + self._falls_within(np.inf)[0])
+        return self.by_constraints + self.falls_within(np.inf)[0]
 
-    def _falls_within(self, *thresholds: float) -> list[float]:
-        falls = [values.fall for values in (self._state, *self._controls)]
-        return totals(self._system.comm, *([fall[~(fall > most)].sum() for fall in falls] for most in thresholds))
+    def falls_within(self, *thresholds: float) -> list[float]:
+        """For each threshold, the sum of the falls that are not above it."""
+        falls = [values.fall for values in (self.state, *self.controls)]
+        return totals(self.system.comm, *([fall[~(fall > most)].sum() for fall in falls] for most in thresholds))
 
-    @np.errstate(all="ignore")
-    def newton_gap(self, linear: Solvers, resolution: float) -> float:
-        """The values that gain least count one by one, and the others by their Newton decrement."""
+    def threshold(self, resolution: float) -> float:
+        """The largest fall that may count by itself."""
         thresholds = _NODAL_SHARE * resolution * _THRESHOLDS
-        sums = list(zip(thresholds, self._falls_within(*thresholds), strict=True))
-        threshold, nodal = next((pair for pair in sums if pair[1] <= thresholds[0]), sums[-1])
-        try:
-            decrement, dp = self._decrement(linear, threshold, resolution)
-        except LinearSolveError:
+        fitting = np.array(self.falls_within(*thresholds)) <= thresholds[0]
+        return float(max(thresholds[fitting], default=0))
+
+
+class _NewtonModel(ABC):
+    """The quadratic model on the linearised equation, for the gradients whose falls are above the threshold."""
+
+    def __init__(self, lagrangian: _Lagrangian, threshold: float, resolution: float) -> None:
+        self._lagrangian, self._threshold, self._resolution = lagrangian, threshold, resolution
+        system, state = lagrangian.system, lagrangian.state
+        self._system = system
+        self._reach = reach = np.float64(max(maxima(system.comm, np.abs(lagrangian.y), np.abs(system.state_cost.aim))))
+        self._own_rows = system.stiffness_diagonal + np.abs(lagrangian.d_y)
+        # About what it costs to move y by its size.
+        self._cost = max(reach * totals(system.comm, np.abs(state.gradient) + state.curvature * reach)[0], resolution)
+        self._gradient = state.unabsorbed(threshold)
+        self._hessian = state.held_curvature(threshold, reach)
+        self._hessian += resolution * system.mass / system.volume / (_HORIZON * reach) ** 2
+
+    def gap(self, linear: Solvers) -> float:
+        """The roots of the falls and of the decrement add, as the norms of two gradients do."""
+        lagrangian, comm = self._lagrangian, self._system.comm
+        if not 0 < self._reach < np.inf:
             return np.inf
-        (by_residual,) = totals(self._system.comm, dp * self._residual)
-        return _or_infinite(self._by_constraints + abs(by_residual) + (np.sqrt(nodal) + np.sqrt(decrement)) ** 2)
+        mobility, slope, without_y = self._joined_branches()
+        decrement, dp = self._decrement(linear, mobility, slope)
+        (falls,), (by_residual,) = lagrangian.falls_within(self._threshold), totals(comm, dp * lagrangian.residual)
+        return lagrangian.by_constraints + abs(by_residual) + (np.sqrt(falls) + np.sqrt(decrement + without_y)) ** 2
 
-    def _decrement(self, linear: Solvers, threshold: float, resolution: float) -> tuple[float, Array]:
-        """With the step in p. `reach` is the size of y, and for u a change that moves its own nodes that far."""
-        system, control, zero = self._system, self._system.control, np.zeros(len(self._y))
-        reach = max(maxima(system.comm, np.abs(self._y), np.abs(system.state_cost.aim)))
-        if not 0 < reach < np.inf:
-            return np.inf, zero
-        shares, own_rows = system.mass / system.volume, system.stiffness_diagonal + np.abs(self._d_y)
-        gradient, hessian = self._state.for_newton(threshold, reach)
-        hessian = hessian + resolution * shares * system.free / (_HORIZON * reach) ** 2
+    @abstractmethod
+    def _nodal_steps(self) -> tuple[Array, float]:
+        """What moves y by its size at an unknown's own nodes, if their neighbours are held, and the least it costs.
 
-        effects = control.size * control.gross_pressure(shares / own_rows)
-        control_reach = reach / np.where(effects > 0, effects, control.total(effects) / control.size)
-        mobility, slope, decrement = self._control_model(threshold, control_reach, resolution)
-        blocks = Blocks(self._d_y * system.free, control.coupling(mobility), hessian)
-        linear.prepare(blocks, self._adjoint_weight(reach, resolution), balanced=True)
-        if isinstance(control, Actuators):
-            dy, dp, du = linear.solve_with_settings(zero, gradient, -mobility * slope, _ACCURACY)
-            decrement += abs(totals(system.comm, gradient * dy)[0] + control.total(slope * du)) / 2
-            return decrement, dp
-        # A change of p at its own node takes away each control's gradient, and leaves one in y.
-        shift = np.where(slope != 0, -slope / control.pressure(zero + 1), 0)
-        gradient = gradient - (sparse.multiply(system.adjoint_stiffness, shift) + self._d_y * shift) * system.free
-        dy, dp = linear.solve(zero, gradient, _ACCURACY)
-        return decrement + abs(totals(system.comm, gradient * dy)[0]) / 2, dp + shift
+        That cost keeps the matrix finite where u has no curvature.
+        """
 
-    def _adjoint_weight(self, reach: float, resolution: float) -> float:
-        """For the linear solver's norm: the terms of the state equation over those of the adjoint, as y moves."""
-        system, state = self._system, self._state
-        sinks, slopes = totals(system.comm, np.abs(self._d_y), np.abs(state.gradient) + state.curvature * reach)
-        return (system.diffusion * system.volume + sinks) * reach / max(slopes, resolution / reach)
+    @abstractmethod
+    def _decrement(self, linear: Solvers, mobility: Array, slope: Array) -> tuple[float, Array]:
+        """With the step in p."""
 
-    def _control_model(self, threshold: float, reach: Array, resolution: float) -> tuple[Array, Array, float]:
-        """The inverse curvature and the gradient of u over its mass, and what u can gain without changing y."""
-        control, parts = self._system.control, []
-        for values, branch in zip(self._controls, control.branches, strict=True):
-            gradient, curvature = values.for_newton(threshold, reach)
-            curvature = curvature + resolution * control.mass / (control.size * reach**2)
-            moves = (control.mass > 0) & (branch.lower < branch.upper)
-            parts.append(np.where(moves, [control.mass / curvature, gradient / control.mass], 0))
+    def _joined_branches(self) -> tuple[Array, Array, float]:
+        """u's inverse curvature and its gradient, both for a unit mass, and what it can gain without changing y."""
+        control, (steps, least_cost), parts, alone = self._system.control, self._nodal_steps(), [], 0.0
+        for values, branch in zip(self._lagrangian.controls, control.branches, strict=True):
+            curvature = values.held_curvature(self._threshold, steps) / control.mass
+            curvature += least_cost / (control.size * steps**2)
+            moves = control.acts & (branch.lower < branch.upper)
+            parts.append(np.where(moves, [1 / curvature, values.unabsorbed(self._threshold) / control.mass], 0))
+            alone += values.fall[~control.acts & (values.fall > self._threshold)].sum()
         mobilities, slopes = np.stack(parts, axis=1)
         mobility = mobilities.sum(axis=0)
-        slope = np.where(control.acts & (mobility > 0), (mobilities * slopes).sum(axis=0) / mobility, 0)
-        return mobility, slope, control.total((mobilities * (slopes - slope) ** 2).sum(axis=0)) / 2
+        slope = np.where(mobility > 0, (mobilities * slopes).sum(axis=0) / mobility, 0)
+        between_branches = control.mass * (mobilities * (slopes - slope) ** 2).sum(axis=0) / 2
+        return mobility, slope, sum(totals(control.comm, alone, between_branches))
+
+    def _prepare(self, linear: Solvers, mobility: Array) -> None:
+        """In a norm that weighs the adjoint equation by the state equation's terms over its own."""
+        system, d_y = self._system, self._lagrangian.d_y
+        conductance = system.diffusion * system.volume + totals(system.comm, np.abs(d_y))[0]
+        blocks = Blocks(d_y, system.control.coupling(mobility), self._hessian * system.free)
+        linear.prepare(blocks, conductance * self._reach**2 / self._cost, balanced=True)
 
 
-def _or_infinite(gap: float) -> float:
-    return float(gap) if np.isfinite(gap) else np.inf
+class _ActuatorModel(_NewtonModel):
+    def _nodal_steps(self) -> tuple[Array, float]:
+        system = self._system
+        effects = system.control.gross_pressure(system.mass / system.volume / self._own_rows)
+        return self._reach / effects, self._resolution / _HORIZON**2
+
+    def _decrement(self, linear: Solvers, mobility: Array, slope: Array) -> tuple[float, Array]:
+        system, gradient = self._system, self._gradient
+        self._prepare(linear, mobility)
+        dy, dp, du = linear.solve_with_settings(0 * gradient, gradient, -mobility * slope, _ACCURACY)
+        return abs(totals(system.comm, gradient * dy)[0] + system.control.total(slope * du)) / 2, dp
+
+
+class _FieldModel(_NewtonModel):
+    def _nodal_steps(self) -> tuple[Array, float]:
+        effects = np.abs(self._system.control.forcing(1 / self._own_rows))
+        return self._reach / effects, _ROUGHEST * self._cost
+
+    def _decrement(self, linear: Solvers, mobility: Array, slope: Array) -> tuple[float, Array]:
+        """A change of p at its own node takes away each control's gradient, and leaves one in y."""
+        system, d_y = self._system, self._lagrangian.d_y
+        dp = np.where(slope != 0, -slope / system.control.pressure(np.ones(len(d_y))), 0)
+        gradient = (self._gradient - sparse.multiply(system.adjoint_stiffness, dp) - d_y * dp) * system.free
+        (at_most,) = totals(system.comm, gradient**2 / self._hessian / 2)  # If the equation held y back nowhere.
+        if at_most <= _NODAL_SHARE**2 * self._resolution:
+            return at_most, dp
+        self._prepare(linear, mobility)
+        dy, further = linear.solve(0 * gradient, gradient, _ACCURACY)
+        return abs(totals(system.comm, gradient * dy)[0]) / 2, dp + further

@@ -34,6 +34,7 @@ class Cost(NamedTuple):
     value: float
     size: float  # Of its terms.
     negligible: float
+    doubt: float  # What Ipopt's residual is worth in it.
 
 
 class Draw(NamedTuple):
@@ -65,11 +66,23 @@ class LinearEquation:
 
     def state(self, u):
         """For a Dirichlet control, u is y on its wall."""
-        system, y = self.system, np.where(self.data.fixed, self.data.fixed_values, 0)
-        y, supply = np.where(self.wall, u if self.wall.any() else 0, y), system.load + system.control.forcing(u)
+        system, y = self.system, self.data.fixed_values * self.data.fixed
+        y, supply = np.where(self.wall, u, y) if self.wall.any() else y, system.load + system.control.forcing(u)
         for _ in range(REFINEMENTS):
             y[self._free] -= self._solve((system.transported(y) + system.reaction(y)[0] - supply)[self._free])
         return y
+
+
+def confirms(problem, result):
+    """Whether SciPy's state for the result's control keeps the limits, and gives its J. On one rank."""
+    equation = LinearEquation(problem, finest_level(problem.mesh, result.settings["refine"]))
+    system, u = (
+        equation.system,
+        np.array([*result.actuators.values()]) if result.actuators else result.control.dat.data_ro,
+    )
+    y = equation.state(result.state.dat.data_ro if equation.wall.any() else u)
+    error, size = np.abs(y - result.state.dat.data_ro).max(), np.abs(y - system.state_cost.aim).max()
+    return system.linear and error <= 1e-6 * size and result.max_violation <= 1e-6 * size
 
 
 def least_cost(problem, finest, unit, unknown_units=None):
@@ -99,8 +112,9 @@ def least_cost(problem, finest, unit, unknown_units=None):
         y = x[:nodes]
         if equation:  # On a thin part, Ipopt's tolerance for the equations is worth too much in J.
             y = equation.state(y if equation.wall.any() else u)
+        own = float(answer["f"]) * size / nodes
         earlier, size, value = size, system.cost_size(y, u), sum(map(np.sum, system.cost(y, u)))
-        found = Cost(unit * value, unit * size, unit * NEGLIGIBLE * system.volume)
+        found = Cost(unit * value, unit * size, unit * NEGLIGIBLE * system.volume, unit * abs(value - own))
         if 0.1 < (size := max(size, 1e-6 * system.volume)) / earlier < 10:
             break
     return found

@@ -13,7 +13,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from firedrake import COMM_SELF
+from firedrake import COMM_SELF, assemble, ds
 from firedrake.petsc import PETSc
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
@@ -34,8 +34,12 @@ def draw_part(seed, refine, feasible=True):
         return random_parts.draw_part(seed, feasible, refine, wider=seed % 2 == 1, **options)
 
     def least_cost():
-        unit, _, length, _ = next(units for name, units in random_parts.PART_UNITS.items() if f", {name}," in text)
-        return plain_cost(drawn(units="plain", comm=COMM_SELF)[0], refine, unit, length)
+        unit, zero, length, _ = next(units for name, units in random_parts.PART_UNITS.items() if f", {name}," in text)
+        cost = plain_cost(drawn(units="plain", comm=COMM_SELF)[0], refine, unit, length)
+        if cost and problem.has_dirichlet_control:  # Its price is also paid on the zero of y.
+            paid = problem.price * zero * assemble(1 * ds(problem.control_boundary, domain=problem.mesh))
+            return cost._replace(value=cost.value + paid, size=cost.size + abs(paid))
+        return cost
 
     problem, text = drawn()
     return peer.Draw(problem, text, "converged" if feasible else "infeasible", least_cost)
@@ -80,10 +84,12 @@ def judged(draw, result):
         return NO_PEER, 0
     excess, allowed = result.discrete_objective - least.value, AGREEMENT * least.size + least.negligible
     share = excess / allowed * AGREEMENT
+    if excess < -allowed and peer.confirms(draw.problem, result):  # Ipopt stopped short, at its absolute tolerance.
+        return NO_PEER, 0
     if abs(excess) > allowed:
         is_local = not result.global_minimum["verdict"].startswith("global") and abs(share) > 1e-3
         return (OTHER_MINIMUM if is_local else WRONG_J), share
-    return (WRONG_GAP if excess > result.optimality_gap + allowed / 100 else RIGHT), share
+    return (WRONG_GAP if excess > result.optimality_gap + least.doubt + allowed / 100 else RIGHT), share
 
 
 def main():

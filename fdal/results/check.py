@@ -13,6 +13,8 @@ from fdal.solvers.linear.selection import Solvers
 from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.outer.algorithm import Outcome
 
+_FADING = "the flows may balance only as y goes to infinity, so J may have no least value"
+
 
 class Checked(NamedTuple):
     answer: Answer
@@ -34,6 +36,7 @@ class OptimalityCheck:
             self._last = outcome.point, self._check(data, outcome, linear)
         report = self._last[1].report
         figures = [f"{name} is {report[name]:.2g}, above {report['limits'][name]:.2g}" for name in report["failures"]]
+        figures += [_FADING] * ("imbalance" in report["failures"])
         return f"the answer fails its optimality check: {'; '.join(figures)}" if figures else None
 
     def take(self, data: Data, outcome: Outcome) -> Checked:

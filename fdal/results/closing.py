@@ -95,6 +95,7 @@ def _trust(summary: Summary) -> Rows:
     solver = summary["settings"]["linear_solver"]
     yield "on this mesh", f"{steps} and {summary['linear_iterations']} linear steps ({solver})"
     yield "optimality check", "passed" if optimality["passed"] else "failed: " + ", ".join(optimality["failures"])
+    yield "optimality gap", _gap(summary)
     yield from _minimum(summary["second_order"], summary["global_minimum"])
     if (stability := summary["stability"]) and stability["feedback"] != 0:
         yield "stability", f"{stability['verdict']} ({stability['reason']})"
@@ -105,6 +106,12 @@ def _trust(summary: Summary) -> Rows:
     phases = ", ".join(f"{name} {value:.1f}" for name, value in seconds.items() if name != "total")
     yield "time", f"{seconds['total']:.1f} s ({phases})"
     yield "peak memory", f"{summary['peak_memory_mb']:.0f} MB"
+
+
+def _gap(summary: Summary) -> str:
+    if (gap := summary["optimality_gap"]) is None:
+        return ""
+    return f"J is within {gap:.1e} of the least on this mesh ({summary['optimality']['gap_method']})"
 
 
 def _minimum(local: dict[str, Any] | None, overall: dict[str, Any] | None) -> Rows:

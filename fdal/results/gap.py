@@ -38,8 +38,9 @@ _NODAL_SHARE = 0.25  # Of the resolution: the most that the values may add one b
 _THRESHOLDS = np.logspace(0, -12, 13)  # Of that share. One of them parts the two kinds of value.
 # H is singular where the optimum is not unique. So a change of y by this many times its size costs one resolution.
 _HORIZON = 1e4
+_NARROW = 1e-6  # Of its reach: a value that has less room than this is as good as fixed.
 # Multigrid needs a finite matrix. So the roughest change of a field costs this share of what it does through y.
-_ROUGHEST = 1e-4
+_ROUGHEST = 1e-6
 
 
 class Gap(NamedTuple):
@@ -114,7 +115,7 @@ class _Quadratics:
 
         The distance is at least `reach` or the width, so a step that ends a bound's hold shows in full.
         """
-        distance = np.maximum(self._room, np.minimum(reach, self._bounds[1] - self._bounds[0]))
+        distance = np.maximum(self._room, np.clip(self._bounds[1] - self._bounds[0], _NARROW * reach, reach))
         return self.curvature + np.where((self.fall <= threshold) & self._stopped, np.abs(self.gradient) / distance, 0)
 
 

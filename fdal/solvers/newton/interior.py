@@ -34,7 +34,7 @@ _SMALLEST_GAP = 1e-18  # Over J.
 _NEAR_THE_END = 1e-4  # The relative gap and residual from which negative curvature counts.
 _ACCURACY = 0.05  # Of the answer's residuals, as a share of what the optimality check allows.
 
-_SNAP = 0.01  # Of `tol`, times its scale: a control that does not follow p is put on a bound that is this near.
+_SNAP = 1  # Of `tol`, times its scale: a control that does not follow p is put on a bound that is this near.
 
 _PREDICTOR_FORCING = 0.2  # The relative tolerances of the two linear solves of a step.
 _CORRECTOR_FORCING = 0.02

@@ -4,11 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from fdal.meshes.hierarchy import Level
 from fdal.model.settings import Settings
+from fdal.runtime.parallel import Array
 from fdal.solvers.events import Iterate, Listener
 from fdal.solvers.newton.semismooth import Newton
 from fdal.solvers.newton.subproblem import Point, Subproblem
+from fdal.solvers.newton.unbounded import cancelling_at_a_profit
 from fdal.solvers.outer.algorithm import Objection, Outcome, augmented_lagrangian
 from fdal.solvers.outer.fences import better_start
 from fdal.solvers.outer.solvability import without_solution
@@ -32,6 +36,9 @@ def solve_level(
         point = Point(Subproblem(system, start.mu, start.rho), start.y, start.p)
         return Outcome("infeasible", point, start, reason, guides=False)
 
+    if (mix := cancelling_at_a_profit(system.control)) is not None:
+        return _unbounded_if_feasible(level, newton, start, mix, listener)
+
     outcome = attempt(start)
     if not (guess or system.linear or settings.paper or outcome.status == "interrupted"):
         outcome = _back_from_straying(level, newton, attempt, outcome, listener)
@@ -49,6 +56,25 @@ def solve_level(
     if not system.linear and outcome.status in ("infeasible", "max_iterations") and outcome.status != coarser_status:
         return _from_other_starts(attempt, outcome, settings, listener)
     return outcome
+
+
+def _unbounded_if_feasible(level: Level, newton: Newton, start: Iterate, mix: Array, listener: Listener) -> Outcome:
+    """Without its prices the problem has a least J, and the same feasible points."""
+    control = newton.system.control
+    free_of_charge = replace(control, branches=[branch._replace(slope=0 * branch.slope) for branch in control.branches])
+    other = Newton(replace(newton.system, control=free_of_charge), newton.linear, newton.settings, listener)
+    outcome = augmented_lagrangian(level, other, start, listener)
+    if outcome.status != "converged":
+        return outcome
+    numbers = " and ".join(str(index + 1) for index in np.flatnonzero(mix))
+    reason = (
+        f"J has no least value: the actuators {numbers} can cancel each other's effect at a profit, and no bound "
+        "stops them. Bound their settings, or give a positive alpha"
+    )
+    point = Point(
+        replace(outcome.point.subproblem, system=newton.system), outcome.point.y, outcome.point.p, outcome.point.u
+    )
+    return replace(outcome, status="unbounded", point=point, reason=reason, guides=False)
 
 
 def _back_from_straying(level: Level, newton: Newton, attempt: Attempt, first: Outcome, listener: Listener) -> Outcome:
@@ -70,6 +96,8 @@ def _from_other_starts(attempt: Attempt, first: Outcome, settings: Settings, lis
         if outcome.status in ("converged", "interrupted"):
             return outcome
         steps = outcome.iterate.steps
+        if outcome.point.measures.suffice(settings):  # It failed only the check, so a feasible point was found.
+            return outcome
         if outcome.status == "infeasible" and outcome.point.measures.violation < best.point.measures.violation / 2:
             best = outcome
     return best

@@ -34,7 +34,7 @@ class Cost(NamedTuple):
     value: float
     size: float  # Of its terms.
     negligible: float
-    doubt: float  # What Ipopt's residual is worth in it.
+    doubt: float  # The correction for Ipopt's residual, which is only of first order.
 
 
 class Draw(NamedTuple):
@@ -86,9 +86,8 @@ def confirms(problem, result):
 
 
 def least_cost(problem, finest, unit, unknown_units=None):
-    """Times `unit`. `unknown_units` gives the size of each of the control's unknowns from the System, where those are not 1."""
+    """Times `unit`. `unknown_units` gives the size of each of the control's unknowns, where those are not 1."""
     system = discretise(Data(problem, finest.level))
-    equation = LinearEquation(problem, finest) if system.linear else None
     program, _, bounds, scale = transcribe(system)
     control, nodes = system.control, system.nodes
     sizes = np.ones(program["x"].shape[0])
@@ -98,7 +97,12 @@ def least_cost(problem, finest, unit, unknown_units=None):
     unknowns, factor = casadi.MX.sym("z", len(sizes)), casadi.MX.sym("factor")
     cost, rows = casadi.Function("plain", [program["x"]], [program["f"], program["g"]])(sizes * unknowns)
     scaled = {"x": unknowns, "p": factor, "f": factor * scale * cost, "g": rows}
-    solvers = [casadi.nlpsol("peer", "ipopt", scaled, {"ipopt": OPTIONS | more, "print_time": False}) for more in TRIES]
+    solvers = [
+        casadi.nlpsol(
+            "peer", "ipopt", scaled, {"ipopt": OPTIONS | more, "print_time": False, "show_eval_warnings": False}
+        )
+        for more in TRIES
+    ]
 
     # Ipopt's tolerance is absolute, so a second solve scales J by the size that the first found.
     first, size, found = np.zeros(len(sizes)), system.volume, None
@@ -109,12 +113,12 @@ def least_cost(problem, finest, unit, unknown_units=None):
         x = sizes * np.ravel(answer["x"])
         u = sum(control.minimisers(np.zeros(nodes))[0])
         u[control.movable] = x[nodes:].reshape(len(control.branches), -1).sum(axis=0)
-        y = x[:nodes]
-        if equation:  # On a thin part, Ipopt's tolerance for the equations is worth too much in J.
-            y = equation.state(y if equation.wall.any() else u)
-        own = float(answer["f"]) * size / nodes
-        earlier, size, value = size, system.cost_size(y, u), sum(map(np.sum, system.cost(y, u)))
-        found = Cost(unit * value, unit * size, unit * NEGLIGIBLE * system.volume, unit * abs(value - own))
+        # On a thin part, Ipopt's tolerance for the equations and the round-off of K are worth much in J.
+        y, multipliers = x[:nodes], np.ravel(answer["lam_g"])[: system.free.sum()] * size / nodes
+        residual = system.transported(y) + system.reaction(y)[0] - control.forcing(u) - system.load
+        earlier, size, correction = size, system.cost_size(y, u), multipliers @ residual[system.free]
+        value = sum(map(np.sum, system.cost(y, u))) + correction
+        found = Cost(*(unit * number for number in (value, size, NEGLIGIBLE * system.volume, abs(correction))))
         if 0.1 < (size := max(size, 1e-6 * system.volume)) / earlier < 10:
             break
     return found

@@ -84,8 +84,9 @@ def judged(draw, result):
         return NO_PEER, 0
     excess, allowed = result.discrete_objective - least.value, AGREEMENT * least.size + least.negligible
     share = excess / allowed * AGREEMENT
-    if excess < -allowed and peer.confirms(draw.problem, result):  # Ipopt stopped short, at its absolute tolerance.
-        return NO_PEER, 0
+    is_doubtful = abs(excess) < 3 * least.doubt or least.doubt > 100 * allowed
+    if (abs(excess) > allowed and is_doubtful) or (excess < -allowed and peer.confirms(draw.problem, result)):
+        return NO_PEER, 0  # It stopped short, at its absolute tolerance.
     if abs(excess) > allowed:
         is_local = not result.global_minimum["verdict"].startswith("global") and abs(share) > 1e-3
         return (OTHER_MINIMUM if is_local else WRONG_J), share

@@ -81,7 +81,7 @@ class AdaptiveMeshes:
     def _after_answer(self, data: Data, outcome: Outcome) -> None:
         point, answer, level = outcome.point, answer_of(data, outcome), data.level
         found = estimate(data, point.system, answer)
-        negligible = point.system.scales.negligible_cost(point.measures.spread, self._settings.tol)
+        negligible = point.system.scales.negligible_cost(self._settings.tol)
         self._record = {"objective": objective_of(data, answer), **_record_of(found, point)}
         records = [*(record for record in self._recorder.levels if record["level"] < level.number), self._record]
         bound, accuracy = error_bound(records, self._settings.tol, negligible), self._settings.accuracy_goal
@@ -108,7 +108,7 @@ class AdaptiveMeshes:
         if error <= accuracy * size:
             self._reached, self._stopped_by = True, "accuracy"
             return True
-        negligible = point.system.scales.negligible_cost(point.measures.spread, self._settings.tol)
+        negligible = point.system.scales.negligible_cost(self._settings.tol)
         reference = max(reference_cost(point), negligible / accuracy)
         if (error <= negligible or may_vanish(records)) and size + error <= accuracy * reference:
             self._reached, self._stopped_by = size + error <= negligible, "J near 0"

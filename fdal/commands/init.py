@@ -67,7 +67,7 @@ alpha = "(miss/strongest)^2"  # A smaller one follows the target more closely, w
 [state]                     # Leave out any bound that you do not need.
 upper = 0.8
 # lower = 0
-# region = "all"            # Where the bounds hold.
+# region = "all"            # Where the bounds hold. For a face: boundary = "top"
 
 [control]
 lower = "-strongest"

@@ -19,7 +19,7 @@ from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.scalar import ScalarSolver
 from fdal.model.settings import STATE_ROUND_OFF
 from fdal.runtime import sparse
-from fdal.runtime.parallel import Array, maxima, totals
+from fdal.runtime.parallel import Array, anywhere, maxima, totals
 
 if TYPE_CHECKING:
     from fdal.discretisation.system import System
@@ -94,9 +94,9 @@ class Scales:
         """Gives the adjoint equation a scale where it may have no terms at all. It must not grow as y runs off."""
         return (_AT_AIM if self.is_tracking else _IDLE) * self.cost_unit * min(spread, self.state)
 
-    def negligible_cost(self, spread: float, tol: float) -> float:
+    def negligible_cost(self, tol: float) -> float:
         """The cost of missing the best y by its tolerance. A J of 0 can be had no more exactly."""
-        return self.pull * max(tol * min(spread, self.state), STATE_ROUND_OFF * self.level) ** 2
+        return self.pull * max(tol * self.state, STATE_ROUND_OFF * self.level) ** 2
 
     def in_proportion(self, sizes: Array, u: Array) -> Array:
         """These sizes of the unknowns, grown alike if this control has outgrown them."""
@@ -189,7 +189,8 @@ def _distance_to_go(system: System, response: Response, diffusion: float) -> flo
 def _distance_to_a_stop(system: System, response: Response) -> float:
     """For a y that is at rest and at its aim, so that only a price moves it: how far it goes until something stops it.
 
-    If nothing does, the problem has no size at all, and the least J is 0 or −∞ in any unit.
+    If nothing moves it, or a bound holds it where it is, a distant stop says nothing. Then, as without any stop, the
+    problem has no size of its own, and a small one is the safe guess.
     """
     control, cost, (reference, influence) = system.control, system.state_cost, response
     per_unit = control.size * _responses(control, influence)
@@ -201,6 +202,10 @@ def _distance_to_a_stop(system: System, response: Response) -> float:
         (cost.aim - reference) * (cost.pull > 0),
         control.size * slopes * per_unit / (pull * per_unit**2 + control.size * control.curvature),
     ]
-    distances = [np.abs(np.ravel(stop)) for stop in stops]
-    nearest = -max(maxima(system.comm, *(-d[d > STATE_ROUND_OFF * abs(reference)] for d in distances)))
-    return nearest if nearest < HUGE else abs(reference) or 1
+    distances, round_off = [np.abs(np.ravel(stop)) for stop in stops], STATE_ROUND_OFF * abs(reference)
+    nearest = -max(maxima(system.comm, *(-d[d > round_off] for d in distances)))
+    y, rest = system.constant_state(reference), np.clip(0 * control.mass, *control.bounds)
+    is_priced = anywhere(system.comm, cost.slope(y)[0] * (cost.pull == 0) * system.free)
+    is_moved = is_priced or control.regret(rest, 0 * y, 0, 1.0) > 0
+    is_held = anywhere(system.comm, np.concatenate(distances[:2]) <= round_off)
+    return nearest if is_moved and not is_held and nearest < HUGE else min(nearest, abs(reference) or 1)

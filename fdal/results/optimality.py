@@ -46,7 +46,7 @@ def optimality_report(
     tolerance = settings.state_tolerance(spread, size)
     limit = settings.tol * (_PAPER_ALLOWANCE if settings.paper else 1)
     gap_limit = limit * totals(system.comm, system.cost_size(y, u))[0]
-    gap_limit += system.scales.negligible_cost(spread, settings.tol) + cost_round_off(system, y, p, reaction[1])
+    gap_limit += system.scales.negligible_cost(settings.tol) + cost_round_off(system, y, p, reaction[1])
     gap_limit += STATE_ROUND_OFF * size * multiplier_mass
     gap = optimality_gap(system, answer, residuals, linear, gap_limit)
     checks = {

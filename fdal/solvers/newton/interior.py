@@ -47,7 +47,7 @@ _SHORTENING = 0.8
 
 _PATIENCE = 12  # Steps without progress before the path is taken up again from a wider gap, with careful steps.
 _CYCLE = 3  # Careful steps without progress, after which those for a nonlinear PDE are halved.
-_CAREFUL_FORCING = 0.01  # A factor on the tolerances above.
+_CAREFUL_FORCING, _LEAST_FORCING = 0.01, 1e-6  # A factor on the tolerances above for each such return, and for all.
 _CAREFUL_ACCURACY = 0.5  # Round-off may be what stopped the progress.
 
 
@@ -64,6 +64,7 @@ class CentralPath:
         self._comm, self._prepare = system.comm, prepare
         self._barrier = Barrier(system, linear)
         self._careful = self._convex = False
+        self._forcing = 1.0  # A factor on the tolerances of the linear solves.
         self._last_outer: tuple[float, float] | None = None  # The violation before it, and its change of μ.
         point = Point(
             Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu, start.toll, provisional=True
@@ -175,7 +176,7 @@ class CentralPath:
         self._idle = 0 if halved.any() else self._idle + 1
         self._records = np.where(halved, present, self._records)
         if self._idle > _PATIENCE:
-            self._careful = True
+            self._careful, self._forcing = True, max(_CAREFUL_FORCING * self._forcing, _LEAST_FORCING)
             self._enter(self.point, min(self.relative_gap / _OUTER_FALL**2, COLD_GAP))
 
     def _step(self, least_gap: float) -> float:
@@ -186,9 +187,9 @@ class CentralPath:
         dropped = 2 * np.maximum(-hessian, 0) * convex  # With |H| the step descends, and stays of a sensible size.
         self._prepare(point, barrier.linearise(hessian + dropped))
         try:
-            predictor = barrier.direction(0, None, self._forcing(_PREDICTOR_FORCING))
+            predictor = barrier.direction(0, None, self._forcing * _PREDICTOR_FORCING)
             centring = self._centring(predictor, least_gap)
-            corrector = barrier.direction(centring * barrier.gap, predictor, self._forcing(_CORRECTOR_FORCING))
+            corrector = barrier.direction(centring * barrier.gap, predictor, self._forcing * _CORRECTOR_FORCING)
         except LinearSolveError:
             if convex or maxima(self._comm, -hessian)[0] <= 0:
                 raise
@@ -204,9 +205,6 @@ class CentralPath:
         self._earlier_violation = point.measures.violation
         self._unforeseen = 0 if point.system.linear else _unforeseen(point, self.point, dropped)
         return length
-
-    def _forcing(self, usual: float) -> float:
-        return usual * (_CAREFUL_FORCING if self._careful else 1)
 
     def _centring(self, predictor: Direction, least_gap: float) -> float:
         """The share of the gap that the corrector aims at."""

@@ -212,7 +212,7 @@ class Point:
     def is_settled(self, settings: Settings) -> bool:
         """Whether what is left of the state equation's residual has no bearing on J."""
         system, measures, (change,) = self.system, self.measures, totals(self.system.comm, self.p * self.state_residual)
-        allowed = settings.tol * measures.cost + system.scales.negligible_cost(measures.spread, settings.tol)
+        allowed = settings.tol * measures.cost + system.scales.negligible_cost(settings.tol)
         if abs(change) <= _SETTLED * allowed:
             return True
         is_round_off = abs(change) <= _SETTLED * cost_round_off(system, self.y, self.p, self.reaction[1])

@@ -62,7 +62,9 @@ def augmented_lagrangian(
 
         listener.step(step, Snapshot(level, newton.system, iterate, status))
         if status:
-            return Outcome(status, point, iterate, reason, guides=status not in ("newton_failed", "unbounded"))
+            # An interior method that ran out of steps has raised ρ far beyond use.
+            is_lost = status in ("newton_failed", "unbounded") or (status == "max_iterations" and bool(iterate.gap))
+            return Outcome(status, point, iterate, reason, guides=not is_lost)
         if reason:
             listener.note(f"{reason}; going on with a tolerance of {newton.settings.tol:.0e}")
         del point

@@ -146,6 +146,11 @@ def test_a_problem_that_nothing_moves_stays_at_rest():
     assert result.actuators["a"] == result.objective == 0
 
 
+def test_a_limit_that_holds_y_at_rest_is_kept_beside_a_far_bound():
+    result = solve(case("far-bound", control_bounds=(-1e20, 1e20), state_bounds=(None, 0)))
+    assert (result.state_min, result.state_max) == approx((0, 0), abs=1e-9)
+
+
 @pytest.mark.parametrize(
     ("changes", "count"),
     [({}, 1), ({"alpha": 0}, 1), ({"actuators": (), "control_bounds": (0, 100), "budget": 50}, 121)],

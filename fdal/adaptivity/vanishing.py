@@ -10,12 +10,13 @@ _SETTLED = 0.1  # A cost that changes by less than this share from one mesh to t
 
 
 def may_vanish(levels: Sequence[Record]) -> bool:
-    """Whether none of the last meshes could tell J from 0.
+    """Whether none of the last meshes could tell J from 0. One whose estimate is not confirmed cannot.
 
     A control whose cost has settled above 0 shows that J is merely small, since the state's cost is not negative.
     """
     known = estimated(levels)[-LEAST_MESHES:]
-    if len(known) < LEAST_MESHES or any(abs(level["objective"]) > level["error_estimate"] for level in known):
+    tells = [level.get("confirmed") and abs(level["objective"]) > level["error_estimate"] for level in known]
+    if len(known) < LEAST_MESHES or any(tells):
         return False
     coarse, fine = (level.get("control_cost", 0) for level in known[-2:])
     return not abs(fine - coarse) < _SETTLED * fine

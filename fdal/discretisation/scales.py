@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _SHIFT = 1e-6  # Of the diffusion: a reaction that makes L regular where no boundary condition holds y.
 _ACCURACY = 1e-3  # Of z.
+_OVERSHOOT = 3  # The way to rest is shortened by this factor, until the sinks change by less than it times the residual.
 _LEAST_SPREAD = 1e-3  # Of `state`: even a constant y counts as varying by this much.
 _IDLE = 1e-2  # Of `cost_unit`: the pull that stands in for a cost of the state where there is none.
 _AT_AIM = 1e-6  # The share that stands in for it where there is one, since y may end exactly at its aim.
@@ -110,8 +111,8 @@ def response_of(system: System) -> Response:
         return residual if np.isfinite(residual) else np.inf
 
     reference = min(_named_constants(system), key=misfit)
-    slopes = np.nan_to_num(np.abs(system.reaction(system.constant_state(reference))[1]), nan=0, posinf=0)
-    shift = slopes + 2 * np.maximum(-system.exchange, 0) + _SHIFT * system.diffusion * system.mass
+    shift = _reaction_slopes(system, reference) + 2 * np.maximum(-system.exchange, 0)
+    shift += _SHIFT * system.diffusion * system.mass
     load = system.mass / system.volume
     with ScalarSolver(system, shift, ~system.free) as solver:
         influence = solver.approximate(load * system.free, _ACCURACY)
@@ -123,7 +124,7 @@ def response_of(system: System) -> Response:
 def scales_of(system: System, response: Response) -> Scales:
     control, diffusion, (reference, influence) = system.control, system.diffusion, response
     conductance = 1 / totals(system.comm, system.mass * influence)[0]
-    state = _distance_to_go(system, response, diffusion) or _distance_to_a_stop(system, response)
+    state = float(_distance_to_go(system, response, diffusion) or _distance_to_a_stop(system, response))
     cost_unit, (pull,) = system.state_cost.mean_pull, totals(system.comm, system.state_cost.pull)
     if not (is_tracking := cost_unit > 0):
         push = state / (control.size * _responses(control, influence))
@@ -163,6 +164,20 @@ def _residual_at_rest(system: System, constant: float) -> Array:
     residual = system.transported(y) + d - forcing - system.load
     round_off = STATE_ROUND_OFF * abs(constant) * (np.abs(system.row_sums) + np.abs(d_y))
     return residual * (system.free & ~(np.abs(residual) <= round_off))
+
+
+def _reaction_slopes(system: System, reference: float) -> Array:
+    """|d_y|, or the secant's slope on the way to rest if that is steeper. y³ has no slope at 0, but holds y back."""
+    y, residual = system.constant_state(reference), _residual_at_rest(system, reference)
+    (d, d_y, _), (load,) = system.reaction(y), totals(system.comm, np.abs(residual))
+    slopes, distance = np.abs(d_y), load / (system.diffusion * system.volume)
+    while not system.linear and 0 < distance < np.inf:
+        change = np.abs(system.reaction(y - np.sign(residual) * distance)[0] - d)
+        if totals(system.comm, change)[0] <= _OVERSHOOT * load:
+            slopes = np.fmax(slopes, change / distance)
+            break
+        distance /= _OVERSHOOT
+    return np.nan_to_num(slopes, nan=0, posinf=0)
 
 
 def _responses(control: Control, influence: Array) -> Array:

@@ -303,6 +303,7 @@ def _plain(text: str) -> str:
 
 
 def _parse(value: Any) -> ast.expr:
+    value = float(value) if isinstance(value, float) else value  # NumPy's would be written as a call.
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         raise InputError(f"must be a number or an expression in quotes, not {value!r}")
     if not isinstance(value, str):

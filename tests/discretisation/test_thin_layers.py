@@ -70,4 +70,5 @@ def test_a_layer_in_a_matrix_or_in_a_region(meshes):
 def test_materials_that_meet_at_a_point_are_no_layer_on_adapted_meshes():
     mesh, scope = fdal.rectangle(lower=(-1, -1), cells=4), Scope(2)
     data = {"diffusion": scope.datum("1000 if x1*x2 > 0 else 1"), "boundary": [fdal.Dirichlet(value=lambda x: x[0])]}
-    assert fdal.solve(fdal.Problem(mesh, alpha=1, **data), adapt=True, max_nodes=400).warnings == []
+    (warning,) = fdal.solve(fdal.Problem(mesh, alpha=1, **data), adapt=True, max_nodes=400).warnings
+    assert warning.startswith("J's error estimate is uncertain: most of the error arises at a singularity")

@@ -308,3 +308,8 @@ def test_inf_serves_bounds_only(folder):
 def test_a_misspelt_shape_is_not_held_against_the_velocity(folder):
     found = mistakes(folder, 'domain.shape = "rectangel"\nequation.velocity = [1, 0]\nobjective.alpha = 1')
     assert [mistake.partition(":")[0] for mistake in found] == ["domain.shape"]
+
+
+def test_a_numpy_number_overrides_a_parameter():
+    problem = fdal.read_problem(CHECKOUT / "examples/press-platen.toml", parameters={"limit": np.float64(460.5)})
+    assert problem.parameters.values["limit"] == 460.5

@@ -30,9 +30,6 @@ _PROXIMAL = 1e-8
 # A bounded field gets this times the root of the relative gap. Its nodes near a switch would otherwise jump from bound
 # to bound, which hardly changes J, and keeps the residual from falling.
 _DAMPING = 0.02
-# With a budget it gets at least this, beside J over the square of its response's scale. The response to the toll is a
-# difference of numbers that are as much larger, and must keep some digits.
-_TOLL_PROXIMAL = 1e-11
 _TOLL_FORCING = 1e-2  # Of the step's own tolerance, for the response to the toll, which a step may take many times.
 _CANCELLATION = 5  # The most that the toll's step may undo, over what it leaves of the control's step.
 _MOST_TOLL_PASSES = 3
@@ -151,12 +148,7 @@ class Barrier:
             return 0
         chatters = isinstance(control, Field) and any(piece.sides for _, piece in self._controls)
         damping = max(_PROXIMAL * max(cost, scales.cost), chatters * _DAMPING * np.sqrt(self.gap * cost))
-        curvature = damping / scales.in_proportion(scales.control_step, self.point.u) ** 2
-        if self._toll:
-            curvature = np.maximum(
-                curvature, _TOLL_PROXIMAL * cost / scales.in_proportion(scales.control, self.point.u) ** 2
-            )
-        return curvature / control.size
+        return damping / (control.size * scales.in_proportion(scales.control_step, self.point.u) ** 2)
 
     def direction(self, gap: float, predictor: Direction | None, rtol: float) -> Direction:
         """The Newton step towards the central path's point with this gap."""

@@ -62,6 +62,14 @@ def test_a_reaction_that_outweighs_diffusion():
     assert result.discrete_objective == approx(0.005 / 1.01, rel=1e-6)
 
 
+def test_a_sink_that_has_no_slope_at_the_target():
+    """y³ = 1 + a/10¹², so the best setting is its lower bound, where y = ½."""
+    law = {"nonlinearity": lambda x, y: 1e12 * y**3, "source": 1e12, "target": 0}
+    result = solve(case("tissue", actuators=[fdal.Actuator("a", lower=-0.875e12)], **law))
+    assert result.discrete_objective == approx(0.3**2 / 8, rel=1e-6)
+    assert result.optimality["limits"]["gap"] < 1e-5 * result.discrete_objective
+
+
 @pytest.mark.parametrize("film", [1e2, 1e5, 1e8])
 def test_a_stiff_robin_condition(film):
     """y = x1 wall h/(1 + h), and the trapezoidal rule adds 1.44/12 of the cell size squared to J."""

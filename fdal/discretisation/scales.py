@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _SHIFT = 1e-6  # Of the diffusion: a reaction that makes L regular where no boundary condition holds y.
 _ACCURACY = 1e-3  # Of z.
-_OVERSHOOT = 3  # The way to rest is shortened by this factor, until the sinks change by less than it times the residual.
+_OVERSHOOT = 3  # The way to rest is cut by this factor until the sinks change by less than it times the residual.
 _LEAST_SPREAD = 1e-3  # Of `state`: even a constant y counts as varying by this much.
 _IDLE = 1e-2  # Of `cost_unit`: the pull that stands in for a cost of the state where there is none.
 _AT_AIM = 1e-6  # The share that stands in for it where there is one, since y may end exactly at its aim.

@@ -1,15 +1,21 @@
-"""The fields that a solve returns, and the residuals that the plain forms give for them."""
+"""The fields that a solve returns, and the residuals that the forms give for them."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 from firedrake import Constant, Function, TestFunction, assemble
 from ufl import Form
 from ufl.algorithms import expand_derivatives
 
 from fdal.discretisation import forms
 from fdal.discretisation.data import Data
+from fdal.discretisation.forms import Term
 from fdal.discretisation.literals import generic
+from fdal.discretisation.nodal import derivative, summed
+from fdal.discretisation.switches import depends_on
 from fdal.discretisation.system import System
+from fdal.meshes.hierarchy import Level
 from fdal.runtime.parallel import Array
 
 
@@ -31,15 +37,21 @@ class Residuals(NamedTuple):
     adjoint: Array
 
     @classmethod
+    @np.errstate(all="ignore")
     def of(cls, data: Data, system: System, answer: Answer) -> "Residuals":
-        state = assemble_by_place(
-            forms.state_equation(data, answer.state, answer.control, TestFunction(data.level.space))
-        )
-        adjoint = assemble_by_place(forms.adjoint_equation(data, *answer[:4]))
-        on_walls = (
-            system.constrained - data.constrained.mass
-        ) * answer.multiplier.dat.data_ro  # Of a Dirichlet control.
-        return cls(state, adjoint - on_walls)
+        """The transport is assembled anew, without K. The pointwise terms are evaluated at the nodes."""
+        (y, u, p, mu, *_), level, v = answer, data.level, TestFunction(data.level.space)
+        terms = forms.pointwise_terms(data, y, u)
+        state = assemble_by_place(forms.transport(data, y, v)) + summed(terms, level)
+        # A symmetric form needs no second kernel.
+        adjoint = assemble_by_place(forms.transport(data, *((p, v) if forms.is_symmetric(data) else (v, p))))
+        adjoint += p.dat.data_ro * _slope(terms, y, level) - _slope(forms.cost(data, y, u), y, level)
+        return cls(state, adjoint - system.constrained * mu.dat.data_ro)
+
+
+def _slope(terms: list[Term], y: Function, level: Level) -> Array:
+    in_y = [term for term in terms if depends_on(term.integrand, y)]
+    return summed([replace(term, integrand=derivative(term.integrand, y, 1)) for term in in_y], level)
 
 
 def assemble_by_place(form: Form) -> Any:

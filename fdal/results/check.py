@@ -23,7 +23,7 @@ class Checked(NamedTuple):
 
 
 class OptimalityCheck:
-    """Keeps what it found for the last point, so that the summary need not assemble the forms again."""
+    """Keeps what it found for the last point, so that the summary need not evaluate the forms again."""
 
     def __init__(self, settings: Settings, stopwatch: Stopwatch) -> None:
         self._settings, self._stopwatch = settings, stopwatch

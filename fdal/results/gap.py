@@ -10,7 +10,7 @@ their gradient g, for the Hessian H of the Lagrangian on the linearised equation
 
 For a nonlinear PDE both concern the quadratic model at the answer, without any negative curvature of single nodes.
 
-The gradients come from the assembled forms. Nothing here uses the solver's scales or its stopping tests.
+The gradients come from the forms. Nothing here uses the solver's scales or its stopping tests.
 """
 
 from abc import ABC, abstractmethod

@@ -13,6 +13,7 @@ from fdal.discretisation.data import Data
 from fdal.discretisation.pointwise import NotPointwise, Pointwise
 from fdal.meshes.hierarchy import base_level
 from fdal.model.settings import Settings
+from fdal.results.answer import Answer, Residuals
 from fdal.runtime.parallel import maxima, totals
 from fdal.solvers.events import Listener
 from fdal.solvers.linear.selection import Solvers
@@ -79,9 +80,14 @@ def some_point(data):
 def test_residuals_equal_the_forms(data):
     point, mesh, free = some_point(data), data.level.mesh, ~data.fixed
     y, u, p, mu = (data.level.function(values) for values in (point.y, point.u, point.p, point.mu_bar))
-    state = assemble(forms.state_equation(data, y, u, TestFunction(data.level.space)))
-    assert_close(point.state_residual, free * state.dat.data_ro, mesh)
-    assert_close(point.adjoint_residual, free * assemble(forms.adjoint_equation(data, y, u, p, mu)).dat.data_ro, mesh)
+    state = assemble(forms.state_equation(data, y, u, TestFunction(data.level.space))).dat.data_ro
+    adjoint = assemble(forms.adjoint_equation(data, y, u, p, mu)).dat.data_ro
+    of_the_check = Residuals.of(data, point.system, Answer(y, u, p, mu, point.u))
+    for solver, check, assembled in zip(
+        (point.state_residual, point.adjoint_residual), of_the_check, (state, adjoint), strict=True
+    ):
+        assert_close(solver, free * assembled, mesh)
+        assert_close(check, assembled, mesh)
     unconstrained = 0.3 - (point.p + data.level.points[:, 1] / 7) / 0.1
     assert_close(point.u, np.clip(unconstrained - np.clip(unconstrained, -0.1, 0.1), -2, 3), mesh)
 

@@ -14,8 +14,8 @@ from firedrake import Function
 from fdal.adaptivity.meshes import AdaptiveMeshes
 from fdal.meshes.capacity import check_refinement
 from fdal.meshes.hierarchy import Hierarchy
+from fdal.model.options import Options, check_values
 from fdal.model.problem import Problem
-from fdal.model.settings import Settings, check_values
 from fdal.results.check import OptimalityCheck, answer_of
 from fdal.results.presentation import Presentation
 from fdal.results.progress import Display
@@ -26,15 +26,15 @@ from fdal.runtime.errors import ConvergenceError, InputError, Mistake, suggestio
 from fdal.runtime.memory import release_memory
 from fdal.runtime.parallel import Comm, anywhere
 from fdal.runtime.timing import Stopwatch
+from fdal.solvers.cache import DiscretisationCache
 from fdal.solvers.events import Listener, Snapshot
-from fdal.solvers.outer.groundwork import Groundwork
-from fdal.solvers.outer.sequencing import Restart, Stage, sequence
+from fdal.solvers.sequencing import Restart, Stage, sequence
 from fdal.storage.recorder import Recorder
 from fdal.storage.warm import restart_from_result
 
 _FEW_NODES_PER_RANK = 20000  # Below this, messages outweigh work.
 
-Start = Callable[[int, Settings], Restart]  # For a solve whose finest level has this number.
+Start = Callable[[int, Options], Restart]  # For a solve whose finest level has this number.
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -135,63 +135,63 @@ def solve(
         InputError: For bad input.
         ConvergenceError: For any other failure. It carries the partial result.
     """
-    options = {name: value for name, value in locals().items() if name in vars(Settings()) and value is not None}
+    given_options = {name: value for name, value in locals().items() if name in vars(Options()) and value is not None}
     if not isinstance(problem, Problem):
         raise InputError.about("problem", f"must be an fdal.Problem, not {type(problem).__name__}")
     if not isinstance(start, Result | None):
         raise InputError.about("start", f"must be an fdal.Result, not {type(start).__name__}")
     job = Job(None if output is None else Path(output), fields, overwrite, checkpoint, resume, max_time, verbose)
-    return run(problem, options, job, Stopwatch(), partial(restart_from_result, start) if start else None)
+    return run(problem, given_options, job, Stopwatch(), partial(restart_from_result, start) if start else None)
 
 
 def run(
     problem: Problem,
-    options: Mapping[str, Any],
+    given_options: Mapping[str, Any],
     job: Job,
     stopwatch: Stopwatch,
     start: Start | None = None,
     hierarchy: Hierarchy | None = None,
-    groundwork: Groundwork | None = None,
+    cache: DiscretisationCache | None = None,
 ) -> Result:
     """`solve`, on a stopwatch that may have been running, and on meshes and groundwork that may have been made."""
-    settings, comm = Settings.from_options({**problem.defaults, **options}), problem.mesh.comm
+    options, comm = Options.from_mapping({**problem.defaults, **given_options}), problem.mesh.comm
     check_values({} if job.max_time is None else {"max_time": job.max_time}).report()
     job = replace(job, checkpoint=job.checkpoint or job.resume)
     if job.checkpoint and job.folder is None:
         raise InputError.about("output", "checkpoints need a folder")
-    problem.check_method(settings)
-    check_refinement(problem.mesh, settings.refine, settings.chosen_linear_solver == "direct", job.checkpoint)
-    if start is not None and settings.paper:
+    problem.check_method(options)
+    check_refinement(problem.mesh, options.refine, options.chosen_linear_solver == "direct", job.checkpoint)
+    if start is not None and options.paper:
         raise InputError.about("start", "the paper's method starts from zero; leave one of the two out")
     display = Display(comm, job.verbose)
     with stopwatch.phase("mesh"):
-        hierarchy = hierarchy or Hierarchy(problem.mesh, settings.refine)
+        hierarchy = hierarchy or Hierarchy(problem.mesh, options.refine)
 
     with (
         interruption.catching_signals() if job.checkpoint else nullcontext(),
         Recorder(job.folder, job.checkpoint, comm, display, stopwatch) as recorder,
     ):
-        restart = recorder.open(job.overwrite, job.resume, job.fields, hierarchy.finest, settings.adapt)
+        restart = recorder.open(job.overwrite, job.resume, job.fields, hierarchy.finest, options.adapt)
         if restart is None and start is not None:
-            restart = start(hierarchy.finest, settings)
-        listener, check = _listener(comm, job, recorder, display, stopwatch), OptimalityCheck(settings, stopwatch)
-        adaptive = AdaptiveMeshes(hierarchy, settings, restart, recorder) if settings.adapt else None
+            restart = start(hierarchy.finest, options)
+        listener, check = _listener(comm, job, recorder, display, stopwatch), OptimalityCheck(options, stopwatch)
+        adaptive = AdaptiveMeshes(hierarchy, options, restart, recorder) if options.adapt else None
         levels, review = (adaptive, adaptive.review) if adaptive else (hierarchy, None)
-        groundwork = groundwork or Groundwork()
+        cache = cache or DiscretisationCache()
         stages = sequence(
             problem,
             levels,
             hierarchy.finest,
-            settings,
+            options,
             listener,
             stopwatch,
             restart,
             review,
             check.objection,
-            groundwork,
+            cache,
         )
         with closing(stages), stopwatch.phase("report"):
-            result, snapshot, shown = _reported(stages, check, settings, job, recorder, adaptive)
+            result, snapshot, shown = _reported(stages, check, options, job, recorder, adaptive)
         result.summary.update(seconds=comm.bcast(stopwatch.seconds()), peak_memory_mb=peak_memory_mb(comm))
         with stopwatch.phase("output"):
             recorder.write_fields(result, snapshot, shown)
@@ -225,7 +225,7 @@ def _listener(comm: Comm, job: Job, recorder: Recorder, display: Display, stopwa
 def _reported(
     stages: Iterator[Stage],
     check: OptimalityCheck,
-    settings: Settings,
+    options: Options,
     job: Job,
     recorder: Recorder,
     adaptive: AdaptiveMeshes | None,
@@ -243,7 +243,7 @@ def _reported(
         del stage, answer  # Or they would outlive the making of the next mesh.
     shown = Presentation(stage.data, stage.linear.system, answer)
     adaptation = adaptive.report(record) if adaptive else None
-    result = build_result(stage, checked, shown, settings, recorder.history, recorder.levels, adaptation)
+    result = build_result(stage, checked, shown, options, recorder.history, recorder.levels, adaptation)
     result = replace(result, output=job.folder)
     return result, _snapshot(stage), [*result._fields, shown.active_controls()] if job.folder and job.fields else []
 

@@ -10,8 +10,8 @@ from scipy.sparse import diags_array
 from scipy.sparse.linalg import factorized
 
 import fdal
+from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
 from fdal.meshes.hierarchy import Hierarchy, Level
 from fdal.runtime import sparse
 from fdal.studies.benchmark.ipopt import transcribe

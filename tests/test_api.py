@@ -9,7 +9,7 @@ import pytest
 
 import fdal
 from fdal import pictures
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 
 pytestmark = pytest.mark.mpi
 
@@ -24,7 +24,7 @@ def test_each_argument_is_in_the_docstring(public):
 
 def test_solve_names_every_option_and_nothing_private():
     parameters = inspect.signature(fdal.solve).parameters
-    assert {field.name for field in fields(Settings)} <= set(parameters)
+    assert {field.name for field in fields(Options)} <= set(parameters)
     assert not [name for name, one in parameters.items() if name.startswith("_") or one.kind == one.VAR_KEYWORD]
     with pytest.raises(fdal.InputError, match="refin: unknown option; did you mean 'refine'"):
         fdal.solve(fdal.example(1, 2), refin=1)

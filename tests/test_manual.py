@@ -8,7 +8,7 @@ import pytest
 from conftest import CHECKOUT
 
 import fdal
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 
 
 def page(name):
@@ -44,5 +44,5 @@ def test_every_name_is_documented():
     assert missing(fdal.__all__, page("docs/python.md")) == []
     both = page("docs/python.md") + page("docs/problem-files.md")
     assert missing([field.name for field in fields(fdal.Problem)[1:]], both) == []
-    assert missing([field.name for field in fields(Settings)], page("docs/solvers.md")) == []
+    assert missing([field.name for field in fields(Options)], page("docs/solvers.md")) == []
     assert missing(fdal.solve(fdal.example(1)).summary, page("docs/output.md")) == []

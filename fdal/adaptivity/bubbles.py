@@ -20,10 +20,10 @@ from firedrake import (
 from firedrake.petsc import PETSc
 
 from fdal.adaptivity.bubble_solver import BubbleSolver
+from fdal.data.coefficients import Data
+from fdal.data.literals import generic
+from fdal.data.parts import Part
 from fdal.discretisation import forms
-from fdal.discretisation.data import Data
-from fdal.discretisation.literals import generic
-from fdal.discretisation.parts import Part
 from fdal.meshes.geometry import Geometry, tagged
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import facets_of, outer_facets

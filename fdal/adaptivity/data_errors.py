@@ -12,17 +12,17 @@ from firedrake import Constant, FacetNormal, Function
 from ufl import dot, grad, max_value, min_value
 
 from fdal.adaptivity.quadrature import moments
+from fdal.data.coefficients import Data
+from fdal.data.conditions import depends_on
+from fdal.data.literals import generic
+from fdal.data.parts import Part, Probe, centre
+from fdal.data.sampling import Sampler
 from fdal.discretisation import forms
 from fdal.discretisation.advection import upwind_diffusion
 from fdal.discretisation.assembly import control_terms, on_branch
 from fdal.discretisation.control import Control
-from fdal.discretisation.data import Data
 from fdal.discretisation.forms import Term
-from fdal.discretisation.literals import generic
 from fdal.discretisation.nodal import derivative, shares
-from fdal.discretisation.parts import Part, Probe, centre
-from fdal.discretisation.sampling import Sampler
-from fdal.discretisation.switches import depends_on
 from fdal.meshes.shortcut import cell_space
 from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, maxima
@@ -38,7 +38,7 @@ class Shares(NamedTuple):
     local: Array
 
 
-def pointwise_errors(data: Data, control: Control, answer: Answer, cutter: Sampler) -> Shares:
+def pointwise_errors(data: Data, control: Control, answer: Answer, exact_sampler: Sampler) -> Shares:
     """The terms as given, on their places as given and with the best control between the nodes, less what J has."""
     level, u = data.level, answer.control
     is_field = not (data.problem.actuators or data.problem.has_dirichlet_control)
@@ -47,7 +47,7 @@ def pointwise_errors(data: Data, control: Control, answer: Answer, cutter: Sampl
     signed = np.zeros(len(level.points))
     for part, integrand in exact_terms.items():
         for whole, indicator in data.places.as_given(part):
-            signed += moments(ufl.conditional(indicator, data.unsampled(integrand), 0), whole, cutter)
+            signed += moments(ufl.conditional(indicator, data.unsampled(integrand), 0), whole, exact_sampler)
     for part, integrand in _by_part(_costs(data.as_given(), answer, u)).items():
         signed -= moments(integrand, part)
 
@@ -71,8 +71,8 @@ def _prices(data: Data, answer: Answer, u: Any) -> list[Term]:
     y, p = answer.state, answer.adjoint
     terms = [Term(term.name, -p * term.integrand, term.part) for term in forms.sinks(data, y, u)]
     terms += [Term(term.name, -p * y * term.integrand, term.part) for term in forms.exchanges(data)]
-    if answer.toll and not data.problem.actuators:
-        terms.append(Term("the budget", Constant(answer.toll) * u, data.controlled))
+    if answer.budget_multiplier and not data.problem.actuators:
+        terms.append(Term("the budget", Constant(answer.budget_multiplier) * u, data.controlled))
     return terms
 
 
@@ -88,15 +88,15 @@ def _best_control(data: Data, control: Control, answer: Answer) -> Any:
     y, u, p, *_ = answer
     costs, sinks = control_terms(data, y, u)
     lagrangian = sum(term.integrand for term in costs) - p * sum(term.integrand for term in sinks)
-    pressure = np.abs(control.pressure(p.dat.data_ro)) + np.abs(control.branches[0].slope) + answer.toll
-    largest, steepest = maxima(control.comm, np.abs(answer.unknowns), pressure)
+    bt_p = np.abs(control.transpose(p.dat.data_ro)) + np.abs(control.branches[0].slope) + answer.budget_multiplier
+    largest, steepest = maxima(control.comm, np.abs(answer.unknowns), bt_p)
     reach = Constant(_REACH * largest)
     curvature = Constant(control.curvature or _SHARP * steepest / (largest or 1) or 1)
     lower, upper = (max_value(min_value(bound, reach), -reach) for bound in data.control_bounds)
     parts = []
     for branch in control.branches:
         slope = ufl.replace(derivative(on_branch(lagrangian, u, branch.sign), u, 1), {u: ufl.as_ufl(0)})
-        part = max_value(min_value(-(slope + Constant(answer.toll)) / curvature, upper), lower)
+        part = max_value(min_value(-(slope + Constant(answer.budget_multiplier)) / curvature, upper), lower)
         parts.append(part if len(control.branches) == 1 else branch.sign * max_value(branch.sign * part, 0))
     return sum(parts)
 
@@ -108,14 +108,14 @@ def upwind_errors(data: Data, answer: Answer) -> Array:
     return data.domain.load(dot(upwinding * grad(answer.state), grad(answer.adjoint)))
 
 
-def material_errors(data: Data, answer: Answer, cutter: Sampler) -> Array:
+def material_errors(data: Data, answer: Answer, exact_sampler: Sampler) -> Array:
     """Where materials meet inside cells. Along such a wall their conductivities add up, and across it their inverses.
 
     What is the same on both sides, the gradient along the wall and the flux across it, is a mean around each node.
     """
     level, domain = data.level, data.domain
     used = ufl.tr(data.diffusion) if data.diffusion.ufl_shape else data.diffusion
-    if not cutter.switches(given := data.unsampled(used)):
+    if not exact_sampler.level_sets(given := data.unsampled(used)):
         return np.zeros(len(level.points))
     used, given = (scalar / len(level.points.T) if data.diffusion.ufl_shape else scalar for scalar in (used, given))
     conductance, resistance = moments(used, domain), moments(1 / used, domain)
@@ -134,8 +134,8 @@ def material_errors(data: Data, answer: Answer, cutter: Sampler) -> Array:
     fluxes = [(gradient(field) * normal).sum(axis=0) / resistance for field in fields]
     slopes = [gradient(field, in_cells) / conductance for field in fields]
     along = (slopes[0] * slopes[1]).sum(axis=0) - np.prod([(slope * normal).sum(axis=0) for slope in slopes], axis=0)
-    more_resistance = moments(1 / given, domain, cutter) - resistance
-    more_conductance = moments(given, domain, cutter) - conductance
+    more_resistance = moments(1 / given, domain, exact_sampler) - resistance
+    more_conductance = moments(given, domain, exact_sampler) - conductance
     return more_resistance * fluxes[0] * fluxes[1] - more_conductance * along
 
 

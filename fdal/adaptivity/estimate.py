@@ -9,8 +9,8 @@ import numpy as np
 from fdal.adaptivity.bubbles import Bubbles, Edges, bulge
 from fdal.adaptivity.data_errors import material_errors, pointwise_errors, rim_errors, upwind_errors
 from fdal.adaptivity.violations import violation_errors
-from fdal.discretisation.data import Data
-from fdal.discretisation.parts import Part
+from fdal.data.coefficients import Data
+from fdal.data.parts import Part
 from fdal.discretisation.system import System
 from fdal.results.answer import Answer
 from fdal.results.presentation import Presentation
@@ -43,13 +43,13 @@ class Estimate:
 
 @np.errstate(all="ignore")
 def estimate(data: Data, system: System, answer: Answer) -> Estimate:
-    level, edges, cutter = data.level, Edges(data.level), data.sampler.cutter()
+    level, edges, exact_sampler = data.level, Edges(data.level), data.sampler.exact_sampler()
     displacement = bulge(level, edges)
     bubbles = Bubbles(data, edges, answer, Presentation(data, system, answer).multiplier, displacement)
-    pointwise = pointwise_errors(data, system.control, answer, cutter)
+    pointwise = pointwise_errors(data, system.control, answer, exact_sampler)
     others = [
         violation_errors(data, system, answer, bubbles),
-        material_errors(data, answer, cutter),
+        material_errors(data, answer, exact_sampler),
         upwind_errors(data, answer),
         *([] if displacement is None else [rim_errors(data, answer, displacement)]),
     ]

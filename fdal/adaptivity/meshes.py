@@ -11,19 +11,19 @@ from fdal.adaptivity.estimate import Estimate, estimate
 from fdal.adaptivity.marking import may_be_cut, planned, replayed
 from fdal.adaptivity.stretching import cell_shapes, metrics, prolonged
 from fdal.adaptivity.vanishing import may_vanish, reference_cost
-from fdal.discretisation.data import Data
+from fdal.data.coefficients import Data
 from fdal.meshes.bisection import Bisection
 from fdal.meshes.capacity import most_nodes
 from fdal.meshes.hierarchy import Hierarchy, Level
 from fdal.meshes.local import LocalRefinement
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.results.check import answer_of
 from fdal.results.summary import objective_of
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.outer.algorithm import Outcome
-from fdal.solvers.outer.sequencing import Restart
+from fdal.solvers.sequencing import Restart
 from fdal.storage.recorder import Recorder
 
 _GROWTH = {2: 2.7, 3: 3.0}  # Of the nodes from mesh to mesh, at most. All the meshes then cost under twice the last.
@@ -39,9 +39,9 @@ _MOST_BLIND_NODES = 100000  # Refinement that no answer guides goes no further.
 class AdaptiveMeshes:
     """The levels of `hierarchy`, and then as many as `review` asks for."""
 
-    def __init__(self, hierarchy: Hierarchy, settings: Settings, restart: Restart | None, recorder: Recorder) -> None:
+    def __init__(self, hierarchy: Hierarchy, options: Options, restart: Restart | None, recorder: Recorder) -> None:
         self._first = hierarchy.finest  # The number of the first level that is estimated.
-        self._hierarchy, self._settings, self._restart, self._recorder = hierarchy, settings, restart, recorder
+        self._hierarchy, self._options, self._restart, self._recorder = hierarchy, options, restart, recorder
         self._plan: tuple[LocalRefinement, Bisection] | None = None
         self._shapes = np.zeros(0)  # Of the first level's cells, at the present level's nodes.
         self._failures, self._reached, self._stopped_by = 0, False, "the solver"
@@ -55,7 +55,7 @@ class AdaptiveMeshes:
             yield self._within_limit(level)
 
     def _within_limit(self, level: Level) -> Level:
-        if level.nodes > self._settings.node_limit:
+        if level.nodes > self._options.node_limit:
             start = "the checkpoint's mesh" if level.number > self._first else "the mesh to start from"
             raise InputError.about("max_nodes", f"{start} has {level.nodes:,} nodes or more; raise it, or refine less")
         return level
@@ -81,10 +81,10 @@ class AdaptiveMeshes:
     def _after_answer(self, data: Data, outcome: Outcome) -> None:
         point, answer, level = outcome.point, answer_of(data, outcome), data.level
         found = estimate(data, point.system, answer)
-        negligible = point.system.scales.negligible_cost(self._settings.tol)
+        negligible = point.system.scales.negligible_cost(self._options.tol)
         self._record = {"objective": objective_of(data, answer), **_record_of(found, point)}
         records = [*(record for record in self._recorder.levels if record["level"] < level.number), self._record]
-        bound, accuracy = error_bound(records, self._settings.tol, negligible), self._settings.accuracy_goal
+        bound, accuracy = error_bound(records, self._options.tol, negligible), self._options.accuracy_goal
         self._record |= {"error_estimate": bound.error, "confirmed": bound.is_confirmed, "doubt": bound.doubt}
         if accuracy and bound.is_confirmed and self._suffices(records, point, accuracy):
             return
@@ -99,7 +99,7 @@ class AdaptiveMeshes:
             return
         # A singular point needs more meshes, but few nodes. The rest of the error says how many.
         rest = (1 - found.singular_share) * bound.regular if bound.error > bound.regular else bound.error
-        excess = min(rest / (_AIM * allowed) if allowed else math.inf, self._settings.node_limit)
+        excess = min(rest / (_AIM * allowed) if allowed else math.inf, self._options.node_limit)
         self._refine(level, cuttable, found.curvatures, excess ** (point.system.dimension / 2))
 
     def _suffices(self, records: Sequence[Record], point: Point, accuracy: float) -> bool:
@@ -108,7 +108,7 @@ class AdaptiveMeshes:
         if error <= accuracy * size:
             self._reached, self._stopped_by = True, "accuracy"
             return True
-        negligible = point.system.scales.negligible_cost(self._settings.tol)
+        negligible = point.system.scales.negligible_cost(self._options.tol)
         reference = max(reference_cost(point), negligible / accuracy)
         if (error <= negligible or may_vanish(records)) and size + error <= accuracy * reference:
             self._reached, self._stopped_by = size + error <= negligible, "J near 0"
@@ -119,7 +119,7 @@ class AdaptiveMeshes:
     def _refine(self, level: Level, indicators: Array, curvatures: Iterable[Array], needed: float) -> None:
         """Towards `needed` times the nodes, in equal steps."""
         fitting = most_nodes(level.mesh, self._recorder.checkpoints)
-        limit, self._stopped_by = min((self._settings.node_limit, "max_nodes"), (fitting, "memory"))
+        limit, self._stopped_by = min((self._options.node_limit, "max_nodes"), (fitting, "memory"))
         if level.nodes >= _FULL * limit:
             return
         whole = min(limit / level.nodes, max(needed, _LEAST_GROWTH))
@@ -140,8 +140,8 @@ class AdaptiveMeshes:
     def report(self, last: dict[str, Any]) -> dict[str, Any]:
         """The summary's `adaptation`, for a run whose last level has this record."""
         return {
-            "accuracy": self._settings.accuracy_goal,
-            "max_nodes": self._settings.node_limit,
+            "accuracy": self._options.accuracy_goal,
+            "max_nodes": self._options.node_limit,
             "reached": self._reached,
             "stopped_by": self._stopped_by if "error_estimate" in last else "the solver",
         }

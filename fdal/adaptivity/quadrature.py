@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from FIAT import create_quadrature, ufc_simplex
 
-from fdal.discretisation.parts import Part, Probe, sizes
-from fdal.discretisation.pointwise import NotPointwise
-from fdal.discretisation.sampling import Sampler
+from fdal.data.parts import Part, Probe, sizes
+from fdal.data.pointwise import NotPointwise
+from fdal.data.sampling import Sampler
 from fdal.meshes.topology import Simplices
 from fdal.runtime.parallel import Array, chunks
 
 
-def moments(expression: Any, part: Part, cutter: Sampler | None = None) -> Array:
-    """By the part's accurate rule. A `cutter` first divides the simplices in which the expression jumps."""
+def moments(expression: Any, part: Part, exact_sampler: Sampler | None = None) -> Array:
+    """By the part's accurate rule. A `exact_sampler` first divides the simplices in which the expression jumps."""
     level = part.level
     try:
-        sampled = cutter.for_sampling(expression, part) if cutter else expression
-        probe, jumps = Probe(sampled, level), cutter.jumps(expression, sampled, part) if cutter else None
+        sampled = exact_sampler.for_sampling(expression, part) if exact_sampler else expression
+        probe, jumps = Probe(sampled, level), exact_sampler.jumps(expression, sampled, part) if exact_sampler else None
     except NotPointwise:
         return part.load(expression, accurate=True)
     points = level.mesh.coordinates.dat.data_ro_with_halos

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fdal.discretisation.parts import Part
+from fdal.data.parts import Part
 from fdal.meshes.hierarchy import Level
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array

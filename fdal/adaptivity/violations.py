@@ -9,10 +9,10 @@ import numpy as np
 import ufl
 
 from fdal.adaptivity.bubbles import Bubbles
-from fdal.discretisation.data import Data
-from fdal.discretisation.parts import Part, Probe
-from fdal.discretisation.pointwise import NotPointwise
-from fdal.discretisation.sampling import HUGE
+from fdal.data.coefficients import Data
+from fdal.data.parts import Part, Probe
+from fdal.data.pointwise import NotPointwise
+from fdal.data.sampling import HUGE
 from fdal.discretisation.system import System
 from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, anywhere, chunks

@@ -34,7 +34,7 @@ import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
-from fdal.model.settings import check_values
+from fdal.model.options import check_values
 from fdal.runtime import launch
 from fdal.runtime.errors import InputError, Mistake, Mistakes
 from fdal.storage.folder import check_folder, fresh_folder

@@ -23,13 +23,13 @@ from typing import Any
 
 import fdal
 from fdal.commands.plot import draw
-from fdal.model.settings import (
+from fdal.model.options import (
     LINEAR_SOLVERS,
     NEWTON_METHODS,
     SAMPLINGS,
     USUAL_ACCURACY,
     USUAL_MAX_NODES,
-    Settings,
+    Options,
     check_values,
 )
 from fdal.runtime import interruption, launch
@@ -39,7 +39,7 @@ from fdal.storage.folder import check_folder, fresh_folder
 NOT_CONVERGED = 3
 STOPPED_EARLY = 75
 
-_SETTINGS = [setting.name for setting in fields(Settings)]
+_OPTIONS = [setting.name for setting in fields(Options)]
 
 
 def add_problem_arguments(add: Callable[..., Any]) -> None:
@@ -71,12 +71,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--linear-solver", choices=LINEAR_SOLVERS, help="default: the fastest that suits the mesh")
     add("--paper", **switch, help="the algorithms as published: one mesh, zero start, full steps, direct solves")
     add("--sampling", choices=SAMPLINGS, help="for data that jump inside a cell (default: cells; with --paper, nodes)")
-    add("--rho0", type=float, help=f"the first penalty (default {Settings.rho0:g})")
-    add("--tau", type=float, help=f"the fall of R that makes a step successful (default {Settings.tau:g})")
-    add("--theta", type=float, help=f"the growth of the penalty after any other step (default {Settings.theta:g})")
-    add("--tol", type=float, help=f"the tolerance on R (default {Settings.tol:g})")
-    add("--max-outer", type=int, metavar="N", help=f"outer steps on one mesh (default {Settings.max_outer})")
-    add("--max-newton", type=int, metavar="N", help=f"Newton steps in one outer step (default {Settings.max_newton})")
+    add("--rho0", type=float, help=f"the first penalty (default {Options.rho0:g})")
+    add("--tau", type=float, help=f"the fall of R that makes a step successful (default {Options.tau:g})")
+    add("--theta", type=float, help=f"the growth of the penalty after any other step (default {Options.theta:g})")
+    add("--tol", type=float, help=f"the tolerance on R (default {Options.tol:g})")
+    add("--max-outer", type=int, metavar="N", help=f"outer steps on one mesh (default {Options.max_outer})")
+    add("--max-newton", type=int, metavar="N", help=f"Newton steps in one outer step (default {Options.max_newton})")
 
     add = parser.add_argument_group("output").add_argument
     add("--output", type=Path, metavar="DIR", help="where results go (default: a new folder under results/)")
@@ -100,7 +100,7 @@ def report_as_flags(mistakes: Mistakes) -> None:
 
 def _check(arguments: argparse.Namespace) -> None:
     """All that can be refused before Firedrake has loaded."""
-    mistakes = check_values(given(arguments, [*_SETTINGS, "alpha", "cells", "max_time"]))
+    mistakes = check_values(given(arguments, [*_OPTIONS, "alpha", "cells", "max_time"]))
     if (arguments.problem is None) == (arguments.example is None):
         raise InputError("give either a problem file or --example 1, 2 or 3 (see --help)")
     if arguments.set and arguments.example:
@@ -139,7 +139,7 @@ def run(arguments: argparse.Namespace) -> int:
         job = api.Job(output, fields=not arguments.no_fields, verbose=not arguments.quiet, **flags)
         status = 0
         try:
-            api.run(problem, given(arguments, _SETTINGS), job, stopwatch)
+            api.run(problem, given(arguments, _OPTIONS), job, stopwatch)
         except ConvergenceError as error:
             resumable = error.result.status == "interrupted" and error.result.checkpoint
             if launch.is_root():

@@ -18,7 +18,7 @@ from typing import Any
 
 import fdal
 from fdal.commands.solve import NOT_CONVERGED, STOPPED_EARLY, add_problem_arguments, assignments, given, report_as_flags
-from fdal.model.settings import check_values
+from fdal.model.options import check_values
 from fdal.runtime import interruption, launch
 from fdal.runtime.errors import InputError
 from fdal.storage.folder import SWEEP_FIGURES, SWEEP_PICTURE, SWEEP_TABLE, fresh_folder, lock_folder

@@ -10,7 +10,13 @@ from typing import Any
 
 import numpy as np
 import ufl
+from firedrake import Function
 from ufl import as_vector, conditional, dot, max_value, min_value, outer
+
+from fdal.data.coefficients import Data
+from fdal.data.literals import generic
+from fdal.meshes.shortcut import cell_space
+from fdal.runtime.parallel import maxima
 
 RESOLVED = 1  # The cell Péclet number up to which Galerkin's scheme does not oscillate.
 _UNRESOLVED = 2  # From here on the scheme is wholly upwind.
@@ -44,3 +50,16 @@ def _rates(velocity: Any, mesh: Any) -> list[Any]:
     """velocity · ∇φ for the hat function φ of each corner."""
     in_reference = ufl.JacobianInverse(mesh) * velocity
     return [-sum(in_reference), *in_reference]
+
+
+def peclet_warnings(data: Data) -> list[str]:
+    if data.velocity is None:
+        return []
+    numbers = Function(cell_space(data.level.mesh))
+    numbers.interpolate(generic(cell_peclet(data.velocity, data.diffusion, data.level.mesh)))
+    (peclet,) = maxima(data.level.comm, numbers.dat.data_ro)
+    warning = (
+        f"velocity: the cell Péclet number reaches {peclet:.3g}. Above {RESOLVED} the scheme is upwind, which "
+        "smears thin plumes and lowers their peaks; refine until the answer settles"
+    )
+    return [warning] if peclet > RESOLVED else []

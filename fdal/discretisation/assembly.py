@@ -8,15 +8,15 @@ import ufl
 from firedrake import Function
 from scipy.sparse import csc_array, hstack
 
+from fdal.data.coefficients import Data
+from fdal.data.conditions import depends_on
+from fdal.data.sampling import HUGE, values_of
 from fdal.discretisation import forms
 from fdal.discretisation.control import Actuators, Branch, Field
-from fdal.discretisation.data import Data
 from fdal.discretisation.forms import Term, by_variable
 from fdal.discretisation.identity import identity
 from fdal.discretisation.nodal import NodalFunction, Values, derivative, evaluated, is_affine, summed
 from fdal.discretisation.operator import operator_of
-from fdal.discretisation.sampling import HUGE, values_of
-from fdal.discretisation.switches import depends_on
 from fdal.discretisation.system import StateCost, System
 from fdal.meshes.hierarchy import Level
 from fdal.runtime.memo import Memo
@@ -70,7 +70,7 @@ def bounds_on_state(data: Data) -> tuple[Array, tuple[Values, Values]]:
     if anywhere(data.level.comm, unbounded := data.fixed | (mass == 0)):
         lower, upper = np.where(unbounded, -HUGE, lower), np.where(unbounded, HUGE, upper)
     if data.problem.has_dirichlet_control:
-        wall, (least, most) = (data.controlled.mass > 0) & ~data.fixed, data.wall_bounds()
+        wall, (least, most) = (data.controlled.mass > 0) & ~data.fixed, data.dirichlet_control_bounds()
         lower, upper = np.where(wall, np.maximum(lower, least), lower), np.where(wall, np.minimum(upper, most), upper)
         mass = np.where(wall & (mass == 0), data.domain.mass, mass)
     return mass, (lower, upper)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array, diags_array
 
+from fdal.data.sampling import HUGE
 from fdal.discretisation.nodal import NodalFunction, Values
-from fdal.discretisation.sampling import HUGE
 from fdal.runtime.parallel import Array, Comm, maxima, totals
 
 _TOLL_BISECTIONS = 60
@@ -48,11 +48,11 @@ class Control(ABC):
         """What the control adds to the right side of the state equation at each node."""
 
     @abstractmethod
-    def pressure(self, p: Array) -> Array:
+    def transpose(self, p: Array) -> Array:
         """What a unit of each unknown adds to the Lagrangian through the state equation, over its mass."""
 
     @abstractmethod
-    def gross_pressure(self, p: Array) -> Array:
+    def absolute_transpose(self, p: Array) -> Array:
         """The same with the size of each gain, so that the two sides of a profile that changes sign do not cancel."""
 
     @abstractmethod
@@ -80,7 +80,7 @@ class Control(ABC):
 
     @property
     @abstractmethod
-    def follows_p(self) -> bool:
+    def is_explicit(self) -> bool:
         """Whether u is a function of p, node by node. Otherwise the solvers must carry it themselves."""
 
     def minimisers(self, p: Array) -> tuple[list[Array], Array]:
@@ -89,28 +89,28 @@ class Control(ABC):
         A u that does not follow p is at rest: as near to 0 as it may be.
         """
         parts, free = [], np.zeros(len(self.mass), dtype=bool)
-        if not self.follows_p:
+        if not self.is_explicit:
             return [np.clip(0 * self.mass, branch.lower, branch.upper) for branch in self.branches], free
-        pressure = self.pressure(p)
+        bt_p = self.transpose(p)
         for slope, lower, upper, _ in self.branches:
-            unconstrained = (pressure + slope) / -self.curvature
+            unconstrained = (bt_p + slope) / -self.curvature
             parts.append(np.clip(unconstrained, lower, upper))
             free |= (parts[-1] == unconstrained) & (lower < upper)
         return parts, free
 
-    def regret(self, u: Array, p: Array, toll: float, farthest: Values) -> float:
+    def first_order_gap(self, u: Array, p: Array, budget_multiplier: float, farthest: Values) -> float:
         """By how much the Lagrangian falls, to first order, if each unknown goes downhill as far as it may.
 
         None goes further than `farthest`. It is 0 just where u minimises the Lagrangian, and needs no curvature.
         """
-        pressure, regrets = self.pressure(p) + toll, []
+        bt_p, regrets = self.transpose(p) + budget_multiplier, []
         for slope, lower, upper, _ in self.branches:
             part = np.clip(u, lower, upper)
-            gradient = self.curvature * part + slope + pressure
+            gradient = self.curvature * part + slope + bt_p
             room = np.where(gradient > 0, part - lower, upper - part)
             regrets.append(self.mass * np.abs(gradient) * np.minimum(room, farthest))
         unspent = 0 if self.budget is None else abs(self.budget - self.total(u))
-        return sum(totals(self.comm, *regrets)) + toll * unspent
+        return sum(totals(self.comm, *regrets)) + budget_multiplier * unspent
 
     def cost_of_moving(self, steps: Array) -> float:
         """The size of the cost as steps of these sizes move y: that of the cheapest way, or all that they earn."""
@@ -127,26 +127,34 @@ class Control(ABC):
     def total(self, u: Array) -> float:
         return totals(self.comm, self.mass * u)[0]
 
-    def most_removable(self, pressure: Array, u: Array) -> float:
+    def largest_decrease(self, bt_p: Array, u: Array) -> float:
         """At least as much as an admissible change of u can lower Σ mass · pressure · u by.
 
         Any toll gives such a figure. The best is found by bisection on what the budget has left.
         """
         lower, upper = self.open_bounds
 
-        def best_control(toll: float) -> Array:
-            return np.where((self.mass > 0) & (pressure + toll != 0), np.where(pressure + toll > 0, lower, upper), u)
+        def best_control(budget_multiplier: float) -> Array:
+            return np.where(
+                (self.mass > 0) & (bt_p + budget_multiplier != 0),
+                np.where(bt_p + budget_multiplier > 0, lower, upper),
+                u,
+            )
 
-        def removable(toll: float) -> float:
-            return self.total((pressure + toll) * (u - best_control(toll)))
+        def removable(budget_multiplier: float) -> float:
+            return self.total((bt_p + budget_multiplier) * (u - best_control(budget_multiplier)))
 
         with np.errstate(invalid="ignore"):
             if self.budget is None:
                 return removable(0)
-            low, high = 0.0, max(*maxima(self.comm, -pressure), 0)
+            low, high = 0.0, max(*maxima(self.comm, -bt_p), 0)
             for _ in range(_TOLL_BISECTIONS):
-                toll = (low + high) / 2
-                low, high = (low, toll) if self.total(best_control(toll)) <= self.budget else (toll, high)
+                budget_multiplier = (low + high) / 2
+                low, high = (
+                    (low, budget_multiplier)
+                    if self.total(best_control(budget_multiplier)) <= self.budget
+                    else (budget_multiplier, high)
+                )
             return removable(high) + high * (self.budget - self.total(u))
 
     @property
@@ -173,7 +181,7 @@ class Control(ABC):
     def movable(self) -> Array:
         """The unknowns that have room to move, and that p or a solver must place."""
         matters = self.acts
-        if not self.follows_p:
+        if not self.is_explicit:
             has_cost = self.curvature > 0 or self.budget is not None
             matters = matters | (
                 (self.mass > 0) & (has_cost | np.any([b.slope + 0 * self.mass for b in self.branches], 0))
@@ -209,10 +217,10 @@ class Field(Control):
     def forcing(self, u: Array) -> Array:
         return self._leverage * u
 
-    def pressure(self, p: Array) -> Array:
+    def transpose(self, p: Array) -> Array:
         return p if self._is_plain else self.gain * p
 
-    def gross_pressure(self, p: Array) -> Array:
+    def absolute_transpose(self, p: Array) -> Array:
         return np.abs(self.gain) * p * (self.mass > 0)
 
     def _cheapest(self, steps: Array) -> float:
@@ -240,7 +248,7 @@ class Field(Control):
         return self.acts & self.movable
 
     @property
-    def follows_p(self) -> bool:
+    def is_explicit(self) -> bool:
         return self.curvature > 0 and self.budget is None
 
     @cached_property
@@ -270,10 +278,10 @@ class Actuators(Control):
     def forcing(self, u: Array) -> Array:
         return self.loads @ u
 
-    def pressure(self, p: Array) -> Array:
+    def transpose(self, p: Array) -> Array:
         return np.array(totals(self.comm, *(self.loads.T @ p)))
 
-    def gross_pressure(self, p: Array) -> Array:
+    def absolute_transpose(self, p: Array) -> Array:
         return np.array(totals(self.comm, *(abs(self.loads).T @ p)))
 
     def _cheapest(self, steps: Array) -> float:
@@ -298,7 +306,7 @@ class Actuators(Control):
         return np.zeros(self.loads.shape[0], dtype=bool)
 
     @property
-    def follows_p(self) -> bool:
+    def is_explicit(self) -> bool:
         return False
 
     @cached_property

@@ -13,11 +13,11 @@ from firedrake import Function, TestFunction, TrialFunction, derivative
 from ufl import Form, dot, grad, inner
 from ufl.algorithms import estimate_total_polynomial_degree
 
+from fdal.data.coefficients import Data
+from fdal.data.conditions import absolute, depends_on
+from fdal.data.literals import signature
+from fdal.data.parts import Part
 from fdal.discretisation.advection import upwind_diffusion
-from fdal.discretisation.data import Data
-from fdal.discretisation.literals import signature
-from fdal.discretisation.parts import Part
-from fdal.discretisation.switches import absolute, depends_on
 
 CONTROL, SOURCE = "the control", "the source"
 

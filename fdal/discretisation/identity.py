@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
+from fdal.data.coefficients import Data
+from fdal.data.sampling import HUGE, values_of
 from fdal.discretisation import forms
-from fdal.discretisation.data import Data
 from fdal.discretisation.forms import by_variable
 from fdal.discretisation.nodal import NodalFunction
-from fdal.discretisation.sampling import HUGE, values_of
 from fdal.discretisation.system import Identity, System
 from fdal.meshes.hierarchy import Level
 from fdal.runtime import sparse

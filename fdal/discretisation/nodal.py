@@ -8,9 +8,9 @@ import ufl
 from firedrake import Function
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fdal.data.conditions import depends_on
+from fdal.data.pointwise import NotPointwise, Pointwise, Program, lowered
 from fdal.discretisation.forms import Term
-from fdal.discretisation.pointwise import NotPointwise, Pointwise, Program, lowered
-from fdal.discretisation.switches import depends_on
 from fdal.meshes.hierarchy import Level
 from fdal.runtime.parallel import Array
 

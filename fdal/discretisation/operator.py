@@ -6,9 +6,9 @@ import numpy as np
 from firedrake import TestFunction, TrialFunction
 from firedrake.petsc import PETSc
 
+from fdal.data.coefficients import Data
+from fdal.data.literals import generic
 from fdal.discretisation import forms
-from fdal.discretisation.data import Data
-from fdal.discretisation.literals import generic
 from fdal.discretisation.nodal import summed
 from fdal.meshes.shortcut import assembled
 from fdal.runtime import sparse

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fdal.data.sampling import HUGE
 from fdal.discretisation.control import Control
-from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.scalar import ScalarSolver
-from fdal.model.settings import STATE_ROUND_OFF
+from fdal.model.options import STATE_ROUND_OFF
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
 
@@ -182,7 +182,7 @@ def _reaction_slopes(system: System, reference: float) -> Array:
 
 def _responses(control: Control, influence: Array) -> Array:
     """The rise in the mean of y for a unit of each unknown, over its mass. One without an effect takes the mean."""
-    responses = control.gross_pressure(influence)
+    responses = control.absolute_transpose(influence)
     return np.where(responses > 0, responses, control.total(responses) / control.size or 1)
 
 
@@ -221,6 +221,6 @@ def _distance_to_a_stop(system: System, response: Response) -> float:
     nearest = -max(maxima(system.comm, *(-d[d > round_off] for d in distances)))
     y, rest = system.constant_state(reference), np.clip(0 * control.mass, *control.bounds)
     is_priced = anywhere(system.comm, cost.slope(y)[0] * (cost.pull == 0) * system.free)
-    is_moved = is_priced or control.regret(rest, 0 * y, 0, 1.0) > 0
+    is_moved = is_priced or control.first_order_gap(rest, 0 * y, 0, 1.0) > 0
     is_held = anywhere(system.comm, np.concatenate(distances[:2]) <= round_off)
     return nearest if is_moved and not is_held and nearest < HUGE else min(nearest, abs(reference) or 1)

@@ -11,8 +11,8 @@ from firedrake import Function, MeshGeometry
 
 from fdal.meshes.geometry import Geometry, Kind, Where, check_mesh
 from fdal.model import LABELS
+from fdal.model.options import Options, check_values
 from fdal.model.parameters import Parameters
-from fdal.model.settings import Settings, check_values
 from fdal.runtime.errors import InputError, Mistakes, suggestion
 from fdal.runtime.rules import is_finite_number
 
@@ -257,7 +257,7 @@ class Problem:
         if not isinstance(self.parameters, Parameters | None):
             mistakes.add("parameters", "is set by fdal.read_problem; leave it out")
         with mistakes.under():
-            Settings.from_options(self.defaults)
+            Options.from_mapping(self.defaults)
         mistakes.report()
 
     def mistakes_in_numbers(self) -> Mistakes:
@@ -308,7 +308,7 @@ class Problem:
             mistakes.add("price", "must be one number with actuators, since it is that of a unit of each setting")
         return mistakes
 
-    def check_method(self, settings: Settings) -> None:
+    def check_method(self, options: Options) -> None:
         """Raise an InputError if the settings choose a method that cannot solve this problem."""
         features = {
             "alpha = 0": number(self.alpha) == 0,
@@ -318,11 +318,11 @@ class Problem:
         }
         mistakes, present = Mistakes(), " and ".join(filter(features.get, features))
         reason = f"needs a control that follows from the adjoint node by node, which it does not with {present}"
-        if present and settings.paper:
+        if present and options.paper:
             mistakes.add("paper", f"the paper's method {reason}; leave it out")
-        if present and settings.newton == "snes-vi":
+        if present and options.newton == "snes-vi":
             mistakes.add("newton", f"snes-vi {reason}; leave it out")
-        if self.actuators and settings.linear_solver == "fieldsplit":
+        if self.actuators and options.linear_solver == "fieldsplit":
             mistakes.add("linear_solver", "fieldsplit does not go with actuators; leave it out")
         mistakes.report()
 

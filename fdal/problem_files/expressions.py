@@ -17,7 +17,7 @@ import ufl
 from firedrake import Constant
 from ufl.classes import Condition, ScalarValue, Zero
 
-from fdal.discretisation.switches import absolute
+from fdal.data.conditions import absolute
 from fdal.model.problem import INFINITE, Datum
 from fdal.problem_files.document import DECIMAL_COMMA, comma_hint
 from fdal.runtime.errors import InputError, Mistake, Mistakes, suggestion

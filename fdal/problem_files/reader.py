@@ -10,9 +10,10 @@ from typing import Any
 
 from firedrake import COMM_WORLD, MeshGeometry
 
-from fdal.discretisation.data import Data
+from fdal.data.coefficients import Data
 from fdal.meshes.geometry import NOWHERE, Geometry, Kind, resolve_tags
 from fdal.meshes.hierarchy import base_level
+from fdal.model.options import LINEAR_SOLVERS, NEWTON_METHODS, SAMPLINGS, Options, check_values
 from fdal.model.parameters import Entries, Entry, Parameters, Use
 from fdal.model.problem import (
     CONTROL_TYPES,
@@ -28,7 +29,6 @@ from fdal.model.problem import (
     check_new_name,
     is_all,
 )
-from fdal.model.settings import LINEAR_SOLVERS, NEWTON_METHODS, SAMPLINGS, Settings, check_values
 from fdal.problem_files.document import parse_document
 from fdal.problem_files.domain import Domain
 from fdal.problem_files.expressions import Scope
@@ -194,8 +194,8 @@ class _Reader:
         self._uses["data"] = frozenset(self._readers)
         exact, solver, labels = (self._table(name) for name in ("exact", "solver", "labels"))
         fields["exact"] = {name: self._field(exact, name) for name in exact.entries}
-        settings = {name: solver.read(name, partial(self._setting, name)) for name in solver.entries}
-        fields["defaults"] = {name: value for name, value in settings.items() if value is not None}
+        options = {name: solver.read(name, partial(self._setting, name)) for name in solver.entries}
+        fields["defaults"] = {name: value for name, value in options.items() if value is not None}
         fields["labels"] = {name: text for name, text in labels.entries.items() if text is not None}
         parameters = Parameters(self._scope.numbers, self._uses, self._source.reread, self._reread_data)
         fields["parameters"] = parameters
@@ -279,7 +279,7 @@ class _Reader:
         return _checked(name, int(number) if name in _WHOLE_NUMBERS and number.is_integer() else number)
 
     def _setting(self, name: str, value: Any) -> Any:
-        default = getattr(Settings(), name)
+        default = getattr(Options(), name)
         if name in _CHOICES:
             return choice(value, _CHOICES[name])
         if isinstance(default, bool):

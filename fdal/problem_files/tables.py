@@ -5,7 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from fdal.model import LABELS
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime.errors import InputError, Mistakes, suggestion
 
 FORMAT_VERSION = 1
@@ -20,7 +20,7 @@ KEYS = {
     "actuator": ("name", "region", "boundary", "profile", "lower", "upper", "target"),
     "labels": LABELS,
     "exact": ("y", "u", "p"),
-    "solver": tuple(setting.name for setting in fields(Settings)),
+    "solver": tuple(setting.name for setting in fields(Options)),
 }
 
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from fdal.discretisation.data import Data
-from fdal.discretisation.sampling import values_of
+from fdal.data.coefficients import Data
+from fdal.data.sampling import values_of
 from fdal.results.presentation import Presentation
 from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.linear.base import LinearSolveError
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.subproblem import Point
 
 _FAR = 0.1  # A miss counts as far from this share on, of what the control has achieved.
@@ -26,7 +26,7 @@ _ACCURACY = 0.03  # Of z.
 _HOLD = 1e4  # Times its own entry of K: a reaction that leaves a node little room to move.
 
 
-def alpha_advice(data: Data, point: Point, linear: Solvers, shown: Presentation) -> dict[str, Any] | None:
+def alpha_advice(data: Data, point: Point, linear: LinearSolvers, shown: Presentation) -> dict[str, Any] | None:
     system, comm, alpha = point.system, point.system.comm, float(data.alpha)
     weights, miss = data.observed.mass * values_of(data.weight), values_of(data.target) - point.y
     targets = [values_of(own.control_target) for own in data.controls]
@@ -50,7 +50,7 @@ def alpha_advice(data: Data, point: Point, linear: Solvers, shown: Presentation)
     return {"alpha": float(f"{_LEFT_UNDONE * moved / effort:.0e}"), "removable": 1 - left}
 
 
-def _response(data: Data, point: Point, linear: Solvers, change: Array, held: Array) -> Array:
+def _response(data: Data, point: Point, linear: LinearSolvers, change: Array, held: Array) -> Array:
     """At the `held` nodes the control sets y."""
     system = point.system
     holding = _HOLD * system.stiffness_diagonal * (held & system.free)

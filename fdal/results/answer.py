@@ -8,12 +8,12 @@ from firedrake import Constant, Function, TestFunction, assemble
 from ufl import Form
 from ufl.algorithms import expand_derivatives
 
+from fdal.data.coefficients import Data
+from fdal.data.conditions import depends_on
+from fdal.data.literals import generic
 from fdal.discretisation import forms
-from fdal.discretisation.data import Data
 from fdal.discretisation.forms import Term
-from fdal.discretisation.literals import generic
 from fdal.discretisation.nodal import derivative, summed
-from fdal.discretisation.switches import depends_on
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Level
 from fdal.runtime.parallel import Array
@@ -27,7 +27,7 @@ class Answer(NamedTuple):
     adjoint: Function
     multiplier: Function
     unknowns: Array
-    toll: float = 0
+    budget_multiplier: float = 0
 
 
 class Residuals(NamedTuple):

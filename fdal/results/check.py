@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 from firedrake import Constant
 
-from fdal.discretisation.data import Data
-from fdal.model.settings import Settings
+from fdal.data.coefficients import Data
+from fdal.model.options import Options
 from fdal.results.answer import Answer, Residuals
 from fdal.results.optimality import optimality_report
 from fdal.runtime.timing import Stopwatch
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.outer.algorithm import Outcome
 
@@ -25,11 +25,11 @@ class Checked(NamedTuple):
 class OptimalityCheck:
     """Keeps what it found for the last point, so that the summary need not evaluate the forms again."""
 
-    def __init__(self, settings: Settings, stopwatch: Stopwatch) -> None:
-        self._settings, self._stopwatch = settings, stopwatch
+    def __init__(self, options: Options, stopwatch: Stopwatch) -> None:
+        self._options, self._stopwatch = options, stopwatch
         self._last: tuple[Point, Checked] | None = None
 
-    def objection(self, data: Data, linear: Solvers, outcome: Outcome) -> str | None:
+    def objection(self, data: Data, linear: LinearSolvers, outcome: Outcome) -> str | None:
         """Why this outcome is no answer, if it is none."""
         linear.rest()
         with self._stopwatch.phase("report"):
@@ -47,10 +47,10 @@ class OptimalityCheck:
     def forget(self) -> None:
         self._last = None
 
-    def _check(self, data: Data, outcome: Outcome, linear: Solvers | None) -> Checked:
+    def _check(self, data: Data, outcome: Outcome, linear: LinearSolvers | None) -> Checked:
         system, answer = outcome.point.system, answer_of(data, outcome, last=True)
         residuals = Residuals.of(data, system, answer)
-        return Checked(answer, residuals, optimality_report(data, system, answer, residuals, self._settings, linear))
+        return Checked(answer, residuals, optimality_report(data, system, answer, residuals, self._options, linear))
 
 
 def answer_of(data: Data, outcome: Outcome, last: bool = False) -> Answer:
@@ -59,5 +59,10 @@ def answer_of(data: Data, outcome: Outcome, last: bool = False) -> Answer:
     control = [Constant(setting) for setting in u] if data.problem.actuators else function(u, "control")
     mu = point.sharpened_multiplier() if last and outcome.status == "converged" else point.mu_bar
     return Answer(
-        function(point.y, "state"), control, function(point.p, "adjoint"), function(mu, "multiplier"), u, point.toll
+        function(point.y, "state"),
+        control,
+        function(point.p, "adjoint"),
+        function(mu, "multiplier"),
+        u,
+        point.budget_multiplier,
     )

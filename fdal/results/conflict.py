@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fdal.data.coefficients import Data
+from fdal.data.sampling import values_of
 from fdal.discretisation.control import Actuators
-from fdal.discretisation.data import Data
-from fdal.discretisation.sampling import values_of
 from fdal.discretisation.scalar import ScalarSolver
 from fdal.results.place_names import covering_places
 from fdal.results.presentation import Presentation
@@ -61,12 +61,12 @@ def _state_limits(data: Data, point: Point, shown: Presentation, w: Array) -> It
 def _control_limits(data: Data, point: Point, q: Array, w: Array) -> Iterator[str]:
     """The bounds towards which the certificate presses the control, and the budget if that ends before them."""
     control, u = point.system.control, point.u
-    pressure, (lower, upper), nearness = control.pressure(q), control.open_bounds, _REACHED * _sizes(point)
+    bt_p, (lower, upper), nearness = control.transpose(q), control.open_bounds, _REACHED * _sizes(point)
     # Bounds that are both 0 only say that there is no control.
     exists = (control.mass > 0) & ((lower != 0) | (upper != 0))
-    unbalanced = np.abs(pressure) > _UNBALANCED * _uncancelled_pressure(point, w)
+    unbalanced = np.abs(bt_p) > _UNBALANCED * _uncancelled_pressure(point, w)
     at_lower, at_upper = u - lower <= nearness, upper - u <= nearness
-    falls, rises = (pressure > 0) & (unbalanced | at_lower), (pressure < 0) & (unbalanced | at_upper)
+    falls, rises = (bt_p > 0) & (unbalanced | at_lower), (bt_p < 0) & (unbalanced | at_upper)
     on_budget = False
     if control.budget is not None:
         is_spent = control.budget - control.total(u) <= _REACHED * control.total(np.abs(u))
@@ -88,7 +88,7 @@ def _control_limits(data: Data, point: Point, q: Array, w: Array) -> Iterator[st
 def _uncancelled_pressure(point: Point, w: Array) -> Array:
     """What the pressure on each unknown would be if the state's lower and upper bounds pulled the same way."""
     with ScalarSolver(point.system, point.reaction[1], ~point.system.free) as solver:
-        return np.abs(point.system.control.pressure(solver.solve(np.abs(w), np.zeros(len(w)), _ACCURACY)))
+        return np.abs(point.system.control.transpose(solver.solve(np.abs(w), np.zeros(len(w)), _ACCURACY)))
 
 
 @np.errstate(all="ignore")

@@ -10,13 +10,13 @@ import numpy as np
 
 from fdal.discretisation.control import Field
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.results.arnoldi import EigenvalueError, largest_eigenpair
 from fdal.results.kinks import at_kinks
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.subproblem import Point
 
 MINIMUM = "strict local minimum of the discrete problem"
@@ -34,11 +34,11 @@ _MOST_SHIFTS = 50
 _RETREAT = 30  # By which the shift falls while no direction of negative curvature is known.
 
 
-def second_order(point: Point, linear: Solvers, settings: Settings) -> dict[str, Any]:
+def second_order(point: Point, linear: LinearSolvers, options: Options) -> dict[str, Any]:
     """The verdict, with the numbers behind it. One that was not needed, or not reached, is None."""
     system = point.system
     weights = point.hessian()
-    (lack,) = maxima(system.comm, np.where(at_kinks(point, settings.tol), np.inf, -weights / system.mass)[system.free])
+    (lack,) = maxima(system.comm, np.where(at_kinks(point, options.tol), np.inf, -weights / system.mass)[system.free])
     report = {"pointwise_minimum": -lack, "smallest_eigenvalue": None, "smallest_critical_eigenvalue": None}
     if lack == np.inf:
         return {
@@ -51,7 +51,7 @@ def second_order(point: Point, linear: Solvers, settings: Settings) -> dict[str,
         return {"verdict": verdict, "reason": reason, **report}
     if lack <= 0:
         return {"verdict": MINIMUM, "reason": f"weight - p d_yy is at least {abs(lack):.4g}", **report}
-    if not settings.certify:
+    if not options.certify:
         return {
             "verdict": UNDECIDED,
             "reason": f"weight - p d_yy falls to {-lack:.4g}; --certify goes further",
@@ -90,7 +90,7 @@ def _independent(system: System) -> bool:
     return bool(sizes.all() and np.linalg.eigvalsh(products / np.outer(sizes, sizes))[0] > _ACCURACY**2)
 
 
-def _by_eigenvalues(point: Point, linear: Solvers, report: dict[str, Any]) -> tuple[str, str]:
+def _by_eigenvalues(point: Point, linear: LinearSolvers, report: dict[str, Any]) -> tuple[str, str]:
     """Sufficient: H > 0 on a space that holds all critical directions. Necessary: H ≥ 0 on any space within them."""
     system, comm = point.system, point.system.comm
     clear = _CLEAR * _ACCURACY * system.control.curvature
@@ -98,7 +98,7 @@ def _by_eigenvalues(point: Point, linear: Solvers, report: dict[str, Any]) -> tu
     if value > clear:
         return MINIMUM, f"the smallest eigenvalue of the reduced Hessian is {value:.4g}"
 
-    if not system.control.follows_p:
+    if not system.control.is_explicit:
         return UNDECIDED, f"the eigenvalue {value:.4g} may belong to a direction that a bound or the budget blocks"
     size_p, size_mu = maxima(comm, np.abs(point.p), np.abs(point.mu_bar))
     (low, low_moves), (high, high_moves) = (system.control.minimisers(point.p + s * _MARGIN * size_p) for s in (1, -1))
@@ -123,7 +123,7 @@ def _by_eigenvalues(point: Point, linear: Solvers, report: dict[str, Any]) -> tu
     return UNDECIDED, f"the eigenvalue {value:.4g} is too near 0, or belongs to a direction that may be blocked"
 
 
-def smallest_eigenvalue(point: Point, linear: Solvers, movable: Array, penalty: Any) -> float:
+def smallest_eigenvalue(point: Point, linear: LinearSolvers, movable: Array, penalty: Any) -> float:
     """min H(h)/‖h‖² over the controls on the `movable` nodes, with `penalty` added to W; α if it is no less.
 
     The eigenvalues of H crowd at α and reach far above it, which suits no Krylov method. So split W = W₊ − W₋. For a
@@ -150,7 +150,7 @@ def smallest_eigenvalue(point: Point, linear: Solvers, movable: Array, penalty: 
         )
         kappa, vector = largest_eigenpair(lambda v: root * solve(v)[0], root * noise, comm, _ACCURACY / 10)
         z, q = solve(vector)
-        step = movable * system.control.pressure(q) / shift
+        step = movable * system.control.transpose(q) / shift
         curvature, size = totals(comm, weights * z**2, system.control.mass * step**2)
         better = -curvature / size
         if abs(better - shift) <= _ACCURACY * max(shift, system.control.curvature):

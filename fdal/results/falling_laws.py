@@ -15,12 +15,12 @@ import numpy as np
 import ufl
 from firedrake import Function
 
-from fdal.discretisation.data import Data
+from fdal.data.coefficients import Data
+from fdal.data.conditions import depends_on
+from fdal.data.parts import Part
+from fdal.data.sampling import HUGE
 from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import NodalFunction, is_affine
-from fdal.discretisation.parts import Part
-from fdal.discretisation.sampling import HUGE
-from fdal.discretisation.switches import depends_on
 from fdal.model.problem import Dirichlet
 from fdal.results.place_names import covering_places
 from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima

@@ -20,16 +20,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdal.data.sampling import HUGE
 from fdal.discretisation.control import Field
 from fdal.discretisation.nodal import Values
-from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.system import System
 from fdal.results.answer import Answer, Residuals
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 
 DUALITY, DECREMENT = "duality gap", "Newton decrement"
 
@@ -50,7 +50,7 @@ class Gap(NamedTuple):
 
 @np.errstate(all="ignore")
 def optimality_gap(
-    system: System, answer: Answer, residuals: Residuals, linear: Solvers | None, resolution: float
+    system: System, answer: Answer, residuals: Residuals, linear: LinearSolvers | None, resolution: float
 ) -> Gap:
     """The first figure that is within `resolution`, or else the least. Without `linear`, it makes no solve."""
     best = Gap(np.inf, DUALITY)
@@ -62,12 +62,12 @@ def optimality_gap(
 
 
 def _figures(
-    system: System, answer: Answer, residuals: Residuals, linear: Solvers | None, resolution: float
+    system: System, answer: Answer, residuals: Residuals, linear: LinearSolvers | None, resolution: float
 ) -> Iterator[Gap]:
     """Each bounds the gap by itself. The cheapest comes first."""
     y, p, mu = (field.dat.data_ro for field in (answer.state, answer.adjoint, answer.multiplier))
     u, gradient = answer.unknowns, -(residuals.adjoint + system.constrained * mu)
-    lagrangian = _Lagrangian(system, y, u, residuals.state, p, answer.toll, gradient)
+    lagrangian = _Lagrangian(system, y, u, residuals.state, p, answer.budget_multiplier, gradient)
     yield Gap(lagrangian.duality_gap(), DUALITY)
 
     # Where no constraint costs anything, as at J = 0, the best multipliers are 0.
@@ -84,7 +84,10 @@ def _figures(
             linear.prepare(Blocks(lagrangian.d_y, 0 * y, 0 * y), 1)
             better = p + linear.solve(0 * y, load, _ACCURACY)[1]
             yield Gap(
-                _Lagrangian(system, y, u, residuals.state, better, answer.toll, gradient - load).duality_gap(), DUALITY
+                _Lagrangian(
+                    system, y, u, residuals.state, better, answer.budget_multiplier, gradient - load
+                ).duality_gap(),
+                DUALITY,
             )
 
     model = _FieldModel if isinstance(control, Field) else _ActuatorModel
@@ -123,7 +126,7 @@ class _Lagrangian:
     """At (y, u), for these multipliers and the gradient in y that they give. u has a part on each branch."""
 
     def __init__(
-        self, system: System, y: Array, u: Array, residual: Array, p: Array, toll: float, gradient: Array
+        self, system: System, y: Array, u: Array, residual: Array, p: Array, budget_multiplier: float, gradient: Array
     ) -> None:
         self.system, self.y, self.residual, control = system, y, residual * system.free, system.control
         _, d_y, d_yy = system.reaction(y)
@@ -131,15 +134,15 @@ class _Lagrangian:
         curvature = system.state_cost.curvature(y)[0] - p * np.where(np.isfinite(d_yy), d_yy, 0)
         self.state = _Quadratics(y, gradient * system.free, curvature.clip(min=0) * system.free, *system.state_bounds)
 
-        pressure, self.controls = control.pressure(p) + toll, []
+        bt_p, self.controls = control.transpose(p) + budget_multiplier, []
         for slope, lower, upper, _ in control.branches:
             part = np.clip(u, lower, upper)
-            gradient = control.mass * (control.curvature * part + slope + pressure) * (lower < upper)
+            gradient = control.mass * (control.curvature * part + slope + bt_p) * (lower < upper)
             self.controls.append(_Quadratics(part, gradient, control.mass * control.curvature, lower, upper))
 
         # Without their signs, these also bound what J owes to a constraint that is not quite met.
         unspent = 0 if control.budget is None else control.budget - control.total(u)
-        self.by_constraints = abs(totals(system.comm, p * self.residual)[0]) + abs(toll * unspent)
+        self.by_constraints = abs(totals(system.comm, p * self.residual)[0]) + abs(budget_multiplier * unspent)
 
     def duality_gap(self) -> float:
         return self.by_constraints + self.falls_within(np.inf)[0]
@@ -171,7 +174,7 @@ class _NewtonModel(ABC):
         self._hessian = state.held_curvature(threshold, reach)
         self._hessian += resolution * system.mass / system.volume / (_HORIZON * reach) ** 2
 
-    def gap(self, linear: Solvers) -> float:
+    def gap(self, linear: LinearSolvers) -> float:
         """The roots of the falls and of the decrement add, as the norms of two gradients do."""
         lagrangian, comm = self._lagrangian, self._system.comm
         if not 0 < self._reach < np.inf:
@@ -189,7 +192,7 @@ class _NewtonModel(ABC):
         """
 
     @abstractmethod
-    def _decrement(self, linear: Solvers, mobility: Array, slope: Array) -> tuple[float, Array]:
+    def _decrement(self, linear: LinearSolvers, mobility: Array, slope: Array) -> tuple[float, Array]:
         """With the step in p."""
 
     def _joined_branches(self) -> tuple[Array, Array, float]:
@@ -207,7 +210,7 @@ class _NewtonModel(ABC):
         between_branches = control.mass * (mobilities * (slopes - slope) ** 2).sum(axis=0) / 2
         return mobility, slope, sum(totals(control.comm, alone, between_branches))
 
-    def _prepare(self, linear: Solvers, mobility: Array) -> None:
+    def _prepare(self, linear: LinearSolvers, mobility: Array) -> None:
         """In a norm that weighs the adjoint equation by the state equation's terms over its own."""
         system, d_y = self._system, self._lagrangian.d_y
         conductance = system.diffusion * system.volume + totals(system.comm, np.abs(d_y))[0]
@@ -218,13 +221,13 @@ class _NewtonModel(ABC):
 class _ActuatorModel(_NewtonModel):
     def _nodal_steps(self) -> tuple[Array, float]:
         system = self._system
-        effects = system.control.gross_pressure(system.mass / system.volume / self._own_rows)
+        effects = system.control.absolute_transpose(system.mass / system.volume / self._own_rows)
         return self._reach / effects, self._resolution / _HORIZON**2
 
-    def _decrement(self, linear: Solvers, mobility: Array, slope: Array) -> tuple[float, Array]:
+    def _decrement(self, linear: LinearSolvers, mobility: Array, slope: Array) -> tuple[float, Array]:
         system, gradient = self._system, self._gradient
         self._prepare(linear, mobility)
-        dy, dp, du = linear.solve_with_settings(0 * gradient, gradient, -mobility * slope, _ACCURACY)
+        dy, dp, du = linear.solve_step(0 * gradient, gradient, -mobility * slope, _ACCURACY)
         return abs(totals(system.comm, gradient * dy)[0] + system.control.total(slope * du)) / 2, dp
 
 
@@ -233,10 +236,10 @@ class _FieldModel(_NewtonModel):
         effects = np.abs(self._system.control.forcing(1 / self._own_rows))
         return self._reach / effects, _ROUGHEST * self._cost
 
-    def _decrement(self, linear: Solvers, mobility: Array, slope: Array) -> tuple[float, Array]:
+    def _decrement(self, linear: LinearSolvers, mobility: Array, slope: Array) -> tuple[float, Array]:
         """A change of p at its own node takes away each control's gradient, and leaves one in y."""
         system, d_y = self._system, self._lagrangian.d_y
-        dp = np.where(slope != 0, -slope / system.control.pressure(np.ones(len(d_y))), 0)
+        dp = np.where(slope != 0, -slope / system.control.transpose(np.ones(len(d_y))), 0)
         gradient = (self._gradient - sparse.multiply(system.adjoint_stiffness, dp) - d_y * dp) * system.free
         (at_most,) = totals(system.comm, gradient**2 / self._hessian / 2)  # If the equation held y back nowhere.
         if at_most <= _NODAL_SHARE**2 * self._resolution:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime.parallel import Array, anywhere, maxima
 from fdal.solvers.newton.subproblem import ROUND_OFF, Point
 
@@ -23,12 +23,12 @@ NOT_SHOWN = "not shown"
 _DISTANCES = np.r_[np.logspace(-4, -2, 8, False), np.logspace(-2, 2, 160, False), np.logspace(2, 12, 21)]
 
 
-def global_minimum(point: Point, settings: Settings) -> dict[str, Any]:
+def global_minimum(point: Point, options: Options) -> dict[str, Any]:
     """`range` holds the least and the greatest y for which the verdict holds, with None for no end."""
     system = point.system
     if system.linear and not anywhere(system.comm, point.hessian() < 0):
         return {"verdict": GLOBAL, "reason": "the PDE is linear, so the problem is convex", "range": [None, None]}
-    if not settings.certify:
+    if not options.certify:
         return {"verdict": NOT_SHOWN, "reason": "the PDE is not linear; --certify tries a certificate", "range": None}
     low, high = (sign * _reach(point, sign) for sign in (-1, 1))
     top, bottom = maxima(system.comm, point.y[system.free], -point.y[system.free])

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from fdal.data.coefficients import Data
+from fdal.data.sampling import HUGE
 from fdal.discretisation.assembly import control_terms, on_branch, slope_at_0
-from fdal.discretisation.data import Data
-from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.scales import cost_round_off
 from fdal.discretisation.system import System
-from fdal.model.settings import STATE_ROUND_OFF, Settings
+from fdal.model.options import STATE_ROUND_OFF, Options
 from fdal.results.answer import Answer, Residuals
 from fdal.results.gap import optimality_gap
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.subproblem import (
     ROUND_OFF,
     control_errors,
@@ -28,38 +28,38 @@ _SLACK_ALLOWANCE = 3  # R bounds the violation and the net gap. The gap without 
 
 
 def optimality_report(
-    data: Data, system: System, answer: Answer, residuals: Residuals, settings: Settings, linear: Solvers | None
+    data: Data, system: System, answer: Answer, residuals: Residuals, options: Options, linear: LinearSolvers | None
 ) -> dict[str, Any]:
     """Each condition's residual, with its limit. Without `linear`, the gap can only be a duality gap."""
     y, p, mu = (field.dat.data_ro for field in (answer.state, answer.adjoint, answer.multiplier))
     u, (spread, size) = answer.unknowns, state_tolerance_scales(system, y)
     reaction = system.reaction(y)
     state, adjoint = _relative_residuals(system, (y, u, p, mu), reaction, *residuals)
-    if system.control.follows_p:
+    if system.control.is_explicit:
         projection, overspending = _projection_residual(data, system, answer), 0.0
     else:
-        projection, overspending = control_errors(system, y, u, p, answer.toll)
+        projection, overspending = control_errors(system, y, u, p, answer.budget_multiplier)
     on_fixed_nodes = np.abs([y - data.fixed_values, p])[:, data.fixed]
     violation, dirichlet = maxima(system.comm, np.abs(system.overshoot(y)), np.append(on_fixed_nodes, 0))
     multiplier_mass, wrong_sign, slack = _complementarity(system, y, mu)
 
-    tolerance = settings.state_tolerance(spread, size)
-    limit = settings.tol * (_PAPER_ALLOWANCE if settings.paper else 1)
+    tolerance = options.state_tolerance(spread, size)
+    limit = options.tol * (_PAPER_ALLOWANCE if options.paper else 1)
     gap_limit = limit * totals(system.comm, system.cost_size(y, u))[0]
-    gap_limit += system.scales.negligible_cost(settings.tol) + cost_round_off(system, y, p, reaction[1])
+    gap_limit += system.scales.negligible_cost(options.tol) + cost_round_off(system, y, p, reaction[1])
     gap_limit += STATE_ROUND_OFF * size * multiplier_mass
     gap = optimality_gap(system, answer, residuals, linear, gap_limit)
     checks = {
         "state_residual": (state, limit),
         "adjoint_residual": (adjoint, limit),
         "imbalance": (_imbalance(system, y, u, reaction, residuals.state), max(limit, _BALANCED)),
-        "objective_residual": (cost_error(system, y, u, p, system.free * residuals.state), settings.cost_tolerance),
+        "objective_residual": (cost_error(system, y, u, p, system.free * residuals.state), options.cost_tolerance),
         "projection_residual": (projection, limit),
         "budget_residual": (overspending, limit),
         "dirichlet_residual": (dirichlet, STATE_ROUND_OFF * size),
         "violation": (violation, tolerance),
         "wrong_sign_mass": (wrong_sign, 0),
-        "complementarity": (slack, tolerance * (_SLACK_ALLOWANCE * multiplier_mass + settings.paper)),
+        "complementarity": (slack, tolerance * (_SLACK_ALLOWANCE * multiplier_mass + options.paper)),
         "gap": (gap.value, gap_limit),
     }
     failures = [name for name, (value, most) in checks.items() if not value <= most]

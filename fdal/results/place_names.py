@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from fdal.discretisation.data import Data
+from fdal.data.coefficients import Data
 from fdal.meshes.geometry import Kind
 from fdal.runtime.parallel import Array, anywhere, totals
 

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from firedrake import Function
 
-from fdal.discretisation.data import Data
-from fdal.discretisation.sampling import values_of
+from fdal.data.coefficients import Data
+from fdal.data.sampling import values_of
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, totals
 
@@ -48,13 +48,13 @@ class Presentation:
     def control_total(self) -> float:
         return self._system.control.total(self.values)
 
-    def settings(self) -> dict[str, float]:
+    def actuator_settings(self) -> dict[str, float]:
         return {
             actuator.name: float(setting)
             for actuator, setting in zip(self._data.problem.actuators, self.values, strict=False)
         }
 
-    def budget_multiplier(self, settings: Settings) -> float | None:
+    def budget_multiplier(self, options: Options) -> float | None:
         """By how much J falls for each further unit of the budget."""
         control = self._system.control
         if control.budget is None:
@@ -62,8 +62,8 @@ class Presentation:
         unspent = control.budget - control.total(self.values)
         return (
             0.0
-            if unspent > _SPENT * settings.tol * control.total(np.abs(self.values)) + abs(control.budget) * settings.tol
-            else self._answer.toll
+            if unspent > _SPENT * options.tol * control.total(np.abs(self.values)) + abs(control.budget) * options.tol
+            else self._answer.budget_multiplier
         )
 
     def active_nodes(self) -> dict[str, int]:
@@ -114,7 +114,7 @@ class Presentation:
         It belongs where a projected gradient step takes it, at the curvature that its own scale gives it.
         """
         control, scales, u = self._system.control, self._system.scales, self.values
-        if control.follows_p:
+        if control.is_explicit:
             return u
         if self._is_dirichlet:  # Its bounds are bounds on y, whose multiplier tells.
             pressed = self._answer.multiplier.dat.data_ro - self.multiplier.dat.data_ro
@@ -122,9 +122,11 @@ class Presentation:
         (cost,) = totals(self._comm, self._system.cost_size(self._answer.state.dat.data_ro, u))
         sizes = scales.in_proportion(scales.control, u)
         curvature = control.curvature + max(cost, scales.cost) / (control.size * sizes**2)
-        pressure = control.pressure(self._answer.adjoint.dat.data_ro) + self._answer.toll + control.curvature * u
+        bt_p = (
+            control.transpose(self._answer.adjoint.dat.data_ro) + self._answer.budget_multiplier + control.curvature * u
+        )
         parts = [
-            np.clip(np.clip(u, lower, upper) - (pressure + slope) / curvature, lower, upper)
+            np.clip(np.clip(u, lower, upper) - (bt_p + slope) / curvature, lower, upper)
             for slope, lower, upper, _ in control.branches
         ]
         return np.sum(parts, axis=0)

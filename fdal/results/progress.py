@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from fdal.results.closing import closing_lines
+from fdal.results.final_report import final_report
 from fdal.runtime.parallel import Comm
 from fdal.solvers.events import Step
 
@@ -38,6 +38,6 @@ class Display:
         )
 
     def close(self, summary: dict[str, Any]) -> None:
-        self.say("\n".join(closing_lines(summary)))
+        self.say("\n".join(final_report(summary)))
         for warning in summary["warnings"]:
             self.warn(warning)

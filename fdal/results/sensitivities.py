@@ -12,15 +12,15 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from firedrake import TestFunction
 
+from fdal.data.coefficients import Data
+from fdal.data.jumps import INSET
+from fdal.data.sampling import HUGE, values_of
+from fdal.data.variation import Variation
 from fdal.discretisation import forms
 from fdal.discretisation.assembly import bounds_on_state
-from fdal.discretisation.data import Data
 from fdal.discretisation.forms import Term
-from fdal.discretisation.jumps import INSET
 from fdal.discretisation.nodal import Values, shares
-from fdal.discretisation.sampling import HUGE, values_of
 from fdal.discretisation.system import System
-from fdal.discretisation.variation import Variation
 from fdal.model.parameters import Parameters
 from fdal.results.answer import Answer, Residuals, assemble_by_place
 from fdal.results.differences import Change, Finding, slope
@@ -172,7 +172,9 @@ class _Lagrangian:
         if other.data.control_bounds is not data.control_bounds or data.problem.actuators:
             yield from self._of_control_bounds(own.control_bounds, other.control_bounds, own.unknowns)
         if data.budget is not None:
-            yield _Piece("budget", "", -self.answer.toll / self._system.comm.size, data.budget, other.data.budget)
+            yield _Piece(
+                "budget", "", -self.answer.budget_multiplier / self._system.comm.size, data.budget, other.data.budget
+            )
 
     def _of_state_bounds(self, old: Sequence[Values], new: Sequence[Values]) -> Iterator[_Piece]:
         comm, mass = self._system.comm, self._system.constrained
@@ -198,7 +200,9 @@ class _Lagrangian:
     def _control_bound_slopes(self) -> list[Array]:
         """Their multiplier is the Lagrangian's slope in u, where that presses u against them."""
         control, u = self._system.control, self.answer.unknowns
-        smooth = control.curvature * u + control.pressure(self.answer.adjoint.dat.data_ro) + self.answer.toll
+        smooth = (
+            control.curvature * u + control.transpose(self.answer.adjoint.dat.data_ro) + self.answer.budget_multiplier
+        )
         rising, falling = (smooth + control.branches[index].slope for index in (0, -1))
         at_lower, at_upper = self._shown.sides
         pressed_down = at_lower * np.maximum(np.where(u >= 0, rising, falling), 0)

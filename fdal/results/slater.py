@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fdal.discretisation.sampling import HUGE
-from fdal.model.settings import Settings
+from fdal.data.sampling import HUGE
+from fdal.model.options import Options
 from fdal.runtime.parallel import maxima
 from fdal.solvers.events import Listener
 from fdal.solvers.newton.interior import WARM_GAP
 from fdal.solvers.newton.semismooth import Newton
 from fdal.solvers.outer.algorithm import augmented_lagrangian
-from fdal.solvers.outer.sequencing import Stage
+from fdal.solvers.sequencing import Stage
 
 _MARGINS = (1e-2, 1e-4)  # By which the bounds are moved in, as shares of the state's range.
 _ACCURACY = 0.01  # Of the solve, as a share of the margin.
@@ -33,7 +33,7 @@ def slater(stage: Stage) -> dict[str, Any]:
     for share in _MARGINS:
         inset = np.minimum(share * point.measures.spread, (upper - lower) / 2)
         tightened = replace(linearised, state_bounds=(lower + inset, upper - inset))
-        newton = Newton(tightened, stage.linear, Settings(tol=share * _ACCURACY), Listener())
+        newton = Newton(tightened, stage.linear, Options(tol=share * _ACCURACY), Listener())
         start = replace(stage.outcome.iterate, best=np.inf, steps=0, gap=stage.outcome.iterate.gap and WARM_GAP)
         outcome = augmented_lagrangian(stage.data.level, newton, start, Listener())
         (overlap,) = maxima(system.comm, np.maximum(outcome.point.y - upper, lower - outcome.point.y))

@@ -16,7 +16,7 @@ from fdal.results.arnoldi import EigenvalueError, largest_eigenpair
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, Comm, anywhere, totals
 from fdal.solvers.linear.base import LinearSolveError
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.subproblem import ROUND_OFF, Point
 
 STABLE, UNSTABLE, UNDECIDED = "stable", "unstable", "undecided"
@@ -31,7 +31,7 @@ _SOLVE_ERROR = 0.1  # The most by which z · L₊z may differ from z · b, as a 
 _Solve = Callable[[Array, float], Array]
 
 
-def stability(point: Point, linear: Solvers, held: Array) -> dict[str, Any]:
+def stability(point: Point, linear: LinearSolvers, held: Array) -> dict[str, Any]:
     """At the `held` nodes the control sets y."""
     system = point.system
     slopes = np.array([point.reaction[1], system.exchange])

@@ -10,12 +10,12 @@ from firedrake import Function, assemble
 from firedrake.petsc import PETSc
 
 import fdal
+from fdal.data.coefficients import Data
+from fdal.data.sampling import HUGE, values_of
 from fdal.discretisation import forms
-from fdal.discretisation.data import Data
-from fdal.discretisation.sampling import HUGE, values_of
-from fdal.discretisation.widening import widened_bounds
+from fdal.discretisation.advection import peclet_warnings
 from fdal.meshes.geometry import Geometry
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.results import SUMMARY_FORMAT
 from fdal.results.advice import alpha_advice
 from fdal.results.answer import Answer, assemble_by_place
@@ -30,9 +30,10 @@ from fdal.results.result import Result
 from fdal.results.sensitivities import sensitivities
 from fdal.results.slater import slater
 from fdal.results.stability import UNSTABLE, stability
-from fdal.results.survey import Survey, extremes, target_miss
+from fdal.results.statistics import PlaceStatistics, extremes, target_miss
+from fdal.results.widening import widened_bounds
 from fdal.runtime.parallel import Comm, anywhere, locate_maximum, maxima, totals
-from fdal.solvers.outer.sequencing import Stage
+from fdal.solvers.sequencing import Stage
 
 _UNSTABLE = (
     "this state is unstable: the linearised PDE has a negative eigenvalue, so a plant with this control held fixed "
@@ -54,7 +55,7 @@ def build_result(
     stage: Stage,
     checked: Checked,
     shown: Presentation,
-    settings: Settings,
+    options: Options,
     history: list[dict[str, Any]],
     levels: list[dict[str, Any]],
     adaptation: dict[str, Any] | None,
@@ -63,7 +64,7 @@ def build_result(
     level, point, status = data.level, outcome.point, outcome.status
     fields = [answer.state, shown.control, answer.adjoint, shown.multiplier]
     optimality["active_nodes"] = shown.active_nodes()
-    survey, parameters = Survey(data, answer, shown, residuals.state), data.problem.parameters
+    statistics, parameters = PlaceStatistics(data, answer, shown, residuals.state), data.problem.parameters
     violation, where = locate_maximum(level.comm, np.abs(point.system.overshoot(point.y)), level.points)
     converged = status == "converged"
     stable = stability(point, stage.linear, shown.held) if converged else None
@@ -79,8 +80,8 @@ def build_result(
         "status": status,
         "message": with_conflict(outcome.reason, data, point, shown),
         "control_total": shown.control_total(),
-        "actuators": shown.settings(),
-        "budget_multiplier": shown.budget_multiplier(settings),
+        "actuators": shown.actuator_settings(),
+        "budget_multiplier": shown.budget_multiplier(options),
         **extremes(data, point.y),
         "target_miss": target_miss(data, point.y),
         "alpha_advice": alpha_advice(data, point, stage.linear, shown) if converged else None,
@@ -89,12 +90,13 @@ def build_result(
             if converged
             else {"sensitivities": {}, "without_sensitivity": {}}
         ),
-        "flows": survey.flows(),
-        "places": survey.places(),
+        "flows": statistics.flows(),
+        "places": statistics.places(),
         "labels": dict(data.problem.labels),
         "parameters": dict(parameters.values) if parameters else {},
         "warnings": [
             *data.warnings(),
+            *peclet_warnings(data),
             *widened_bounds(data, answer.state, shown.multiplier, point.objective()),
             *[_UNSTABLE] * bool(stable and stable["verdict"] == UNSTABLE),
             *(falling_laws(data, point) if converged else []),
@@ -106,8 +108,8 @@ def build_result(
         "balance": maxima(level.comm, len(level.points))[0] * level.comm.size / level.nodes,
         "settings": {
             "alpha": float(data.alpha),
-            **vars(settings),
-            "solver_parameters": {name: str(value) for name, value in settings.solver_parameters.items()},
+            **vars(options),
+            "solver_parameters": {name: str(value) for name, value in options.solver_parameters.items()},
             "linear_solver": stage.linear.name,
         },
         "objective": levels[-1]["objective"],
@@ -124,10 +126,10 @@ def build_result(
         "linear_iterations": sum(step["linear_iterations"] for step in finest),
         **_errors(data, dict(zip("yup", fields, strict=False))),
         "optimality": optimality,
-        "second_order": _second_order(stage, settings) if converged else None,
-        "global_minimum": global_minimum(point, settings) if converged else None,
+        "second_order": _second_order(stage, options) if converged else None,
+        "global_minimum": global_minimum(point, options) if converged else None,
         "stability": stable,
-        "mesh_convergence": adaptive_convergence(levels) if adaptation else mesh_convergence(levels, settings.tol),
+        "mesh_convergence": adaptive_convergence(levels) if adaptation else mesh_convergence(levels, options.tol),
         "tags": {
             table: {name: list(tags) for name, tags in data.places.names(kind).items()}
             for table, kind, _ in data.problem.declared_places()
@@ -144,9 +146,9 @@ def peak_memory_mb(comm: Comm) -> float:
     return totals(comm, peak / 1e6)[0]
 
 
-def _second_order(stage: Stage, settings: Settings) -> dict[str, Any]:
-    report = second_order(stage.outcome.point, stage.linear, settings)
-    return {**report, "slater": slater(stage) if settings.certify else None}
+def _second_order(stage: Stage, options: Options) -> dict[str, Any]:
+    report = second_order(stage.outcome.point, stage.linear, options)
+    return {**report, "slater": slater(stage) if options.certify else None}
 
 
 def _bound(data: Data, side: int, name: str) -> Function | None:

@@ -24,7 +24,7 @@ class Iterate:
     warm: bool = False  # Whether this mesh started from a coarser one's answer.
     u: Array | None = None  # The control, unless this is a cold start.
     gap: float | None = None  # The interior method's duality gap over J, if that method is to go on from here.
-    toll: float = 0  # The budget's multiplier.
+    budget_multiplier: float = 0  # The budget's multiplier.
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from ufl.classes import Zero
 
+from fdal.data.coefficients import Data
+from fdal.data.parts import Part
+from fdal.data.sampling import HUGE, Sampler, values_of
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
 from fdal.discretisation.identity import TRIAL_SIZES, Sums, differences, operator_arrays
-from fdal.discretisation.parts import Part
-from fdal.discretisation.sampling import HUGE, Sampler, values_of
 from fdal.discretisation.system import Identity, System
 from fdal.runtime.parallel import Array, anywhere, maxima
 
@@ -73,7 +73,7 @@ class _FirstSampler(Sampler):
 
     mean_bound = Sampler.bound
 
-    def switches(self, expression: Any) -> list[Any]:
+    def level_sets(self, expression: Any) -> list[Any]:
         return []
 
     def inner_nodes(self, part: Part) -> Array:

@@ -15,7 +15,7 @@ from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Comm, on_root
 from fdal.runtime.timing import Stopwatch
 from fdal.solvers.events import Snapshot, Step
-from fdal.solvers.outer.sequencing import Restart
+from fdal.solvers.sequencing import Restart
 from fdal.storage import checkpoint, resume
 from fdal.storage.fields import write_fields
 from fdal.storage.folder import CHECKPOINT, check_folder, clear_the_way, lock_folder, remove_results, write_summary

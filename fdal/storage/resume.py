@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
+from fdal.data.coefficients import Data
 from fdal.discretisation.control import Field
-from fdal.discretisation.data import Data
 from fdal.discretisation.identity import differences
 from fdal.discretisation.system import System
 from fdal.runtime.errors import InputError
 from fdal.runtime.matching import moved
 from fdal.runtime.parallel import Array, Comm, anywhere, maxima
 from fdal.solvers.events import Iterate, Snapshot
-from fdal.solvers.outer.sequencing import Restart
+from fdal.solvers.sequencing import Restart
 from fdal.storage import first_format
 from fdal.storage.checkpoint import read_fields
 
@@ -48,7 +48,7 @@ def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
         "warm": iterate.warm,
         "interior_gap": iterate.gap,
         "settings": None if is_field or iterate.u is None else iterate.u.tolist(),
-        "toll": iterate.toll,
+        "toll": iterate.budget_multiplier,
         "identity": snapshot.system.identify(snapshot.system, iterate.y),
     }
 

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from fdal.discretisation.data import Data
+from fdal.data.coefficients import Data
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.results.result import Result
 from fdal.runtime.errors import Mistakes
 from fdal.runtime.matching import moved
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.solvers.events import Iterate
 from fdal.solvers.outer.continuation import from_another_problem
-from fdal.solvers.outer.sequencing import Restart
+from fdal.solvers.sequencing import Restart
 
 
-def restart_from_result(start: Result, finest: int, settings: Settings) -> Restart:
+def restart_from_result(start: Result, finest: int, options: Options) -> Restart:
     """On the level that the result ended on, or on the finest if that is coarser."""
 
     def restore(data: Data, system: System) -> Iterate:
@@ -23,8 +23,10 @@ def restart_from_result(start: Result, finest: int, settings: Settings) -> Resta
             u = np.array([start.summary.get("actuators", {}).get(actuator.name, 0.0) for actuator in actuators])
         elif data.problem.has_dirichlet_control:  # The solvers' control is then the flux that holds y.
             u = 0 * u
-        toll = start.summary.get("budget_multiplier") or 0
-        return from_another_problem(Iterate(y, p, mu, start.rho, u=u, toll=toll), system, settings)
+        budget_multiplier = start.summary.get("budget_multiplier") or 0
+        return from_another_problem(
+            Iterate(y, p, mu, start.rho, u=u, budget_multiplier=budget_multiplier), system, options
+        )
 
     return Restart(min(start.history[-1]["level"] if start.history else 0, finest), False, restore)
 

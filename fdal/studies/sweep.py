@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from fdal import api
-from fdal.discretisation.data import Data
+from fdal.data.coefficients import Data
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Hierarchy
+from fdal.model.options import Options
 from fdal.model.problem import Problem
-from fdal.model.settings import Settings
 from fdal.results.result import Result
 from fdal.runtime.errors import ConvergenceError, InputError, Mistakes, suggestion
 from fdal.runtime.timing import Stopwatch
+from fdal.solvers.cache import DiscretisationCache
 from fdal.solvers.events import Iterate
 from fdal.solvers.outer.continuation import along_a_parameter, from_another_problem
-from fdal.solvers.outer.groundwork import Groundwork
-from fdal.solvers.outer.sequencing import Restart
+from fdal.solvers.sequencing import Restart
 from fdal.storage.folder import SWEEP_FIGURES
 from fdal.storage.sweep_folder import BAD_INPUT, run_folder
 
@@ -34,49 +34,49 @@ class _Series:
 
     def __init__(self, problem: Problem, refine: int) -> None:
         self.hierarchy = Hierarchy(problem.mesh, refine, keep=True)
-        self._groundwork = Groundwork(keep=True)
+        self._cache = DiscretisationCache(keep=True)
         self._answers: list[tuple[float, Iterate]] = []  # The last two, with their values.
 
     def forget_places(self) -> None:
-        self._groundwork, self._answers = Groundwork(keep=True), self._answers[-1:]
+        self._cache, self._answers = DiscretisationCache(keep=True), self._answers[-1:]
 
-    def solve(self, problem: Problem, value: float, options: Mapping[str, Any], job: api.Job) -> Result:
-        settings = Settings.from_options({**problem.defaults, **options})
-        if settings.adapt:
-            return api.run(problem, options, job, Stopwatch(), None, self.hierarchy)
-        run = partial(api.run, problem, options, job, hierarchy=self.hierarchy, groundwork=self._groundwork)
-        stopwatch, restore = Stopwatch(), partial(self._start, value, settings)
+    def solve(self, problem: Problem, value: float, given_options: Mapping[str, Any], job: api.Job) -> Result:
+        options = Options.from_mapping({**problem.defaults, **given_options})
+        if options.adapt:
+            return api.run(problem, given_options, job, Stopwatch(), None, self.hierarchy)
+        run = partial(api.run, problem, given_options, job, hierarchy=self.hierarchy, cache=self._cache)
+        stopwatch, restore = Stopwatch(), partial(self._start, value, options)
         try:
-            has_start = self._answers and not settings.paper
+            has_start = self._answers and not options.paper
             result = run(stopwatch, (lambda finest, _: Restart(finest, False, restore)) if has_start else None)
         except _PoorStart:
             result = run(stopwatch)
-        assert self._groundwork.iterate is not None
-        self._answers = [*self._answers[-1:], (value, self._groundwork.iterate)]
+        assert self._cache.iterate is not None
+        self._answers = [*self._answers[-1:], (value, self._cache.iterate)]
         return result
 
-    def _start(self, value: float, settings: Settings, _: Data, system: System) -> Iterate:
-        if start := along_a_parameter(self._answers, value, system, settings):
+    def _start(self, value: float, options: Options, _: Data, system: System) -> Iterate:
+        if start := along_a_parameter(self._answers, value, system, options):
             return start
         if self.hierarchy.finest:
             raise _PoorStart
-        return from_another_problem(self._answers[-1][1], system, settings)
+        return from_another_problem(self._answers[-1][1], system, options)
 
 
 def sweep(
-    problem: Problem, name: str, values: Sequence[float], options: Mapping[str, Any], job: api.Job
+    problem: Problem, name: str, values: Sequence[float], given_options: Mapping[str, Any], job: api.Job
 ) -> Iterator[Row]:
     """A row for each of these distinct values, as it is done. Each run has a folder of its own in the job's."""
     series: _Series | None = None
     for value, varied in zip(values, _problems(problem, name, values), strict=True):
-        refine = Settings.from_options({**varied.defaults, **options}).refine
+        refine = Options.from_mapping({**varied.defaults, **given_options}).refine
         if not (series and series.hierarchy.serves(varied.mesh, refine)):
             series = _Series(varied, refine)
         elif problem.parameters and name in problem.parameters.uses["places"]:
             series.forget_places()
         try:
             folder = run_folder(job.folder or Path(), name, value)
-            result = series.solve(varied, value, options, replace(job, folder=folder))
+            result = series.solve(varied, value, given_options, replace(job, folder=folder))
         except ConvergenceError as error:
             result = error.result
         except InputError as error:

@@ -107,7 +107,7 @@ def test_bad_options(options, message):
 
 def test_multigrid_leaves_out_meshes_that_grow_slowly(monkeypatch):
     made = []
-    monkeypatch.setattr("fdal.solvers.outer.sequencing.Transfers", lambda: made.append(Transfers()) or made[-1])
+    monkeypatch.setattr("fdal.solvers.sequencing.Transfers", lambda: made.append(Transfers()) or made[-1])
     monkeypatch.setattr("fdal.adaptivity.meshes._GROWTH", {2: 1.1})
     result = fdal.solve(fdal.example(3), adapt=True, max_nodes=500)
     assert len(made[0].matrices) <= 4 < len(result.levels) - 2

@@ -13,7 +13,7 @@ import fdal
 from fdal.adaptivity import marking
 from fdal.adaptivity.bound import error_bound
 from fdal.pictures import draw
-from fdal.results.closing import closing_lines
+from fdal.results.final_report import final_report
 
 FAULTS = CHECKOUT / "tests/cases/faults"
 
@@ -86,7 +86,7 @@ def test_an_estimate_that_the_meshes_do_not_bear_out(errors, estimates, doubt):
 def test_one_mesh_is_said_to_be_too_few():
     result = fdal.solve(fdal.read_problem(FAULTS / "one-mesh-estimate.toml"), adapt=True, max_nodes=125)
     assert result.mesh_convergence["verdict"] == "too few levels"
-    for text in (result.mesh_convergence["doubt"], result.warnings[-1], "".join(closing_lines(result.summary))):
+    for text in (result.mesh_convergence["doubt"], result.warnings[-1], "".join(final_report(result.summary))):
         assert "one mesh is too few" in text
 
 
@@ -97,7 +97,7 @@ def test_a_j_that_tends_to_0_is_measured_against_another_cost(folder):
     assert (result.adaptation["reached"], result.adaptation["stopped_by"]) == (False, "J near 0")
     assert result.nodes < 2000 and result.objective < result.error_estimate
     assert result.levels[-1]["reference_cost"] == approx((1 / 4 - 16 / np.pi**4) / 2, rel=0.02)
-    assert "too near 0" in result.warnings[0] and "too near 0" in "".join(closing_lines(result.summary))
+    assert "too near 0" in result.warnings[0] and "too near 0" in "".join(final_report(result.summary))
     assert COMM_WORLD.rank or "J is near 0" in draw(folder)["adaptation"].axes[-1].get_ylabel()
 
 

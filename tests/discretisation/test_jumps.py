@@ -10,9 +10,9 @@ from firedrake import Constant, FacetNormal, Function, FunctionSpace, SpatialCoo
 from ufl import And, conditional, dot, exp, ge, gt, le, lt
 
 import fdal
+from fdal.data.coefficients import Data
+from fdal.data.sampling import HUGE, values_of
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
-from fdal.discretisation.sampling import HUGE, values_of
 from fdal.meshes.hierarchy import base_level
 from fdal.problem_files.expressions import Scope
 from fdal.runtime.parallel import maxima, totals

@@ -21,8 +21,8 @@ from firedrake import (
 from ufl import as_matrix, as_vector, conditional, cos, div, dot, exp, grad, max_value, min_value, pi, sin
 
 import fdal
+from fdal.data.coefficients import Data
 from fdal.discretisation import forms
-from fdal.discretisation.data import Data
 from fdal.meshes.hierarchy import base_level
 
 pytestmark = pytest.mark.mpi

@@ -7,16 +7,16 @@ from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate, Test
 from ufl import as_matrix, as_vector, conditional, cos, div, exp, grad, sin
 
 import fdal
+from fdal.data.coefficients import Data
+from fdal.data.pointwise import NotPointwise, Pointwise
 from fdal.discretisation import forms
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
-from fdal.discretisation.pointwise import NotPointwise, Pointwise
 from fdal.meshes.hierarchy import base_level
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.results.answer import Answer, Residuals
 from fdal.runtime.parallel import maxima, totals
 from fdal.solvers.events import Listener
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.subproblem import Point, Subproblem
 
 pytestmark = pytest.mark.mpi
@@ -95,7 +95,7 @@ def test_residuals_equal_the_forms(data):
 @pytest.mark.parametrize("linear_solver", ["direct", "multigrid", "fieldsplit"])
 def test_the_newton_matrix_is_the_derivative(data, linear_solver):
     point = some_point(data)
-    solver = Solvers(point.system, Settings(linear_solver=linear_solver), [], Listener())
+    solver = LinearSolvers(point.system, Options(linear_solver=linear_solver), [], Listener())
     solver.prepare(point.blocks(), 3.0)
     dy, dp = solver.solve(-point.state_residual, -point.adjoint_residual, 1e-11)
     remainders = []

@@ -6,7 +6,7 @@ import pytest
 from conftest import CHECKOUT
 
 import fdal
-from fdal.discretisation.data import Data
+from fdal.data.coefficients import Data
 from fdal.meshes.hierarchy import base_level
 from fdal.problem_files.expressions import Scope
 

@@ -9,7 +9,7 @@ from scipy.special import erf
 from ufl import as_ufl
 
 import fdal
-from fdal.discretisation.pointwise import Pointwise
+from fdal.data.pointwise import Pointwise
 from fdal.problem_files.expressions import MAX_DEPTH, Scope
 
 pytestmark = pytest.mark.mpi

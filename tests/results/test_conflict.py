@@ -6,7 +6,7 @@ import pytest
 from conftest import CHECKOUT
 
 import fdal
-from fdal.results.closing import closing_lines
+from fdal.results.final_report import final_report
 
 TUMOUR, NEEDLE = "the state's lower bound 55 in 'tumour'", "the state's upper bound 70 in 'needle'"
 
@@ -75,5 +75,5 @@ def test_a_dirichlet_controls_bound_is_not_called_the_states():
 
 
 def test_the_closing_lines_show_how_each_place_fares():
-    rows = {row[0]: row for row in map(str.split, closing_lines(failure(ablation()).summary)) if len(row) == 7}
+    rows = {row[0]: row for row in map(str.split, final_report(failure(ablation()).summary)) if len(row) == 7}
     assert float(rows["tumour"][2]) < 55 and float(rows["needle"][4]) > 70

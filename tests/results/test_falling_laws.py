@@ -9,8 +9,8 @@ from pytest import approx
 from ufl import exp
 
 import fdal
+from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
 from fdal.meshes.hierarchy import base_level
 from fdal.results.falling_laws import falling_laws
 from fdal.solvers.newton.subproblem import Point, Subproblem

@@ -8,15 +8,15 @@ from pytest import approx
 
 import fdal
 from fdal import api
+from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
 from fdal.meshes.hierarchy import base_level
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.results.answer import Residuals
 from fdal.results.gap import DECREMENT, DUALITY
 from fdal.results.optimality import optimality_report
 from fdal.solvers.events import Listener
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 
 pytestmark = pytest.mark.mpi
 
@@ -35,9 +35,9 @@ def report_on(problem, other, monkeypatch):
     objective = fdal.solve(other, verbose=False, tol=1e-10).discrete_objective
     data = Data(problem, base_level(problem.mesh))
     system = discretise(data)
-    linear = Solvers(system, Settings(), [], Listener())
+    linear = LinearSolvers(system, Options(), [], Listener())
     return objective, optimality_report(
-        data, system, answers[0], Residuals.of(data, system, answers[0]), Settings(), linear
+        data, system, answers[0], Residuals.of(data, system, answers[0]), Options(), linear
     )
 
 

@@ -7,8 +7,8 @@ from conftest import CHECKOUT, written
 from pytest import approx
 
 import fdal
+from fdal.data.translation import Translator
 from fdal.discretisation.forms import Term
-from fdal.discretisation.translation import Translator
 from fdal.problem_files.expressions import Scope
 
 pytestmark = pytest.mark.mpi

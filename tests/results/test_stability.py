@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import fdal
+from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
 from fdal.meshes.hierarchy import base_level
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.results.stability import stability
 from fdal.solvers.events import Listener
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.subproblem import Point, Subproblem
 
 pytestmark = pytest.mark.mpi
@@ -22,7 +22,7 @@ def report(state, nonlinearity, spoil=lambda solve: solve, **data):
     """At a uniform state of an insulated square, where L has the lowest eigenvalue d_y."""
     problem = fdal.Problem(fdal.rectangle(cells=4), alpha=1, nonlinearity=nonlinearity, **data)
     system = discretise(Data(problem, base_level(problem.mesh)))
-    zero, linear = np.zeros(len(system.mass)), Solvers(system, Settings(), [], Listener())
+    zero, linear = np.zeros(len(system.mass)), LinearSolvers(system, Options(), [], Listener())
     spoilt = SimpleNamespace(state_solver=lambda reaction: spoil(linear.state_solver(reaction)))
     found = stability(Point(Subproblem(system, zero, 1), zero + state, zero), spoilt, zero > 0)
     linear.destroy()

@@ -8,10 +8,10 @@ from firedrake import COMM_SELF, COMM_WORLD
 from ufl import conditional, cos, dot, ln, max_value, pi, sin, sqrt
 
 import fdal
+from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
 from fdal.meshes.hierarchy import base_level
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.problem_files.expressions import Scope
 from fdal.results.answer import Answer, Residuals
 from fdal.results.curvature import MINIMUM, NO_MINIMUM, UNDECIDED
@@ -45,11 +45,11 @@ def test_one_corrupted_node_fails_the_report(field, change, failure):
     result = fdal.solve(problem)
     fields = Answer(result.state, result.control, result.adjoint, result.multiplier, result.control.dat.data_ro)
     data, system = discrete(problem)
-    assert optimality_report(data, system, fields, Residuals.of(data, system, fields), Settings(), None)["passed"]
+    assert optimality_report(data, system, fields, Residuals.of(data, system, fields), Options(), None)["passed"]
     getattr(result, field).dat.data[(data.level.points == 0.5).all(axis=1)] += change
     assert (
         failure
-        in optimality_report(data, system, fields, Residuals.of(data, system, fields), Settings(), None)["failures"]
+        in optimality_report(data, system, fields, Residuals.of(data, system, fields), Options(), None)["failures"]
     )
 
 

@@ -74,12 +74,12 @@ def _aggregates(graph: PETSc.Mat, far: bool, comm: Comm) -> PETSc.Mat | None:
         "mg_coarse_pc_type": "none",
     }
     graph.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    options = OptionsManager(parameters, "aggregation_")
+    petsc = OptionsManager(parameters, "aggregation_")
     pc = PETSc.PC().create(comm)
     pc.setOperators(graph)
-    options.set_from_options(pc)
+    petsc.set_from_options(pc)
     pc.setGAMGLevels(2)
-    with options.inserted_options():
+    with petsc.inserted_options():
         pc.setUp()
     result = None
     if pc.getMGLevels() > 1:

@@ -8,7 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, totals
 from fdal.solvers.linear.blocks import Blocks
@@ -39,14 +39,14 @@ class LinearSolver(ABC):
     name: ClassVar[str]
     exact: ClassVar[bool] = False  # Whether a tight tolerance costs no more than a loose one.
 
-    def __init__(self, system: System, settings: Settings, defaults: Mapping[str, Any], sturdy: bool) -> None:
+    def __init__(self, system: System, options: Options, defaults: Mapping[str, Any], sturdy: bool) -> None:
         self.system = system
         self.iterations = 0
         krylov = "python" if sturdy else "fgmres"
-        self.options = petsc_options({"ksp_type": krylov, "ksp_atol": 0, **defaults}, settings)
+        self.petsc = petsc_options({"ksp_type": krylov, "ksp_atol": 0, **defaults}, options)
         self.ksp = PETSc.KSP().create(system.comm)
-        self.ksp.setOptionsPrefix(self.options.options_prefix)
-        self._recycling = RecyclingGCR() if sturdy and self.options.parameters["ksp_type"] == krylov else None
+        self.ksp.setOptionsPrefix(self.petsc.options_prefix)
+        self._recycling = RecyclingGCR() if sturdy and self.petsc.parameters["ksp_type"] == krylov else None
         if self._recycling:
             self.ksp.setType(krylov)
             self.ksp.setPythonContext(self._recycling)
@@ -82,10 +82,10 @@ class LinearSolver(ABC):
         """(δy, δp), or a LinearSolveError."""
         rhs = self.right_hand_side(state, adjoint * self._weight)
         step = np.zeros_like(rhs)
-        if "ksp_rtol" not in self.options.parameters:
+        if "ksp_rtol" not in self.petsc.parameters:
             self.ksp.setTolerances(rtol=min(rtol, _EXACT) if self.exact and not self._recycling else rtol)
         vectors = sparse.placed(self.ksp.getOperators()[0], step, rhs)
-        with options_in_force(self.options, self.ksp), vectors as (solution, load):
+        with options_in_force(self.petsc, self.ksp), vectors as (solution, load):
             if not self._configured:
                 self.configure()
                 self._configured = True

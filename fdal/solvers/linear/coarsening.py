@@ -40,7 +40,7 @@ def choose_cycle(system: System, transfers: Sequence[PETSc.Mat], known: Cycle | 
         by_aggregation = build_grids(system, [])
         if (its_rate := contraction(system, by_aggregation, smoother)) < rate:
             grids, algebraic, rate = by_aggregation, True, its_rate
-    enough = _GOOD_RATE if system.control.follows_p else _FAIR_RATE
+    enough = _GOOD_RATE if system.control.is_explicit else _FAIR_RATE
     sweeps = np.ceil(np.log(_AIM) / np.log(min(rate, _WORST_RATE))) if rate > enough else 1
     return grids, smoother._replace(algebraic=algebraic, sweeps=int(min(sweeps, _MOST_SWEEPS)))
 
@@ -59,12 +59,12 @@ def contraction(system: System, grids: Sequence[Grid], cycle: Cycle) -> float:
     pc.setOptionsPrefix(_PREFIX)
     pc.setOperators(matrices[0])
     set_up_cycle(pc, matrices, [grid.prolongation for grid in grids[1:]])
-    options = OptionsManager(cycle_parameters(system.comm, cycle), _PREFIX)
-    options.set_from_options(pc)
+    petsc = OptionsManager(cycle_parameters(system.comm, cycle), _PREFIX)
+    petsc.set_from_options(pc)
 
     error, rate = np.random.default_rng(system.comm.rank).standard_normal(len(system.mass)), 1.0
     correction = np.empty(len(error))
-    with options.inserted_options():
+    with petsc.inserted_options():
         for _ in range(_TRIAL_CYCLES):
             residual = sparse.multiply(matrices[0], error)
             if not (rate := np.sqrt(abs(totals(system.comm, error @ residual)[0]))):

@@ -7,7 +7,7 @@ from typing import Any
 from firedrake.petsc import PETSc
 
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Comm
 from fdal.solvers.linear.base import LinearSolver
@@ -15,7 +15,7 @@ from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
 from fdal.solvers.linear.grids import Cycle, Grid, restrict, shallow
 from fdal.solvers.linear.matrices import CoupledMatrix, Couplings, GalerkinMatrix, NodalMatrix
-from fdal.solvers.linear.patches import CAUTIONS, PatchSmoother
+from fdal.solvers.linear.patches import PATCH_SIZES, PatchSmoother
 
 # PETSc options override these.
 _RESTART = 8  # A short one saves a tenth of the memory, and few solves need more.
@@ -34,8 +34,8 @@ class Direct(LinearSolver):
     name = "direct"
     exact = True
 
-    def __init__(self, system: System, settings: Settings, sturdy: bool) -> None:
-        super().__init__(system, settings, {"ksp_max_it": _MOST_REFINEMENTS, **FACTORISE}, sturdy)
+    def __init__(self, system: System, options: Options, sturdy: bool) -> None:
+        super().__init__(system, options, {"ksp_max_it": _MOST_REFINEMENTS, **FACTORISE}, sturdy)
         self._coupled = CoupledMatrix(Grid.of(system), "aij")
         self.ksp.setOperators(self._coupled.matrix)
 
@@ -87,14 +87,14 @@ def set_up_cycle(pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Seq
         pc.setMGInterpolation(level, prolongation)
 
 
-def _kind_of_matrix(comm: Comm, cycle: Cycle, options: Mapping[str, Any]) -> type[NodalMatrix]:
+def _kind_of_matrix(comm: Comm, cycle: Cycle, petsc: Mapping[str, Any]) -> type[NodalMatrix]:
     """The compiled one, unless the options in force ask for another cycle, which may need the matrix's entries."""
 
     def above_the_coarsest(parameters: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in parameters.items() if re.match("pc_|mg_(?!coarse_)", name)}
 
     plain = cycle_parameters(comm, cycle._replace(fast_flow=False))
-    return CompiledMatrix if above_the_coarsest(options) == above_the_coarsest(plain) else CoupledMatrix
+    return CompiledMatrix if above_the_coarsest(petsc) == above_the_coarsest(plain) else CoupledMatrix
 
 
 class Multigrid(LinearSolver):
@@ -102,9 +102,9 @@ class Multigrid(LinearSolver):
 
     name = "multigrid"
 
-    def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], cycle: Cycle) -> None:
-        super().__init__(system, settings, cycle_parameters(system.comm, cycle), sturdy=False)
-        kind = _kind_of_matrix(system.comm, cycle, self.options.parameters)
+    def __init__(self, system: System, options: Options, grids: Sequence[Grid], cycle: Cycle) -> None:
+        super().__init__(system, options, cycle_parameters(system.comm, cycle), sturdy=False)
+        kind = _kind_of_matrix(system.comm, cycle, self.petsc.parameters)
         self._coupled = [*map(kind, grids[:-1]), CoupledMatrix(grids[-1])]
         self.ksp.setType("fgmres")
         self.ksp.setGMRESRestart(_RESTART)
@@ -136,12 +136,12 @@ class PatchedMultigrid(LinearSolver):
 
     name = "multigrid"
 
-    def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], cycle: Cycle) -> None:
+    def __init__(self, system: System, options: Options, grids: Sequence[Grid], cycle: Cycle) -> None:
         grids = shallow(grids, system.dimension)
         coarsest = FACTORISE if system.dimension == 3 and grids[-1].nodes > _MUMPS_PAYS else _OWN_LU
-        super().__init__(system, settings, cycle_parameters(system.comm, cycle, coarsest=coarsest), sturdy=True)
+        super().__init__(system, options, cycle_parameters(system.comm, cycle, coarsest=coarsest), sturdy=True)
         self._couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
-        kind = _kind_of_matrix(system.comm, cycle, self.options.parameters) if grids[1:] else CoupledMatrix
+        kind = _kind_of_matrix(system.comm, cycle, self.petsc.parameters) if grids[1:] else CoupledMatrix
         self._finest = kind(grids[0])
         self._coarse: list[GalerkinMatrix] = []
         for grid in grids[1:]:
@@ -152,8 +152,8 @@ class PatchedMultigrid(LinearSolver):
         self.ksp.setOperators(self._coupled[0].matrix)
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
         self._smoothers: list[PatchSmoother] = []
-        self._cautions = list(CAUTIONS[system.dimension])  # The first is in force.
-        if not system.control.follows_p and system.dimension == 2:  # Its gains have no limit, and reach further.
+        self._cautions = list(PATCH_SIZES[system.dimension])  # The first is in force.
+        if not system.control.is_explicit and system.dimension == 2:  # Its gains have no limit, and reach further.
             del self._cautions[0]
         self._limit_iterations()
 
@@ -175,7 +175,7 @@ class PatchedMultigrid(LinearSolver):
         return True
 
     def _limit_iterations(self) -> None:
-        if "ksp_max_it" not in self.options.parameters:
+        if "ksp_max_it" not in self.petsc.parameters:
             self.ksp.setTolerances(max_it=self._cautions[0].iterations)
 
     def update(self, blocks: Blocks) -> None:

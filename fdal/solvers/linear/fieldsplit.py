@@ -14,7 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array
 from fdal.solvers.linear.base import LinearSolver
@@ -65,7 +65,7 @@ class _MatchingSchur:
 class Fieldsplit(LinearSolver):
     name = "fieldsplit"
 
-    def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], sturdy: bool) -> None:
+    def __init__(self, system: System, options: Options, grids: Sequence[Grid], sturdy: bool) -> None:
         defaults = {
             "ksp_max_it": 1000,
             "ksp_gmres_restart": 200,
@@ -82,8 +82,8 @@ class Fieldsplit(LinearSolver):
             _FACTOR_PREFIX + "ksp_max_it": 30,
             **cycle_parameters(system.comm, Cycle(), _FACTOR_PREFIX),
         }
-        super().__init__(system, settings, defaults, sturdy)
-        self._schur = _MatchingSchur(grids, self.options.options_prefix)
+        super().__init__(system, options, defaults, sturdy)
+        self._schur = _MatchingSchur(grids, self.petsc.options_prefix)
         self._state, self._adjoint = Shifted(system.stiffness), Shifted(system.adjoint_stiffness)
         identity = sparse.identity(len(system.mass), system.comm)
         self._hessian, self._definite_hessian, self._control = (identity.copy() for _ in range(3))

@@ -8,7 +8,7 @@ from typing import Any
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
 
@@ -16,23 +16,23 @@ from fdal.runtime.errors import InputError
 _REFUSALS = {56, 62, 63, 73, 83, 86, 92}
 
 
-def petsc_options(defaults: Mapping[str, Any], settings: Settings) -> OptionsManager:
+def petsc_options(defaults: Mapping[str, Any], options: Options) -> OptionsManager:
     """The defaults, overridden by `solver_parameters`, overridden by PETSc's options database."""
-    return OptionsManager({**defaults, **flatten_parameters(settings.solver_parameters)}, settings.options_prefix)
+    return OptionsManager({**defaults, **flatten_parameters(options.solver_parameters)}, options.options_prefix)
 
 
 @contextmanager
-def options_in_force(options: OptionsManager, solver: PETSc.KSP | PETSc.SNES) -> Iterator[None]:
+def options_in_force(petsc: OptionsManager, solver: PETSc.KSP | PETSc.SNES) -> Iterator[None]:
     """For each use of the solver, since PETSc reads options as late as the first solve.
 
     A solver that an exception has passed through is never freed, since PETSc undoes nothing on the way out. PCMG, for
     one, borrows the right-hand side for a cycle without counting the reference, and would then free it a second time.
     """
     # A manager that was made inside SNES's block takes SNES's options for the command line's, and would leave them in.
-    present = options.options_object.getAll()
-    options.to_delete = {name for name in options.parameters if options.options_prefix + name not in present}
+    present = petsc.options_object.getAll()
+    petsc.to_delete = {name for name in petsc.parameters if petsc.options_prefix + name not in present}
     try:
-        with options.inserted_options():
+        with petsc.inserted_options():
             yield
     except BaseException as error:
         solver.incRef()

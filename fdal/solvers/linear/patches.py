@@ -24,7 +24,7 @@ _MINIMUM_DEGREE = 0  # MUMPS would take twice as long to find another ordering a
 _THICKNESS = 5  # The factors of a layer in 3D are about those of a 2D mesh with this many times its nodes.
 
 
-class Caution(NamedTuple):
+class PatchSize(NamedTuple):
     """How large the patches are, and how many iterations a solve may take before they grow."""
 
     limit: float  # Of the product of the two gains. A node whose own block balances them has exactly 1.
@@ -33,9 +33,9 @@ class Caution(NamedTuple):
 
 
 # Patches in 3D are dear and often not needed, so there they start small.
-CAUTIONS = {
-    2: [Caution(1.001, 0.5, 40), Caution(1.001, 1, 100)],
-    3: [Caution(1e3, 0.25, 25), Caution(1.001, 0.25, 40), Caution(1.001, 0.5, 60), Caution(1.001, 1, 100)],
+PATCH_SIZES = {
+    2: [PatchSize(1.001, 0.5, 40), PatchSize(1.001, 1, 100)],
+    3: [PatchSize(1e3, 0.25, 25), PatchSize(1.001, 0.25, 40), PatchSize(1.001, 0.5, 60), PatchSize(1.001, 1, 100)],
 }
 
 
@@ -58,10 +58,10 @@ class PatchSmoother:
         self._held: list[PETSc.Object] = []
         self.size = 0
 
-    def update(self, caution: Caution) -> None:
+    def update(self, patch_size: PatchSize) -> None:
         """Choose the patch for the Newton matrix as it now is, and factorise it."""
         self._release()
-        patch = self._unstable(self._coupled.blocks, caution)
+        patch = self._unstable(self._coupled.blocks, patch_size)
         if (size := totals(self._comm, patch)[0]) and factors_fit(self._comm, 2, int(_THICKNESS * size)):
             self._sweeps.setOperators(self._coupled.without(patch))
             self._factorise(patch | (sparse.multiply(self._neighbours, patch.astype(float)) > 0))
@@ -69,8 +69,8 @@ class PatchSmoother:
             self._sweeps.setOperators(self._coupled.matrix)
         self._ksp.setPC(self._both if self.size else self._sweeps)
 
-    def _unstable(self, blocks: Blocks, caution: Caution) -> Array:
-        limit, fading, _ = caution
+    def _unstable(self, blocks: Blocks, patch_size: PatchSize) -> Array:
+        limit, fading, _ = patch_size
         hessian = np.abs(blocks.hessian)
         pivot = self._coupled.stiffness_diagonal + np.abs(blocks.reaction)
         pivot = np.maximum(pivot, np.sqrt(blocks.control * hessian))

@@ -16,7 +16,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csc_array
 
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.solvers.linear.base import LinearSolveError
@@ -42,13 +42,13 @@ class _SolvedFor(NamedTuple):
 class Reduced:
     """Without a `cycle` it factorises L."""
 
-    def __init__(self, system: System, settings: Settings, grids: Sequence[Grid], cycle: Cycle | None) -> None:
+    def __init__(self, system: System, options: Options, grids: Sequence[Grid], cycle: Cycle | None) -> None:
         self.name = "direct" if cycle is None else "multigrid"
         self.iterations = 0
         self._system, self._grids = system, grids
         preconditioner = FACTORISE if cycle is None else cycle_parameters(system.comm, cycle)
         defaults = {"ksp_type": "fgmres", "ksp_atol": 0, "ksp_max_it": _MOST_ITERATIONS, **preconditioner}
-        self._options = petsc_options(defaults, settings)
+        self._petsc = petsc_options(defaults, options)
         self._operators = [[Shifted(grid.stiffness) for grid in grids]]
         if system.adjoint_stiffness is not system.stiffness:
             self._operators.append([Shifted(grid.adjoint_stiffness) for grid in grids])
@@ -64,11 +64,11 @@ class Reduced:
 
     def _solver(self, matrices: list[PETSc.Mat]) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._system.comm)
-        ksp.setOptionsPrefix(self._options.options_prefix)
+        ksp.setOptionsPrefix(self._petsc.options_prefix)
         ksp.setOperators(matrices[0])
         if self.name == "multigrid":
             set_up_cycle(ksp.getPC(), matrices, [grid.prolongation for grid in self._grids[1:]])
-        with options_in_force(self._options, ksp):
+        with options_in_force(self._petsc, ksp):
             set_from_options(ksp)
         return ksp
 
@@ -89,11 +89,9 @@ class Reduced:
         return curvatures + np.diag(1 / self._mobility[self._moving])
 
     def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
-        return self.solve_with_settings(state, adjoint, np.zeros(len(self._mobility)), rtol)[:2]
+        return self.solve_step(state, adjoint, np.zeros(len(self._mobility)), rtol)[:2]
 
-    def solve_with_settings(
-        self, state: Array, adjoint: Array, shift: Array, rtol: float
-    ) -> tuple[Array, Array, Array]:
+    def solve_step(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> tuple[Array, Array, Array]:
         """(δy, δp, δq), or a LinearSolveError."""
         dy, moving, dq = self._without_control(state, rtol), self._moving, np.zeros(len(shift))
         if len(moving):
@@ -147,10 +145,10 @@ class Reduced:
     def _solve(self, which: int, load: Array, rtol: float) -> Array:
         """With L for 0, and with Lᵀ for −1."""
         ksp, solution = self._solvers[which], np.zeros(len(load))
-        if "ksp_rtol" not in self._options.parameters:
+        if "ksp_rtol" not in self._petsc.parameters:
             ksp.setTolerances(rtol=rtol)
         vectors = sparse.placed(ksp.getOperators()[0], solution, load * self._system.free)
-        with options_in_force(self._options, ksp), vectors as (unknown, right_side):
+        with options_in_force(self._petsc, ksp), vectors as (unknown, right_side):
             ksp.solve(right_side, unknown)
         self.iterations += ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0:

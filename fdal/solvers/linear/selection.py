@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from fdal.discretisation.control import Actuators
 from fdal.discretisation.system import System
 from fdal.meshes.capacity import factors_fit
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.solvers.events import Listener
 from fdal.solvers.linear.base import LinearSolveError, LinearSolver
@@ -37,7 +37,7 @@ class _Prepared(NamedTuple):
     balanced: bool
 
 
-class Solvers:
+class LinearSolvers:
     """The solver that the user chose, or else the fastest that suits the mesh.
 
     Each has a fast and a sturdy form. Multigrid changes to the sturdy one when the fast one fails. If that
@@ -47,15 +47,15 @@ class Solvers:
     def __init__(
         self,
         system: System,
-        settings: Settings,
+        options: Options,
         transfers: Sequence[PETSc.Mat],
         listener: Listener,
         coarser: Findings = Findings(),  # noqa: B008
     ) -> None:
-        self.system, self._settings, self._listener = system, settings, listener
-        self.name = settings.chosen_linear_solver or ("direct" if not transfers and system.is_small else "multigrid")
+        self.system, self._options, self._listener = system, options, listener
+        self.name = options.chosen_linear_solver or ("direct" if not transfers and system.is_small else "multigrid")
         self._transfers, self.findings = transfers, coarser
-        self._sturdy = coarser.slow or not system.control.follows_p
+        self._sturdy = coarser.slow or not system.control.is_explicit
         if self.name != "direct":
             self._choose_cycle(coarser.cycle)
         self._built: LinearSolver | Reduced | None = None
@@ -64,7 +64,7 @@ class Solvers:
     def _choose_cycle(self, coarser: Cycle | None) -> None:
         self._inherited = coarser if self.system.nodes > LARGEST_TRIAL else None
         self._grids, self._cycle = self.system.from_stiffness.get(
-            ("cycle", self._inherited, self.system.control.follows_p),
+            ("cycle", self._inherited, self.system.control.is_explicit),
             lambda: choose_cycle(self.system, self._transfers, self._inherited),
         )
         self.findings = self.findings._replace(cycle=self._cycle if self._transfers else None)
@@ -78,14 +78,14 @@ class Solvers:
         system, name = self.system, self.name
         if isinstance(system.control, Actuators):
             if name == "direct":
-                return Reduced(system, self._settings, [Grid.of(system)], None)
-            return Reduced(system, self._settings, self._grids, self._cycle)
+                return Reduced(system, self._options, [Grid.of(system)], None)
+            return Reduced(system, self._options, self._grids, self._cycle)
         if name == "multigrid":
             kind = PatchedMultigrid if self._sturdy else Multigrid
-            return kind(self.system, self._settings, self._grids, self._cycle)
+            return kind(self.system, self._options, self._grids, self._cycle)
         if name == "fieldsplit":
-            return Fieldsplit(self.system, self._settings, self._grids, self._sturdy)
-        return Direct(self.system, self._settings, self._sturdy)
+            return Fieldsplit(self.system, self._options, self._grids, self._sturdy)
+        return Direct(self.system, self._options, self._sturdy)
 
     def rest(self) -> None:
         """Free the fast V-cycle's vectors, which the reports' own would otherwise add to. It is quick to make anew."""
@@ -139,11 +139,9 @@ class Solvers:
         """(δy, δp), or a LinearSolveError."""
         return self._persisting(lambda solver: solver.solve(state, adjoint, rtol))
 
-    def solve_with_settings(
-        self, state: Array, adjoint: Array, shift: Array, rtol: float
-    ) -> tuple[Array, Array, Array]:
+    def solve_step(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> tuple[Array, Array, Array]:
         """For actuators: (δy, δp) and the step in their settings, or a LinearSolveError."""
-        return self._persisting(lambda solver: solver.solve_with_settings(state, adjoint, shift, rtol))
+        return self._persisting(lambda solver: solver.solve_step(state, adjoint, shift, rtol))
 
     def _persisting(self, solve: Callable[[Any], Any]) -> Any:
         while True:
@@ -161,7 +159,7 @@ class Solvers:
                 self._choose_cycle(None)
             self.strengthen()
             return
-        may_factorise = self._prepared.balanced and self.name == "multigrid" and not self._settings.linear_solver
+        may_factorise = self._prepared.balanced and self.name == "multigrid" and not self._options.linear_solver
         if not may_factorise or not factors_fit(system.comm, system.dimension, system.nodes):
             raise error
         self._listener.note(f"{error}; going on with the direct solver on this mesh")

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdal.data.sampling import HUGE
 from fdal.discretisation.control import Actuators, Field
 from fdal.discretisation.nodal import Values
-from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.system import System
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.linear.base import row_sizes
 from fdal.solvers.linear.blocks import Blocks
-from fdal.solvers.linear.selection import Solvers
-from fdal.solvers.newton.pieces import Move, Piece
+from fdal.solvers.linear.selection import LinearSolvers
+from fdal.solvers.newton.bounded import Move, Piece
 from fdal.solvers.newton.subproblem import ROUND_OFF, Point, Subproblem
 
 _NEAR_AIM = 1e-3  # The share of the state's range by which even a state at its aim counts as off it.
@@ -47,7 +47,7 @@ class _Response(NamedTuple):
     dy: Array
     dp: Array
     felt_dy: Array
-    pressure: Array
+    bt_p: Array
 
 
 class Barrier:
@@ -56,7 +56,7 @@ class Barrier:
     A budget's multiplier, the toll, is one more piece, of which every rank holds a share.
     """
 
-    def __init__(self, system: System, linear: Solvers) -> None:
+    def __init__(self, system: System, linear: LinearSolvers) -> None:
         self._system, self._linear, comm, control = system, linear, system.comm, system.control
         self._controls = []
         for slope, lower, upper, _ in control.branches:
@@ -92,10 +92,10 @@ class Barrier:
         u_size = growth * step
         barrier, share = relative_gap * cost / self._sides, max(relative_gap, 1) * cost / self._sides
 
-        pressure = control.pressure(point.p) + point.toll
+        bt_p = control.transpose(point.p) + point.budget_multiplier
         for slope, piece in self._controls:
             u = np.clip(point.u[piece.nodes], piece.lower, piece.upper)
-            gradient = control.curvature * u + slope + pressure[piece.nodes]
+            gradient = control.curvature * u + slope + bt_p[piece.nodes]
             stiffness = np.maximum(share * piece.density / u_size[piece.nodes] ** 2, control.curvature)
             piece.place(u, gradient, stiffness, barrier)
         for bound, piece in self._multipliers:
@@ -104,7 +104,7 @@ class Barrier:
             piece.place(mu, bound - point.y[piece.nodes], y_size**2 * piece.volume / share, barrier)
         if self._toll:
             self._toll.place(
-                np.array([point.toll]), self._unspent(point.u), control.total(u_size) ** 2 / share, barrier
+                np.array([point.budget_multiplier]), self._unspent(point.u), control.total(u_size) ** 2 / share, barrier
             )
         self.arrive(point.subproblem, point.y, point.p)
 
@@ -118,17 +118,17 @@ class Barrier:
             part[piece.nodes] = piece.value
         for _, piece in self._multipliers:
             mu[piece.nodes] += piece.value
-        toll = float(self._toll.value[0]) if self._toll else 0
-        self.point = Point(subproblem, y, p, sum(parts[1:], parts[0]), mu, toll, provisional=True)
+        budget_multiplier = float(self._toll.value[0]) if self._toll else 0
+        self.point = Point(subproblem, y, p, sum(parts[1:], parts[0]), mu, budget_multiplier, provisional=True)
         (self.gap,) = totals(self._system.comm, [piece.gap for piece in self._pieces])
 
     def linearise(self, hessian: Array) -> Blocks:
         """The Newton matrix here. `hessian` is its block H without the state bounds."""
         point, control, hessian = self.point, self._system.control, hessian.copy()
-        pressure, self._mobility = control.pressure(point.p) + point.toll, np.zeros(len(control.mass))
+        bt_p, self._mobility = control.transpose(point.p) + point.budget_multiplier, np.zeros(len(control.mass))
         curvature = control.curvature + self._proximal_curvature()
         for slope, piece in self._controls:
-            gradient = control.curvature * piece.value + slope + pressure[piece.nodes]
+            gradient = control.curvature * piece.value + slope + bt_p[piece.nodes]
             self._mobility[piece.nodes] += piece.linearise(piece.on_nodes(curvature), gradient)
         for bound, piece in self._multipliers:
             piece.focus(piece.value)
@@ -144,7 +144,7 @@ class Barrier:
     def _proximal_curvature(self) -> Values:
         """For the Newton matrix alone, so it slows the steps of u and leaves their limit as it is."""
         control, scales, cost = self._system.control, self._system.scales, self.cost_scale(self.point)
-        if control.follows_p:
+        if control.is_explicit:
             return 0
         chatters = isinstance(control, Field) and any(piece.sides for _, piece in self._controls)
         damping = max(_PROXIMAL * max(cost, scales.cost), chatters * _DAMPING * np.sqrt(self.gap * cost))
@@ -164,7 +164,7 @@ class Barrier:
             toll_moves = [self._toll.move(np.array([-spent]))]
         else:
             response, toll_moves = self._respond(-self.point.state_residual, adjoint, shift, rtol), []
-        moves = [piece.move(response.pressure[piece.nodes]) for _, piece in self._controls]
+        moves = [piece.move(response.bt_p[piece.nodes]) for _, piece in self._controls]
         moves += [piece.move(-response.felt_dy[piece.nodes]) for _, piece in self._multipliers]
         return Direction(response.dy, response.dp, moves + toll_moves)
 
@@ -172,12 +172,12 @@ class Barrier:
         """To these right-hand sides, if each control moves by `shift` besides what its pressure does."""
         control = self._system.control
         if isinstance(control, Actuators):
-            dy, dp, step = self._linear.solve_with_settings(state, adjoint, shift, rtol)
+            dy, dp, step = self._linear.solve_step(state, adjoint, shift, rtol)
             return _Response(dy, dp, dy, (shift - step) / np.where(self._mobility > 0, self._mobility, 1))
         state = state + control.forcing(shift) * self._system.free
         dy, dp = self._linear.solve(state, adjoint, rtol)
         felt_dy, felt_dp = self._as_felt(dy, dp, state, adjoint)
-        return _Response(dy, dp, felt_dy, control.pressure(felt_dp))
+        return _Response(dy, dp, felt_dy, control.transpose(felt_dp))
 
     def _with_toll(self, adjoint: Array, shift: Array, toll_shift: float, rtol: float) -> tuple[_Response, float]:
         """The response with the toll's step in it, and by how much the control's total then changes.
@@ -189,16 +189,16 @@ class Barrier:
         if self._to_toll is None:
             zero = np.zeros(len(adjoint))
             unit = self._respond(zero, zero, -mobility, _TOLL_FORCING * rtol)
-            self._to_toll = unit._replace(pressure=unit.pressure + 1)
-        saved, step = total(mobility * self._to_toll.pressure), 0.0
+            self._to_toll = unit._replace(bt_p=unit.bt_p + 1)
+        saved, step = total(mobility * self._to_toll.bt_p), 0.0
         for _ in range(_MOST_TOLL_PASSES):
             response = self._respond(-self.point.state_residual, adjoint, shift - step * mobility, rtol)
-            response = response._replace(pressure=response.pressure + step)
-            spent = total(shift - mobility * response.pressure)
+            response = response._replace(bt_p=response.bt_p + step)
+            spent = total(shift - mobility * response.bt_p)
             more = (toll_shift - step + self._toll_mobility * spent) / (1 + self._toll_mobility * saved)
             response = _Response(*(a + more * b for a, b in zip(response, self._to_toll, strict=True)))
             step += more
-            if abs(more * saved) <= _CANCELLATION * total(np.abs(shift - mobility * response.pressure)):
+            if abs(more * saved) <= _CANCELLATION * total(np.abs(shift - mobility * response.bt_p)):
                 break
         return response, spent - more * saved
 
@@ -238,14 +238,14 @@ class Barrier:
             distance = np.sign(piece.value) * (bound - point.y[piece.nodes])
             touching = np.maximum(point.measures.spread * np.abs(piece.value) / point.scales.adjoint, tolerance)
             mu[piece.nodes] += (distance < touching) * piece.value
-        if isinstance(control, Field) and control.follows_p:
+        if isinstance(control, Field) and control.is_explicit:
             return Point(point.subproblem, point.y, self._matching_adjoint(control), mu_bar=mu)
         scales, parts = self._system.scales, control.minimisers(point.p)[0]
         sizes = scales.in_proportion(np.minimum(scales.control, scales.control_step), point.u)
         for part, (_, piece) in zip(parts, self._controls, strict=True):
             size = sizes[piece.nodes]
             part[piece.nodes] = piece.snapped(snap * size, self.cost_scale(point) * piece.density / size**2)
-        return Point(point.subproblem, point.y, point.p, sum(parts[1:], parts[0]), mu, point.toll)
+        return Point(point.subproblem, point.y, point.p, sum(parts[1:], parts[0]), mu, point.budget_multiplier)
 
     def _matching_adjoint(self, control: Field) -> Array:
         """A p from which u follows. At each node either u or p gives way, whichever disturbs its equation less."""

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 
 from fdal.discretisation.system import System
-from fdal.model.settings import STATE_ROUND_OFF, Settings
+from fdal.model.options import STATE_ROUND_OFF, Options
 from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.events import LARGEST_RHO, Iterate
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.barrier import Barrier, Direction
 from fdal.solvers.newton.subproblem import ROUND_OFF, Point, Stopped, Subproblem, control_errors
 from fdal.solvers.newton.unbounded import endless_descent
@@ -58,7 +58,7 @@ class CentralPath:
         self,
         system: System,
         start: Iterate,
-        linear: Solvers,
+        linear: LinearSolvers,
         prepare: Callable[[Point, Blocks], None],
     ) -> None:
         self._comm, self._prepare = system.comm, prepare
@@ -67,7 +67,13 @@ class CentralPath:
         self._forcing = 1.0  # A factor on the tolerances of the linear solves.
         self._last_outer: tuple[float, float] | None = None  # The violation before it, and its change of μ.
         point = Point(
-            Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu, start.toll, provisional=True
+            Subproblem(system, start.mu, start.rho),
+            start.y,
+            start.p,
+            start.u,
+            start.mu,
+            start.budget_multiplier,
+            provisional=True,
         )
         self._warm = start.u is not None
         self._enter(point, start.gap or (WARM_GAP if self._warm else COLD_GAP))
@@ -85,9 +91,9 @@ class CentralPath:
         self._unforeseen, self._earlier_violation = 0.0, point.measures.violation
         self._records, self._idle = np.full(2, np.inf), 0
 
-    def follow(self, mu: Array, rho: float, settings: Settings) -> Point:
+    def follow(self, mu: Array, rho: float, options: Options) -> Point:
         """One outer step, with ρ or a larger one. Returns the answer, or else a provisional point."""
-        barrier, self._settings = self._barrier, settings
+        barrier, self._options = self._barrier, options
         barrier.arrive(Subproblem(self.point.system, mu, self._penalty(rho)), self.point.y, self.point.p)
         goal, first_violation, residual_share = _OUTER_FALL * barrier.gap, self.point.measures.violation, 1.0
         while not (answer := self._answer()):
@@ -95,7 +101,7 @@ class CentralPath:
             least_gap = max(_LEAD * misfit, _SMALLEST_GAP * self.point.measures.cost)
             goal_met = max(barrier.gap, 2 * self._unforeseen) <= max(goal, 2 * least_gap)
             # Where only the barrier is left to remove, a new μ would move the bounds by more than their slacks.
-            last_stretch = not misfit and self.relative_gap < _OUTER_FALL * self._settings.tol
+            last_stretch = not misfit and self.relative_gap < _OUTER_FALL * self._options.tol
             if goal_met and residual_share < _OUTER_FALL and not last_stretch:
                 self._last_outer = first_violation, maxima(self._comm, np.abs(self.point.mu_bar - mu))[0]
                 return self.point
@@ -108,15 +114,17 @@ class CentralPath:
 
     def _answer(self) -> Point | None:
         """The present point without its barrier, if that solves the problem."""
-        settings = self._settings
-        if self.relative_gap > max(_NEAR_THE_END, settings.tol):
+        options = self._options
+        if self.relative_gap > max(_NEAR_THE_END, options.tol):
             return None
-        answer = self._barrier.purified(self.point.measures.tolerance(settings), _SNAP * settings.tol)
-        tolerance = (_CAREFUL_ACCURACY if self._careful else _ACCURACY) * settings.tol
+        answer = self._barrier.purified(self.point.measures.tolerance(options), _SNAP * options.tol)
+        tolerance = (_CAREFUL_ACCURACY if self._careful else _ACCURACY) * options.tol
         accurate = answer.means.relative_to(answer.lasting_scales) <= tolerance
-        if accurate and not answer.system.control.follows_p:
-            accurate = max(control_errors(answer.system, answer.y, answer.u, answer.p, answer.toll)) <= tolerance
-        return answer if accurate and answer.measures.suffice(settings) and answer.is_settled(settings) else None
+        if accurate and not answer.system.control.is_explicit:
+            accurate = (
+                max(control_errors(answer.system, answer.y, answer.u, answer.p, answer.budget_multiplier)) <= tolerance
+            )
+        return answer if accurate and answer.measures.suffice(options) and answer.is_settled(options) else None
 
     def _misfit(self) -> float:
         """What it is worth in J to put the state on its bounds, or 0 if it is near enough to them.
@@ -128,7 +136,7 @@ class CentralPath:
         weights = system.constrained * np.abs(point.mu_bar)
         shifts = np.abs(point.mu_bar - point.subproblem.mu) / point.subproblem.rho
         shifted, violated = totals(self._comm, weights * shifts, weights * np.abs(system.overshoot(point.y)))
-        harmless = measures.harmless_violation(self._settings) * measures.multiplier_mass
+        harmless = measures.harmless_violation(self._options) * measures.multiplier_mass
         lasting = min(measures.violation, self._earlier_violation) * measures.multiplier_mass
         violated = lasting if self._careful else min(violated, lasting)
         return max(shifted * (shifted > harmless), violated * (lasting > harmless))
@@ -140,10 +148,10 @@ class CentralPath:
         inexact solve for that move leaves as large a residual again.
         """
         point, gap = self.point, self._barrier.gap
-        if point.system.control.follows_p:
+        if point.system.control.is_explicit:
             return 0
         residual = point.means.relative_to(point.lasting_scales) * self._barrier.cost_scale(point)
-        slowest = 1 if self.relative_gap < _OUTER_FALL * self._settings.tol else _SLOWEST_FALL
+        slowest = 1 if self.relative_gap < _OUTER_FALL * self._options.tol else _SLOWEST_FALL
         return min(max(_RESIDUAL_LEAD * residual, _FASTEST_FALL * gap), slowest * gap)
 
     def _penalty(self, rho: float) -> float:

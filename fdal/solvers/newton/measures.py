@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fdal.model.settings import STATE_ROUND_OFF, Settings
+from fdal.model.options import STATE_ROUND_OFF, Options
 
 _COST_SHARE = 0.02  # Of `tol`: how exact J must be.
 
@@ -19,23 +19,23 @@ class Measures:
     size: float  # ‖y‖∞
     provisional: bool = False  # Whether the point is still under the interior method's barrier.
 
-    def residual(self, settings: Settings) -> float:
+    def residual(self, options: Options) -> float:
         """R. Unlike the paper's, the default divides the gap by the mass, which gives both terms the unit of y."""
-        return self.violation + max(self.gap, 0) / (1 if settings.paper else self.multiplier_mass or 1)
+        return self.violation + max(self.gap, 0) / (1 if options.paper else self.multiplier_mass or 1)
 
-    def tolerance(self, settings: Settings) -> float:
-        return settings.state_tolerance(self.spread, self.size)
+    def tolerance(self, options: Options) -> float:
+        return options.state_tolerance(self.spread, self.size)
 
-    def harmless_violation(self, settings: Settings) -> float:
+    def harmless_violation(self, options: Options) -> float:
         """One so small that it would pass both tests of `suffice` twice over."""
-        by_cost = _COST_SHARE * settings.tol * self.cost / (self.multiplier_mass or 1)
-        return max(min(self.tolerance(settings), by_cost) / 2, STATE_ROUND_OFF * self.size)
+        by_cost = _COST_SHARE * options.tol * self.cost / (self.multiplier_mass or 1)
+        return max(min(self.tolerance(options), by_cost) / 2, STATE_ROUND_OFF * self.size)
 
-    def suffice(self, settings: Settings) -> bool:
+    def suffice(self, options: Options) -> bool:
         """Whether R is small enough, and J so exact that it does not depend on the path that the iteration took."""
         if self.provisional:
             return False
         exact_cost = abs(self.gap) <= max(
-            _COST_SHARE * settings.tol * self.cost, STATE_ROUND_OFF * self.size * self.multiplier_mass
+            _COST_SHARE * options.tol * self.cost, STATE_ROUND_OFF * self.size * self.multiplier_mass
         )
-        return self.residual(settings) <= self.tolerance(settings) and (settings.paper or exact_cost)
+        return self.residual(options) <= self.tolerance(options) and (options.paper or exact_cost)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from fdal.discretisation.system import System
-from fdal.model.settings import STATE_ROUND_OFF, Settings
+from fdal.model.options import STATE_ROUND_OFF, Options
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.solvers.events import Iterate, Listener
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
-from fdal.solvers.linear.selection import Solvers
+from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.interior import CentralPath
 from fdal.solvers.newton.subproblem import Point, Stopped, Subproblem
 
@@ -55,24 +55,24 @@ class Progress:
 class Newton:
     """Solves the subproblems of one level. `steps` counts the linear systems of all of them."""
 
-    def __init__(self, system: System, linear: Solvers, settings: Settings, listener: Listener) -> None:
-        self.system, self.linear, self._given_settings = system, linear, settings
+    def __init__(self, system: System, linear: LinearSolvers, options: Options, listener: Listener) -> None:
+        self.system, self.linear, self._given_settings = system, linear, options
         self._listener = listener
         self.steps = self._limit = 0
         self.begin()
 
     def begin(self) -> None:
         """Forget the subproblems so far."""
-        self.settings = self._given_settings
+        self.options = self._given_settings
         self._path: CentralPath | None = None
         self._last = (np.inf, np.inf)  # ρ and the violation.
         self._strict = False
 
     def tighten(self) -> bool:
         """Go on with a tighter tolerance, unless that would be lost in round-off."""
-        if self.settings.tol < STATE_ROUND_OFF:
+        if self.options.tol < STATE_ROUND_OFF:
             return False
-        self.settings = replace(self.settings, tol=_TIGHTENING * self.settings.tol)
+        self.options = replace(self.options, tol=_TIGHTENING * self.options.tol)
         return True
 
     @property
@@ -83,22 +83,22 @@ class Newton:
     @np.errstate(all="ignore")  # Overflow shows as an infinite error or a failed solve.
     def solve(self, start: Iterate) -> Point:
         """The subproblem with this μ and ρ, by full steps, which are fastest, until they fail once."""
-        self._limit = self.steps + self.settings.max_newton
+        self._limit = self.steps + self.options.max_newton
         if not self._path:
             crawling = start.warm and self.steps >= max(_MOST_WARM_STEPS, _USUAL_STEPS * start.steps)
-            if self.settings.paper or (self.system.control.follows_p and not (start.gap or crawling)):
+            if self.options.paper or (self.system.control.is_explicit and not (start.gap or crawling)):
                 point, failure = self.full_steps(Point(Subproblem(self.system, start.mu, start.rho), start.y, start.p))
                 if not (failure or self._meets_a_new_bound(start, point)):
                     self._note(point)
                     return point
-                if failure and self.settings.paper:
+                if failure and self.options.paper:
                     raise Stopped("newton_failed", failure, point)
             if at_rest := self._at_rest(start):
                 return at_rest
             self.linear.strengthen()
             self._path = CentralPath(self.system, start, self.linear, self._prepare)
         try:
-            return self._path.follow(start.mu, start.rho, self.settings)
+            return self._path.follow(start.mu, start.rho, self.options)
         except LinearSolveError as error:
             raise Stopped("newton_failed", str(error), self._path.point) from error
 
@@ -108,12 +108,12 @@ class Newton:
         if anywhere(system.comm, start.p) or anywhere(system.comm, start.mu):
             return None
         point = Point(Subproblem(system, start.mu, start.rho), start.y, start.p)
-        is_optimal = not (point.error or point.measures.violation or control.regret(point.u, point.p, 0, 1.0))
+        is_optimal = not (point.error or point.measures.violation or control.first_order_gap(point.u, point.p, 0, 1.0))
         return point if is_optimal and (control.budget is None or control.total(point.u) <= control.budget) else None
 
     def _meets_a_new_bound(self, start: Iterate, point: Point) -> bool:
         """With a control on part of the domain, full steps were only worth trying while no state bound was active."""
-        if not (start.warm and self.system.has_partial_control) or point.measures.suffice(self.settings):
+        if not (start.warm and self.system.has_partial_control) or point.measures.suffice(self.options):
             return False
         return point.measures.multiplier_mass > 0 and not (start.steps or anywhere(self.system.comm, start.mu))
 
@@ -124,7 +124,7 @@ class Newton:
 
     def full_steps(self, point: Point) -> tuple[Point, str | None]:
         """The last point, and why it is no solution if it is none."""
-        progress, forcing, ceiling = Progress(point, self.settings.paper), _FORCING, _LOOSEST
+        progress, forcing, ceiling = Progress(point, self.options.paper), _FORCING, _LOOSEST
         while (lack := self.error_over_tolerance(point)) > 1:
             if progress.stalled:
                 return point, "the full steps stalled"
@@ -134,7 +134,7 @@ class Newton:
             except LinearSolveError as error:
                 return point, str(error)
             old = point
-            point = Point(old.subproblem, old.y + dy, old.p + dp) if self.settings.paper else old.advance(dy, dp)[0]
+            point = Point(old.subproblem, old.y + dy, old.p + dp) if self.options.paper else old.advance(dy, dp)[0]
             if not np.isfinite(point.error):
                 return old, "a full step overflowed"
             progress.note(old, point)
@@ -152,15 +152,15 @@ class Newton:
         The paper's test is absolute. The default is relative, and is loose while μ is still far from its limit: it
         asks for half of the change that this subproblem makes to μ.
         """
-        system, settings = self.system, self.settings
-        if settings.paper:
-            return max(point.norms) * np.sqrt(system.volume) / settings.tol
-        tolerance = _ACCURACY * settings.tol
-        if tolerance < point.error < np.inf and not self._strict and not point.measures.suffice(settings):
+        system, options = self.system, self.options
+        if options.paper:
+            return max(point.norms) * np.sqrt(system.volume) / options.tol
+        tolerance = _ACCURACY * options.tol
+        if tolerance < point.error < np.inf and not self._strict and not point.measures.suffice(options):
             (change,) = totals(system.comm, system.constrained * np.abs(point.mu_bar - point.subproblem.mu))
             relative_change = change / system.volume / point.scales.adjoint
             tolerance = max(tolerance, min(_MULTIPLIER_SHARE * relative_change, _LOOSEST))
-        if point.error <= tolerance and point.measures.suffice(settings) and not point.is_settled(settings):
+        if point.error <= tolerance and point.measures.suffice(options) and not point.is_settled(options):
             return np.inf
         return point.error / tolerance
 
@@ -173,7 +173,7 @@ class Newton:
         if self._listener.interrupted():
             raise Stopped("interrupted", "stopped before the end", point)
         if self.steps >= self._limit:
-            reason = f"a subproblem was not solved within the limit of {self.settings.max_newton} Newton steps"
+            reason = f"a subproblem was not solved within the limit of {self.options.max_newton} Newton steps"
             raise Stopped("newton_failed", reason, point)
         self.steps += 1
         self.linear.prepare(blocks, point.adjoint_weight, balanced)

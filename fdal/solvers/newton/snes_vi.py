@@ -39,7 +39,7 @@ class _Run:
     def __init__(self, newton: Newton, start: Point) -> None:
         self._newton, self._system = newton, newton.system
         self._point = self._accepted = start  # The last one evaluated, and the last one that SNES stepped to.
-        self._progress = Progress(start, newton.settings.paper)
+        self._progress = Progress(start, newton.options.paper)
         self._width = 2 + len(self._system.control.branches)
         self._trouble: Exception | None = None
         self._solved = False
@@ -52,17 +52,17 @@ class _Run:
             lower[:, column], upper[:, column] = branch.lower, branch.upper
         unknowns, *bounds = (sparse.as_vec(array, system.comm) for array in (values, lower, upper))
 
-        options = petsc_options(_DEFAULTS, self._newton.settings)
+        petsc = petsc_options(_DEFAULTS, self._newton.options)
         self._snes = snes = PETSc.SNES().create(system.comm)
-        snes.setOptionsPrefix(options.options_prefix)
-        snes.getKSP().setOptionsPrefix(options.options_prefix + "vi_")
+        snes.setOptionsPrefix(petsc.options_prefix)
+        snes.getKSP().setOptionsPrefix(petsc.options_prefix + "vi_")
         snes.getKSP().getPC().setType("python")
         snes.getKSP().getPC().setPythonContext(self)
         jacobian = self._assemble()
         snes.setFunction(self._residual, unknowns.duplicate())
         snes.setJacobian(self._jacobian, jacobian)
         try:
-            with options_in_force(options, snes):
+            with options_in_force(petsc, snes):
                 snes.setFromOptions()
                 snes.setVariableBounds(*bounds)
                 snes.setConvergenceTest(self._test)
@@ -83,7 +83,7 @@ class _Run:
         state = point.state_residual + control.forcing(point.u - sum(controls))
         state[system.fixed] = 0
         gradients = [
-            control.curvature * u + branch.slope + control.pressure(p)
+            control.curvature * u + branch.slope + control.transpose(p)
             for u, branch in zip(controls, control.branches, strict=True)
         ]
         residual.array_w[:] = np.column_stack([state, point.adjoint_residual, *gradients]).ravel()
@@ -93,10 +93,10 @@ class _Run:
         own = np.arange(len(system.mass))
         nodes = own + system.stiffness.getOwnershipRange()[0]
         ones = np.ones(len(own))
-        forcing, pressure = system.control.forcing(ones) * system.free, system.control.pressure(ones)
+        forcing, bt_p = system.control.forcing(ones) * system.free, system.control.transpose(ones)
         nodal = [(0, 0, blocks.reaction), (1, 1, blocks.reaction), (1, 0, -blocks.hessian)]
         for k in range(2, width):
-            nodal += [(0, k, -forcing), (k, 1, pressure), (k, k, system.control.curvature * ones)]
+            nodal += [(0, k, -forcing), (k, 1, bt_p), (k, k, system.control.curvature * ones)]
         entries = [(width * own + i, width * nodes + j, values) for i, j, values in nodal]
         for i, matrix in enumerate([system.stiffness, system.adjoint_stiffness]):
             part = sparse.own_rows(matrix).tocoo()
@@ -126,8 +126,8 @@ class _Run:
             self._trouble = error
             correction.set(0)
             return
-        length = 1 if newton.settings.paper else point.advance(-dy, -dp)[1]
-        du = (rhs[:, 2:] - control.pressure(dp)[:, None]) / control.curvature
+        length = 1 if newton.options.paper else point.advance(-dy, -dp)[1]
+        du = (rhs[:, 2:] - control.transpose(dp)[:, None]) / control.curvature
         correction.array_w[:] = length * np.column_stack([dy, dp, du]).flat[kept]
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: Any) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fdal.discretisation.scales import cost_round_off
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, chunks, maxima, totals
 from fdal.solvers.linear.blocks import Blocks
@@ -65,22 +65,22 @@ def cost_error(system: System, y: Array, u: Array, p: Array, state_residual: Arr
 def control_round_off(system: System, p: Array, free: Array) -> Array:
     """The size, for round-off, of the forcing of a control that follows from p."""
     control = system.control
-    return control.coupling(free / control.curvature) * np.abs(p) if control.follows_p else np.zeros(len(p))
+    return control.coupling(free / control.curvature) * np.abs(p) if control.is_explicit else np.zeros(len(p))
 
 
-def control_errors(system: System, y: Array, u: Array, p: Array, toll: float) -> tuple[float, float]:
+def control_errors(system: System, y: Array, u: Array, p: Array, budget_multiplier: float) -> tuple[float, float]:
     """For a u that does not follow p: its regret as a share of J, and by what share it overspends the budget."""
     control, scales, (spread, _) = system.control, system.scales, state_tolerance_scales(system, y)
     (cost,) = totals(system.comm, system.cost_size(y, u))
     # Near J = 0 the gradient is of first order in the error of y, and J of second. So the reach shrinks with J.
     cost, first_order = cost + scales.pull * (_NEAR_MISS * spread) ** 2, cost + scales.pull * spread * scales.state
     reach = scales.in_proportion(scales.control_step, u) * min(cost / first_order, 1)
-    regret = control.regret(u, p, toll, reach) / cost
+    first_order_gap = control.first_order_gap(u, p, budget_multiplier, reach) / cost
     if control.budget is None:
-        return regret, 0
+        return first_order_gap, 0
     least = -maxima(system.comm, -scales.control[control.mass > 0])[0]
     spent = control.total(np.abs(u)) + _NEAR_MISS * least * control.size
-    return regret, max(control.total(u) - control.budget, 0) / spent
+    return first_order_gap, max(control.total(u) - control.budget, 0) / spent
 
 
 class Point:
@@ -98,10 +98,10 @@ class Point:
         p: Array,
         u: Array | None = None,
         mu_bar: Array | None = None,
-        toll: float = 0,
+        budget_multiplier: float = 0,
         provisional: bool = False,
     ) -> None:
-        self.subproblem, self.y, self.p, self.toll = subproblem, y, p, toll
+        self.subproblem, self.y, self.p, self.budget_multiplier = subproblem, y, p, budget_multiplier
         self.system = system = subproblem.system
         parts, self.free_controls = system.control.minimisers(p)
         self.u = sum(parts[1:], parts[0]) if u is None else u
@@ -209,15 +209,15 @@ class Point:
         state = max(self.scales.state, _NEGLIGIBLE * self.measures.spread * scales.diffusion)
         return state / max(self.scales.adjoint, _NEGLIGIBLE * move * scales.cost_unit)
 
-    def is_settled(self, settings: Settings) -> bool:
+    def is_settled(self, options: Options) -> bool:
         """Whether what is left of the state equation's residual has no bearing on J."""
         system, measures, (change,) = self.system, self.measures, totals(self.system.comm, self.p * self.state_residual)
-        allowed = settings.tol * measures.cost + system.scales.negligible_cost(settings.tol)
+        allowed = options.tol * measures.cost + system.scales.negligible_cost(options.tol)
         if abs(change) <= _SETTLED * allowed:
             return True
         is_round_off = abs(change) <= _SETTLED * cost_round_off(system, self.y, self.p, self.reaction[1])
         return (
-            is_round_off and cost_error(system, self.y, self.u, self.p, self.state_residual) <= settings.cost_tolerance
+            is_round_off and cost_error(system, self.y, self.u, self.p, self.state_residual) <= options.cost_tolerance
         )
 
     @np.errstate(all="ignore")

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from fdal.data.sampling import HUGE
 from fdal.discretisation.control import Actuators, Control
 from fdal.discretisation.nodal import Values
-from fdal.discretisation.sampling import HUGE
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
 from fdal.solvers.newton.subproblem import Point
 

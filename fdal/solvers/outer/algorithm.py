@@ -34,13 +34,13 @@ def augmented_lagrangian(
 ) -> Outcome:
     """After an `objection` it goes on with a tighter tolerance, for as long as round-off allows."""
     newton.begin()
-    watch = StallWatch(level, newton.settings)
+    watch = StallWatch(level, newton.options)
     while True:
-        settings, tally = newton.settings, _Tally(level, newton)
+        options, tally = newton.options, _Tally(level, newton)
         status, reason, decision = None, "", None
         try:
             point = newton.solve(iterate)  # Step 1, and μ̄ and R of step 2.
-            decision = on_root(level.comm, partial(decide, point.measures, iterate.best, settings))
+            decision = on_root(level.comm, partial(decide, point.measures, iterate.best, options))
         except Stopped as stop:
             point, status, reason = stop.point, stop.status, watch.explain(stop.status, str(stop))
         iterate = _moved(iterate, point, newton)
@@ -48,17 +48,17 @@ def augmented_lagrangian(
         if decision is Decision.RAISE_PENALTY:  # Step 3, unsuccessful.
             status, reason = watch.verdict(point)
             if _penalty_can_help(point, watch):
-                iterate = replace(iterate, rho=min(settings.theta * iterate.rho, LARGEST_RHO))
+                iterate = replace(iterate, rho=min(options.theta * iterate.rho, LARGEST_RHO))
         elif decision is not None:  # Step 3, successful.
             watch.note_success(point)
-            iterate = replace(iterate, mu=point.mu_bar, best=point.measures.residual(settings))
+            iterate = replace(iterate, mu=point.mu_bar, best=point.measures.residual(options))
         step = tally.step(point, iterate, decision)
         if decision is Decision.STOP:  # Step 4.
             reason = (objection and objection(Outcome("converged", point, iterate))) or ""
             status = "converged" if not reason else None if newton.tighten() else "newton_failed"
-        if status is None and iterate.steps >= settings.max_outer:
+        if status is None and iterate.steps >= options.max_outer:
             status = "max_iterations"
-            reason = watch.explain(status, f"the limit of {settings.max_outer} outer steps was reached")
+            reason = watch.explain(status, f"the limit of {options.max_outer} outer steps was reached")
 
         listener.step(step, Snapshot(level, newton.system, iterate, status))
         if status:
@@ -66,16 +66,16 @@ def augmented_lagrangian(
             is_lost = status in ("newton_failed", "unbounded") or (status == "max_iterations" and bool(iterate.gap))
             return Outcome(status, point, iterate, reason, guides=not is_lost)
         if reason:
-            listener.note(f"{reason}; going on with a tolerance of {newton.settings.tol:.0e}")
+            listener.note(f"{reason}; going on with a tolerance of {newton.options.tol:.0e}")
         del point
 
 
 def _moved(iterate: Iterate, point: Point, newton: Newton) -> Iterate:
     """The iterate at a subproblem's solution, before anything is decided."""
     iterate = replace(iterate, y=point.y, p=point.p, u=point.u, rho=point.subproblem.rho)
-    iterate = replace(iterate, gap=newton.gap, toll=point.toll, steps=iterate.steps + 1)
+    iterate = replace(iterate, gap=newton.gap, budget_multiplier=point.budget_multiplier, steps=iterate.steps + 1)
     if iterate.steps == 1:
-        residual, tolerance = point.measures.residual(newton.settings), point.measures.tolerance(newton.settings)
+        residual, tolerance = point.measures.residual(newton.options), point.measures.tolerance(newton.options)
         iterate = replace(iterate, far_start=residual > _FAR * tolerance)
     if iterate.gap:  # The interior method's multiplier is its best estimate, whether or not R has fallen.
         iterate = replace(iterate, mu=point.mu_bar)
@@ -100,7 +100,7 @@ class _Tally:
             nodes=self._level.nodes,
             outer=iterate.steps,
             rho=point.subproblem.rho,
-            residual=point.measures.residual(self._newton.settings),
+            residual=point.measures.residual(self._newton.options),
             violation=point.measures.violation,
             mass=point.measures.multiplier_mass,
             successful=decision in (Decision.UPDATE_MULTIPLIER, Decision.STOP),

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdal.data.sampling import HUGE
 from fdal.discretisation.control import Actuators, Control, Field
-from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.scalar import ScalarSolver, sizes_of_terms
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
@@ -49,8 +49,8 @@ def find_certificate(point: Point, share: float) -> Certificate | None:
     weights = system.constrained * point.mu_bar * (point.mu_bar * system.overshoot(point.y) > 0)
     no_lower, no_upper = _unbounded(point)
     (violation,) = totals(comm, weights * system.overshoot(point.y))
-    pressure = system.control.pressure(point.p * ~(no_lower | no_upper))
-    removable = system.control.most_removable(pressure * ~_endless(system.control, pressure), point.u)
+    bt_p = system.control.transpose(point.p * ~(no_lower | no_upper))
+    removable = system.control.largest_decrease(bt_p * ~_endless(system.control, bt_p), point.u)
     if not removable < (1 - share) * violation:
         return None  # The control has room left.
 
@@ -98,37 +98,37 @@ def _unbounded(point: Point) -> tuple[Array, Array]:
     return np.where(control.gain > 0, falling, rising), np.where(control.gain > 0, rising, falling)
 
 
-def _endless(control: Control, pressure: Array) -> Array:
+def _endless(control: Control, bt_p: Array) -> Array:
     """The unknowns that this pressure drives to where neither a bound nor the budget stops them."""
     lower, upper = control.open_bounds
     on_budget = control.budget is not None and not anywhere(control.comm, np.isinf(lower) & (control.mass > 0))
-    return ((pressure > 0) & np.isinf(lower)) | ((pressure < 0) & np.isinf(upper) & (not on_budget))
+    return ((bt_p > 0) & np.isinf(lower)) | ((bt_p < 0) & np.isinf(upper) & (not on_budget))
 
 
 def _removable(point: Point, q: Array) -> float:
     """The most by which an admissible control can lower q · forcing."""
-    return point.system.control.most_removable(_pressure(point.system.control, q), point.u)
+    return point.system.control.largest_decrease(_pressure(point.system.control, q), point.u)
 
 
 def _pressure(control: Control, q: Array) -> Array:
     """An actuator's is a sum, which counts as 0 in the same way as an entry of w."""
-    pressure = control.pressure(q)
+    bt_p = control.transpose(q)
     if isinstance(control, Actuators):
-        pressure[np.abs(pressure) <= _ROUND_OFF * control.comm.allreduce(abs(control.loads).T @ np.abs(q))] = 0
-    return pressure
+        bt_p[np.abs(bt_p) <= _ROUND_OFF * control.comm.allreduce(abs(control.loads).T @ np.abs(q))] = 0
+    return bt_p
 
 
 def _balanced(control: Actuators, q: Array, weights: Array, solve: Callable[[Array], Array]) -> Array:
     """q with no pressure on an actuator that it would drive without limit, by a small change of the weights."""
     changes: dict[int, Array] = {}
     for _ in range(len(control.mass) + _REFINEMENTS):
-        pressure = _pressure(control, q)
-        if not (endless := _endless(control, pressure)).any():
+        bt_p = _pressure(control, q)
+        if not (endless := _endless(control, bt_p)).any():
             break
         for number in set(np.flatnonzero(endless).tolist()) - set(changes):
             changes[number] = solve(np.abs(weights) * solve(control.loads[:, [number]].toarray().ravel()))
-        effects = np.column_stack([control.pressure(change)[list(changes)] for change in changes.values()])
-        shares = np.linalg.lstsq(effects, -pressure[list(changes)])[0]
+        effects = np.column_stack([control.transpose(change)[list(changes)] for change in changes.values()])
+        shares = np.linalg.lstsq(effects, -bt_p[list(changes)])[0]
         q = q + shares @ np.array(list(changes.values()))
     return q
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdal.discretisation.sampling import HUGE
+from fdal.data.sampling import HUGE
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.events import Iterate
@@ -31,16 +31,16 @@ _SPREADINGS = 4  # Each takes a multiplier one node further.
 
 
 @np.errstate(all="ignore")
-def from_another_problem(other: Iterate, system: System, settings: Settings) -> Iterate:
+def from_another_problem(other: Iterate, system: System, options: Options) -> Iterate:
     start = _fitted(other, system)
-    if system.control.follows_p and not (system.has_partial_control or other.gap):
+    if system.control.is_explicit and not (system.has_partial_control or other.gap):
         return _for_full_steps(start, system)
-    return replace(start, mu=_spread(start.mu, system), rho=first_rho(system, settings), gap=WARM_GAP)
+    return replace(start, mu=_spread(start.mu, system), rho=first_rho(system, options), gap=WARM_GAP)
 
 
 @np.errstate(all="ignore")
 def along_a_parameter(
-    answers: Sequence[tuple[float, Iterate]], value: float, system: System, settings: Settings
+    answers: Sequence[tuple[float, Iterate]], value: float, system: System, options: Options
 ) -> Iterate | None:
     """From the answers for earlier values. None if coarser meshes would give a better start.
 
@@ -52,29 +52,29 @@ def along_a_parameter(
         reach = (value - second) / (second - first)
         line = _fitted(_on_the_line(older, last, reach), system)
         point = _point_of(line, system)
-        if _hits(point, settings):
-            gap = max(point.error**2, _LEAST_GAP) if last.gap or not system.control.follows_p else None
-            return replace(line, rho=first_rho(system, settings), gap=gap) if gap else line
+        if _hits(point, options):
+            gap = max(point.error**2, _LEAST_GAP) if last.gap or not system.control.is_explicit else None
+            return replace(line, rho=first_rho(system, options), gap=gap) if gap else line
         foreseen = point if 0 < reach <= _FAIR_REACH and np.isfinite(point.error) else None
 
     if not last.gap or _is_far(_point_of(_fitted(last, system), system)):
         return None
     if foreseen is None:
-        return from_another_problem(last, system, settings)
+        return from_another_problem(last, system, options)
     if (beyond := foreseen.measures.violation / (foreseen.measures.spread or 1)) > _FAR_BEYOND:
         return None
     mu = last.mu + min(beyond / _WELL_BEYOND, 1) * _where_broken(foreseen)
-    start = from_another_problem(replace(last, mu=mu), system, settings)
+    start = from_another_problem(replace(last, mu=mu), system, options)
     return replace(line, mu=start.mu, rho=start.rho, gap=_NARROW_GAP) if beyond < _LITTLE_BEYOND else start
 
 
 def _point_of(start: Iterate, system: System) -> Point:
-    return Point(Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu, start.toll)
+    return Point(Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu, start.budget_multiplier)
 
 
-def _hits(point: Point, settings: Settings) -> bool:
+def _hits(point: Point, options: Options) -> bool:
     """Whether the limits that bind here seem to be those of the answer."""
-    within_bounds = point.measures.violation <= _ON_THE_BOUND * point.measures.tolerance(settings)
+    within_bounds = point.measures.violation <= _ON_THE_BOUND * point.measures.tolerance(options)
     return within_bounds and point.error < np.sqrt(WARM_GAP)
 
 
@@ -101,11 +101,11 @@ def _for_full_steps(start: Iterate, system: System) -> Iterate:
 
 def _on_the_line(older: Iterate, last: Iterate, reach: float) -> Iterate:
     """Beyond the `last` by `reach` times the way from the `older` to it."""
-    y, p, u, mu, toll = (
+    y, p, u, mu, budget_multiplier = (
         getattr(last, name) + reach * (getattr(last, name) - getattr(older, name))
         for name in ("y", "p", "u", "mu", "toll")
     )
-    return Iterate(y, p, mu * (mu * last.mu > 0), last.rho, u=u, toll=max(toll, 0))
+    return Iterate(y, p, mu * (mu * last.mu > 0), last.rho, u=u, budget_multiplier=max(budget_multiplier, 0))
 
 
 def _where_broken(point: Point) -> Array:
@@ -121,7 +121,15 @@ def _fitted(other: Iterate, system: System) -> Iterate:
     y[system.fixed], p[system.fixed] = system.fixed_values, 0
     mu = other.mu * np.where(other.mu > 0, upper < HUGE, lower > -HUGE)
     u = None if other.u is None else np.clip(other.u, *system.control.bounds)
-    return Iterate(y, p, mu, other.rho, u=u, warm=True, toll=other.toll * (system.control.budget is not None))
+    return Iterate(
+        y,
+        p,
+        mu,
+        other.rho,
+        u=u,
+        warm=True,
+        budget_multiplier=other.budget_multiplier * (system.control.budget is not None),
+    )
 
 
 def _spread(mu: Array, system: System) -> Array:

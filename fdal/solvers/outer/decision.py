@@ -2,7 +2,7 @@
 
 from enum import Enum, auto
 
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.solvers.newton.measures import Measures
 
 
@@ -12,9 +12,9 @@ class Decision(Enum):
     STOP = auto()
 
 
-def decide(measures: Measures, best: float, settings: Settings) -> Decision:
+def decide(measures: Measures, best: float, options: Options) -> Decision:
     """`best` is R⁺, the R of the last successful step."""
-    successful = measures.residual(settings) <= settings.tau * best
-    if measures.suffice(settings) and (successful or not settings.paper):
+    successful = measures.residual(options) <= options.tau * best
+    if measures.suffice(options) and (successful or not options.paper):
         return Decision.STOP
     return Decision.UPDATE_MULTIPLIER if successful else Decision.RAISE_PENALTY

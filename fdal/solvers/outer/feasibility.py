@@ -3,7 +3,7 @@
 import numpy as np
 
 from fdal.meshes.hierarchy import Level
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime.parallel import anywhere, locate_maximum
 from fdal.runtime.text import format_point
 from fdal.solvers.newton.subproblem import Point
@@ -24,8 +24,8 @@ class StallWatch:
     A stall alone proves nothing, since an expensive or distant control hardly moves until ρ is large.
     """
 
-    def __init__(self, level: Level, settings: Settings) -> None:
-        self._level, self._settings = level, settings
+    def __init__(self, level: Level, options: Options) -> None:
+        self._level, self._options = level, options
         self._violation, self.stalls, self._last = np.inf, 0, ""
 
     def note_success(self, point: Point) -> None:
@@ -34,7 +34,7 @@ class StallWatch:
     def verdict(self, point: Point) -> tuple[str | None, str]:
         """After an unsuccessful step: the status to end with and its reason, or None to go on."""
         system, measures = point.system, point.measures
-        tolerance = measures.tolerance(self._settings)
+        tolerance = measures.tolerance(self._options)
         stalled = measures.violation > max(_STALLED * self._violation, tolerance)
         self._violation, self.stalls = measures.violation, self.stalls + 1 if stalled else 0
         if not stalled:

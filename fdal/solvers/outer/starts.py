@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fdal.data.sampling import HUGE
 from fdal.discretisation.control import Field
-from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.system import System
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import anywhere, maxima, totals
@@ -23,22 +23,22 @@ _BETWEEN_BOUNDS = (0.5, 0.1, 0.9)  # Other starts, as shares of the way from the
 _INSIDE_BOUND = (0.03, 0.3, 1)  # The same for one bound, as shares of the state's distance from its aim.
 
 
-def cold_start(system: System, settings: Settings) -> Iterate:
+def cold_start(system: System, options: Options) -> Iterate:
     """The paper starts from zero. A state in kelvin is better off at whichever constant fits the equations best."""
-    named = [] if settings.paper else named_states(system)
-    arbitrary = [0.0] if settings.paper or len(named) > 1 else [0.0, 1.0]
+    named = [] if options.paper else named_states(system)
+    arbitrary = [0.0] if options.paper or len(named) > 1 else [0.0, 1.0]
     # A control that cannot place y freely may not bring it back from an arbitrary start, such as 0 K with radiation.
     handicap = _HANDICAP if system.has_partial_control and not system.linear else 1
     constants = [(constant, handicap) for constant in arbitrary] + [(constant, 1) for constant in named]
-    starts = [(start, factor) for y, factor in constants if (start := _constant_start(system, y, settings))]
+    starts = [(start, factor) for y, factor in constants if (start := _constant_start(system, y, options))]
     if not starts:
         tried = ", ".join(f"{constant:.4g}" for constant, _ in constants)
         raise InputError.about(
             "nonlinearity", f"it or its derivative is not finite at any starting state (y = {tried})"
         )
     best, _ = min(starts, key=lambda pair: pair[0].norms.state * pair[1])
-    hard = (system.has_partial_control and not system.is_small) or not system.control.follows_p
-    return Iterate(best.y, best.p, best.p, first_rho(system, settings), gap=COLD_GAP if hard else None)
+    hard = (system.has_partial_control and not system.is_small) or not system.control.is_explicit
+    return Iterate(best.y, best.p, best.p, first_rho(system, options), gap=COLD_GAP if hard else None)
 
 
 def named_states(system: System) -> list[float]:
@@ -52,7 +52,7 @@ def named_states(system: System) -> list[float]:
     return [aims / (weight or np.inf), *([given / count] if count else [])]
 
 
-def prolonged(coarse: Iterate, converged: bool, prolongation: PETSc.Mat, system: System, settings: Settings) -> Iterate:
+def prolonged(coarse: Iterate, converged: bool, prolongation: PETSc.Mat, system: System, options: Options) -> Iterate:
     """y, p and μ interpolated from the mesh below, with R⁺ reset.
 
     Where that mesh began far from its tolerance this one will too, and would spend steps to learn that ρ is too small.
@@ -68,19 +68,19 @@ def prolonged(coarse: Iterate, converged: bool, prolongation: PETSc.Mat, system:
     orphans = system.has_partial_control and anywhere(system.comm, mu)
     if (
         orphans
-        or not system.control.follows_p
+        or not system.control.is_explicit
         or (coarse.gap and coarse.warm and prolongation.getSize()[1] >= TELLING_NODES)
     ):
         # A multiplier that grew with ρ means nothing without it.
-        rho = first_rho(system, settings) if converged else coarse.rho
-        return Iterate(y, p, mu, rho, u=u, gap=WARM_GAP, warm=True, toll=coarse.toll)
-    rho = coarse.rho * (settings.theta if coarse.far_start else 1)
+        rho = first_rho(system, options) if converged else coarse.rho
+        return Iterate(y, p, mu, rho, u=u, gap=WARM_GAP, warm=True, budget_multiplier=coarse.budget_multiplier)
+    rho = coarse.rho * (options.theta if coarse.far_start else 1)
     return Iterate(
         y, p, mu, min(rho, MODEST_RHO * system.scales.penalty if coarse.gap else LARGEST_RHO), u=u, warm=True
     )
 
 
-def other_starts(point: Point, settings: Settings) -> Iterator[Iterate]:
+def other_starts(point: Point, options: Options) -> Iterator[Iterate]:
     """Constant states within the bounds, for the interior method, which then keeps near the feasible set.
 
     A nonlinear PDE may have several branches, and a small penalty lets the cost choose one that is not feasible.
@@ -95,16 +95,16 @@ def other_starts(point: Point, settings: Settings) -> Iterator[Iterate]:
         bound, inwards = (highest, -1) if highest < HUGE else (lowest, 1)
         constants = [bound + inwards * share * distance for share in _INSIDE_BOUND]
     for constant in constants:
-        if start := _constant_start(system, constant, settings):
-            yield Iterate(start.y, start.p, start.p, first_rho(system, settings), gap=COLD_GAP)
+        if start := _constant_start(system, constant, options):
+            yield Iterate(start.y, start.p, start.p, first_rho(system, options), gap=COLD_GAP)
 
 
-def first_rho(system: System, settings: Settings) -> float:
-    return settings.rho0 * system.scales.penalty
+def first_rho(system: System, options: Options) -> float:
+    return options.rho0 * system.scales.penalty
 
 
-def _constant_start(system: System, constant: float, settings: Settings) -> Point | None:
+def _constant_start(system: System, constant: float, options: Options) -> Point | None:
     """The point with this y and nothing else, unless d or its derivative is not finite there."""
     zero = np.zeros(len(system.mass))
-    point = Point(Subproblem(system, zero, first_rho(system, settings)), system.constant_state(constant), zero)
+    point = Point(Subproblem(system, zero, first_rho(system, options)), system.constant_state(constant), zero)
     return point if np.isfinite(point.error) and not anywhere(system.comm, ~np.isfinite(point.reaction[1])) else None

@@ -4,7 +4,7 @@ import importlib
 import sys
 from pathlib import Path
 
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.runtime import launch
 from fdal.storage.folder import write_summary
 
@@ -16,6 +16,6 @@ from fdal.problem_files.reader import read_problem  # noqa: E402
 from fdal.results.summary import peak_memory_mb  # noqa: E402
 
 problem = example(int(source)) if source.isdecimal() else read_problem(source)
-summary = importlib.import_module(f"fdal.studies.benchmark.{peer}").solve(problem, int(refine), Settings.tol)
+summary = importlib.import_module(f"fdal.studies.benchmark.{peer}").solve(problem, int(refine), Options.tol)
 Path(folder).mkdir(parents=True)
 write_summary(Path(folder), {**summary, "peak_memory_mb": peak_memory_mb(problem.mesh.comm)})

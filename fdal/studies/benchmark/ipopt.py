@@ -9,13 +9,13 @@ import casadi
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
+from fdal.data.coefficients import Data
+from fdal.data.sampling import HUGE
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
-from fdal.discretisation.sampling import HUGE
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Hierarchy
+from fdal.model.options import Options
 from fdal.model.problem import Problem
-from fdal.model.settings import Settings
 from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array
@@ -114,11 +114,11 @@ def _matrix(rows: csr_array) -> casadi.DM:
 
 def solve(problem: Problem, refine: int, tol: float) -> dict[str, Any]:
     (level,) = deque(Hierarchy(problem.mesh, refine), maxlen=1)
-    system, nodes = discretise(Data(problem, level, Settings.from_options(problem.defaults).samples_nodes)), level.nodes
+    system, nodes = discretise(Data(problem, level, Options.from_mapping(problem.defaults).samples_nodes)), level.nodes
     program, derivatives, bounds, scale = transcribe(system)
     first_guess = np.zeros(program["x"].shape[0])
     if not system.linear:  # fdal's own, since from y = 0 a law such as radiation may lead to another branch.
-        first_guess[:nodes] = cold_start(system, Settings()).y
+        first_guess[:nodes] = cold_start(system, Options()).y
     del level, system
     gc.collect()  # The meshes are no longer needed.
     options = {

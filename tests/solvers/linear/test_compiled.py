@@ -7,8 +7,8 @@ import pytest
 from firedrake.petsc import PETSc
 
 import fdal
+from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
 from fdal.meshes.hierarchy import Hierarchy, base_level
 from fdal.runtime import sparse
 from fdal.solvers.linear import coupled

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import fdal
+from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
 from fdal.meshes.hierarchy import Hierarchy
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.grids import Grid
@@ -22,9 +22,9 @@ def test_a_response_that_a_failed_solve_has_cleared_is_solved_for_again():
     zero = np.zeros(len(system.mass))
 
     def response(reaction, **parameters):
-        solver = Reduced(system, Settings(solver_parameters=parameters), [Grid.of(system)], None)
+        solver = Reduced(system, Options(solver_parameters=parameters), [Grid.of(system)], None)
         solver.prepare(Blocks(reaction * system.mass, np.ones(1), zero), 1, False)
-        return solver.solve_with_settings(zero, zero, np.ones(1), 1e-8)[0]
+        return solver.solve_step(zero, zero, np.ones(1), 1e-8)[0]
 
     assert response(2) == pytest.approx(0.5)  # −Δy + 2y = 1.
     with pytest.raises(LinearSolveError):

@@ -14,7 +14,7 @@ from pytest import approx
 import fdal
 from fdal.runtime import sparse
 from fdal.solvers.linear.krylov import RecyclingGCR
-from fdal.solvers.linear.patches import CAUTIONS, Caution
+from fdal.solvers.linear.patches import PATCH_SIZES, PatchSize
 
 pytestmark = pytest.mark.mpi
 
@@ -70,7 +70,7 @@ def test_the_work_hardly_grows_with_the_mesh():
 def test_it_is_the_patches_that_keep_multigrid_going(monkeypatch):
     problem, options = case("furnace"), {"refine": 1, "linear_solver": "multigrid"}
     patched = solve(problem, **options)
-    monkeypatch.setitem(CAUTIONS, 3, [Caution(np.inf, 0.25, 40)])
+    monkeypatch.setitem(PATCH_SIZES, 3, [PatchSize(np.inf, 0.25, 40)])
     with pytest.raises(fdal.ConvergenceError, match="multigrid solver failed"):
         solve(problem, **options)
     assert_fast(patched)

@@ -2,11 +2,11 @@
 
 import pytest
 
-from fdal.model.settings import Settings
+from fdal.model.options import Options
 from fdal.solvers.newton.measures import Measures
 from fdal.solvers.outer.decision import Decision, decide
 
-PAPER, DEFAULT = Settings(paper=True), Settings()
+PAPER, DEFAULT = Options(paper=True), Options()
 
 
 def measures(violation, gap=0.0, mass=1.0, cost=1.0, spread=1.0, size=1.0):

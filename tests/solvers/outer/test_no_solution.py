@@ -12,8 +12,8 @@ from pytest import approx
 from ufl import conditional, exp, tanh
 
 import fdal
+from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
 from fdal.meshes.hierarchy import base_level
 from fdal.solvers.newton.subproblem import Point, Subproblem
 from fdal.solvers.outer.certificate import check

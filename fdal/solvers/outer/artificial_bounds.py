@@ -30,8 +30,8 @@ def better_start(level: Level, newton: Newton, first: Outcome, listener: Listene
         return None
     zero = np.zeros(len(system.mass))
     quiet = Listener(interrupted=listener.interrupted)
-    start = Iterate(system.constant_state(home), zero, zero, first_rho(system, newton.settings), gap=COLD_GAP)
-    second = augmented_lagrangian(level, Newton(fenced, newton.linear, newton.settings, quiet), start, quiet)
+    start = Iterate(system.constant_state(home), zero, zero, first_rho(system, newton.options), gap=COLD_GAP)
+    second = augmented_lagrangian(level, Newton(fenced, newton.linear, newton.options, quiet), start, quiet)
     if second.status != "converged":
         return None
     gain = first.point.objective() - second.point.objective()

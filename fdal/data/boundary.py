@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdal.discretisation.intake import Intake
-from fdal.discretisation.parts import Part
-from fdal.discretisation.sampling import Nodal, values_of
+from fdal.data.parts import Part
+from fdal.data.sampling import Nodal, values_of
+from fdal.data.validation import Validation
 from fdal.model.problem import Dirichlet, Neumann, Robin
 from fdal.runtime.parallel import Array, anywhere
 
@@ -42,23 +42,23 @@ class Given(NamedTuple):
 
 
 def read_conditions(
-    conditions: Mapping[int, Dirichlet | Neumann | Robin], intake: Intake
+    conditions: Mapping[int, Dirichlet | Neumann | Robin], validation: Validation
 ) -> tuple[list[Flux], list[Given]]:
     """Each comes by its number."""
     fluxes, givens, parts = [], [], {}
     for number, condition in conditions.items():
         key = f"boundary {number}"
-        with intake.checking(f"{key}.where"):
-            part = intake.places.part("boundary", condition.where)
+        with validation.checking(f"{key}.where"):
+            part = validation.places.part("boundary", condition.where)
             if isinstance(condition, Dirichlet):
-                givens.append(_given(key, condition, part, intake))
+                givens.append(_given(key, condition, part, validation))
             else:
-                fluxes.append(_flux(key, condition, part, intake))
+                fluxes.append(_flux(key, condition, part, validation))
             parts[key] = part
-    for (first, a), (second, b) in combinations(parts.items(), 2) if intake.has_new_places else ():
-        with intake.checking(f"{second}.where"):
+    for (first, a), (second, b) in combinations(parts.items(), 2) if validation.has_new_places else ():
+        with validation.checking(f"{second}.where"):
             complaint = f"overlaps {first}; give each part of the boundary one condition"
-            intake.places.require_apart("boundary", a.tags, b.tags, complaint)
+            validation.places.require_apart("boundary", a.tags, b.tags, complaint)
     return fluxes, givens
 
 
@@ -81,19 +81,21 @@ class FixedNodes:
         return np.where(self._outer, given.part.mass, given.inner)
 
 
-def _flux(key: str, condition: Neumann | Robin, part: Part, intake: Intake) -> Flux:
-    intake.require_outer(part, condition.where)
-    value = intake.nodal(f"{key}.value", condition.value, part)
-    coefficient = intake.nodal(f"{key}.coefficient", getattr(condition, "coefficient", 0), part)
-    return Flux(part, coefficient, intake.nonlinearity(f"{key}.nonlinearity", condition.nonlinearity, part), value)
+def _flux(key: str, condition: Neumann | Robin, part: Part, validation: Validation) -> Flux:
+    validation.require_outer(part, condition.where)
+    value = validation.nodal(f"{key}.value", condition.value, part)
+    coefficient = validation.nodal(f"{key}.coefficient", getattr(condition, "coefficient", 0), part)
+    return Flux(part, coefficient, validation.nonlinearity(f"{key}.nonlinearity", condition.nonlinearity, part), value)
 
 
-def _given(key: str, condition: Dirichlet, part: Part, intake: Intake) -> Given:
-    inner = intake.sampler.inner_nodes(part) & (part.mass == 0)
-    values = values_of(nodal := intake.nodal(f"{key}.value", condition.value, part, on_nodes=True))
-    if anywhere(intake.level.comm, inner):
-        inside = intake.nodal(f"{key}.value", condition.value, intake.sampler.domain, on_nodes=True, needed=inner)
+def _given(key: str, condition: Dirichlet, part: Part, validation: Validation) -> Given:
+    inner = validation.sampler.inner_nodes(part) & (part.mass == 0)
+    values = values_of(nodal := validation.nodal(f"{key}.value", condition.value, part, on_nodes=True))
+    if anywhere(validation.level.comm, inner):
+        inside = validation.nodal(
+            f"{key}.value", condition.value, validation.sampler.domain, on_nodes=True, needed=inner
+        )
         values = np.where(inner, values_of(inside), values)
     else:
-        intake.require_facets(part, condition.where)
+        validation.require_facets(part, condition.where)
     return Given(f"{key}.value", part, inner, values, nodal)

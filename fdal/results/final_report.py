@@ -21,7 +21,7 @@ _LIMITS = {
 _COLUMNS = {"size": "size", "state_min": "least y", "state_mean": "mean y", "state_max": "most y", "control": "control"}
 
 
-def closing_lines(summary: Summary) -> list[str]:
+def final_report(summary: Summary) -> list[str]:
     ranks = summary["ranks"]
     size = f"{summary['nodes']:,} nodes, {ranks} rank{'s' * (ranks > 1)}"
     lines = ["", f"{summary['problem']}: {summary['status']} on {size}"]

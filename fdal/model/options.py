@@ -62,7 +62,7 @@ def check_values(values: Mapping[str, Any]) -> Mistakes:
 
 
 @dataclass(frozen=True)
-class Settings:
+class Options:
     refine: int = 0
     newton: str = "semismooth"
     linear_solver: str | None = None
@@ -110,7 +110,7 @@ class Settings:
         return max(_COST_ALLOWANCE * self.tol, _LEAST_COST_TOLERANCE)
 
     @classmethod
-    def from_options(cls, options: Mapping[str, Any]) -> "Settings":
+    def from_mapping(cls, options: Mapping[str, Any]) -> "Options":
         """Settings from a user's names and values, or an InputError with every mistake among them."""
         known = [option.name for option in fields(cls)]
         mistakes = check_values({name: value for name, value in options.items() if name in known})

@@ -9,15 +9,15 @@ from ufl import classes
 from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
-from fdal.discretisation.pointwise import is_p0, lowered
+from fdal.data.pointwise import is_p0, lowered
 
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.EQ, classes.NE)
 
 
-def switches(expression: Any) -> list[Any]:
+def level_sets(expression: Any) -> list[Any]:
     """The expressions at whose zeros a scalar `expression` may jump inside a cell or on its sides, inner ones first.
 
-    They include the kinks of the comparisons' own sides, so that the sides are smooth between earlier switches.
+    They include the kinks of the comparisons' own sides, so that the sides are smooth between earlier level sets.
     """
     found = []
     for comparison in unique_post_traversal(lowered(expression)):
@@ -26,7 +26,7 @@ def switches(expression: Any) -> list[Any]:
                 found.append(_difference(*node.ufl_operands))
             elif isinstance(node, classes.Abs):
                 found.append(node.ufl_operands[0])
-    return [switch for switch in dict.fromkeys(found) if is_scalar(switch) and _varies_in_cells(switch)]
+    return [level_set for level_set in dict.fromkeys(found) if is_scalar(level_set) and _varies_in_cells(level_set)]
 
 
 def _difference(left: Any, right: Any) -> Any:

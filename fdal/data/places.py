@@ -9,9 +9,9 @@ import numpy as np
 import ufl
 from firedrake import SpatialCoordinate
 
-from fdal.discretisation.parts import Part, Probe, centre
-from fdal.discretisation.pointwise import NotPointwise
-from fdal.discretisation.switches import forgiving
+from fdal.data.conditions import forgiving
+from fdal.data.parts import Part, Probe, centre
+from fdal.data.pointwise import NotPointwise
 from fdal.meshes.geometry import Geometry, Kind, Names, Tags, Where, overlap, resolve_tags
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import mark
@@ -24,7 +24,7 @@ _ULPS = 16
 _ALWAYS = ufl.gt(1, 0)
 
 
-class TooCoarse(InputError):
+class MeshTooCoarse(InputError):
     """A mistake that a finer mesh may not have."""
 
 
@@ -64,7 +64,7 @@ class Places:
         self._conditions[kind, tags[0]] = indicator.ufl_operands[0]
         if self.tagged(kind, tags).is_empty:
             members = "cell" if kind == "region" else "facet of the outer boundary"
-            raise TooCoarse(
+            raise MeshTooCoarse(
                 f"no {members} has its centre there, on a mesh of {self._level.nodes:,} nodes; "
                 "check the condition and its units, or refine the mesh"
             )
@@ -90,7 +90,7 @@ class Places:
     def require_apart(self, kind: Kind, first: Tags | None, second: Tags | None, complaint: str) -> None:
         if first and second and self.is_declared(kind, first + second):
             if overlap(self._level.mesh, kind, first, second):
-                raise TooCoarse(complaint)
+                raise MeshTooCoarse(complaint)
         elif overlap(self._base_mesh, kind, first, second):
             raise InputError(complaint)
 

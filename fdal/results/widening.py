@@ -12,12 +12,12 @@ import numpy as np
 import ufl
 from firedrake import Function
 
-from fdal.discretisation.data import Data
-from fdal.discretisation.jumps import CUT_AT_ONCE, INSET, Switch, inset, pieces_of, simplices_around
-from fdal.discretisation.parts import Part, Probe
-from fdal.discretisation.pointwise import NotPointwise
-from fdal.discretisation.sampling import HUGE, values_of
-from fdal.discretisation.switches import switches
+from fdal.data.coefficients import Data
+from fdal.data.conditions import level_sets
+from fdal.data.jumps import CUT_AT_ONCE, INSET, LevelSet, inset, pieces_of, simplices_around
+from fdal.data.parts import Part, Probe
+from fdal.data.pointwise import NotPointwise
+from fdal.data.sampling import HUGE, values_of
 from fdal.meshes.hierarchy import Level
 from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima, totals
 from fdal.runtime.text import format_point
@@ -78,10 +78,10 @@ def _slack(data: Data, side: int, sign: int, state: Function, binding: Array) ->
 
 def _beside_jumps(excess: Any, part: Part, nodes: Array) -> Array:
     """The corners of the simplices around these nodes that a jump may touch."""
-    if not (found := switches(excess)):
+    if not (found := level_sets(excess)):
         return np.zeros(len(nodes), dtype=bool)
     around = simplices_around(nodes, part)
-    near = np.any([Switch(switch, part, around, on_nodes=False).near for switch in found], axis=0)
+    near = np.any([LevelSet(level_set, part, around, on_nodes=False).near for level_set in found], axis=0)
     return part.level.collect(around.nodes[near], 1) > 0
 
 
@@ -89,11 +89,11 @@ def _samples(data: Data, excess: Any, part: Part, nodes: Array) -> Iterator[tupl
     """For each piece of a simplex around these nodes: the simplex's nodes, points in the piece, and their excess."""
     around, coordinates = simplices_around(nodes, part), data.level.mesh.coordinates.dat.data_ro_with_halos
     probe = Probe(data.places.forgiving(excess), data.level)
-    found = [Switch(switch, part, around, on_nodes=False) for switch in switches(excess)]
+    found = [LevelSet(level_set, part, around, on_nodes=False) for level_set in level_sets(excess)]
     insets = np.vstack([inset(around.nodes.shape[1], share) for share in _INSETS])
     for start in range(0, max(len(around), 1), CUT_AT_ONCE):
         rows = slice(start, start + CUT_AT_ONCE)
-        pieces = pieces_of(around[rows], [(switch.probe, switch.near[rows]) for switch in found])
+        pieces = pieces_of(around[rows], [(level_set.probe, level_set.near[rows]) for level_set in found])
         parents, places = around[rows][pieces.parents], insets @ pieces.corners
         yield parents.nodes, places @ coordinates[parents.nodes], np.fmax(probe(parents, places), -HUGE)
 

@@ -14,10 +14,10 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fdal.discretisation.parts import Part
-from fdal.discretisation.pointwise import is_p1, lowered
-from fdal.discretisation.sampling import Sampler
-from fdal.discretisation.switches import assuming, conditions_on_place, depends_on, is_scalar, with_safe_powers
+from fdal.data.conditions import assuming, conditions_on_place, depends_on, is_scalar, with_safe_powers
+from fdal.data.parts import Part
+from fdal.data.pointwise import is_p1, lowered
+from fdal.data.sampling import Sampler
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, anywhere
 

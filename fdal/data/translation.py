@@ -13,8 +13,8 @@ from ufl.algorithms import extract_coefficients
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from fdal.discretisation.parts import Part
-from fdal.discretisation.places import Places, TooCoarse
+from fdal.data.parts import Part
+from fdal.data.places import MeshTooCoarse, Places
 from fdal.meshes.geometry import present_tags
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.shortcut import cell_space
@@ -104,7 +104,7 @@ class Translator:
             named = tuple(tag for part in parts for tag in part.tags or ())
             rest = [str(tag) for tag in present_tags(self._level.mesh, "region") if tag not in named]
             if self._places.is_declared("region", named):
-                raise TooCoarse("has no value on the cells outside its regions; give it a default")
+                raise MeshTooCoarse("has no value on the cells outside its regions; give it a default")
             where = "region " + ", ".join(rest) if rest else "the untagged cells"
             raise InputError(f"has no value on {where}; add it to the table, or add a `default`")
         values = [self._translate(value, state, absent) for _, value in branches]

@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from firedrake import Function, TestFunction, assemble, op2
 
-from fdal.discretisation.literals import generic
-from fdal.discretisation.pointwise import NotPointwise, Program, is_p0, is_p1
+from fdal.data.literals import generic
+from fdal.data.pointwise import NotPointwise, Program, is_p0, is_p1
 from fdal.meshes.geometry import Kind, Tags, tagged
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import Simplices, cells_of, facets_of, outer_facets

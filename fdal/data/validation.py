@@ -9,11 +9,11 @@ import numpy as np
 import ufl
 from firedrake import Constant, Function
 
-from fdal.discretisation.parts import Part
-from fdal.discretisation.places import Places, TooCoarse
-from fdal.discretisation.reaction import nodal_nonlinearity
-from fdal.discretisation.sampling import HUGE, Nodal, Sampler, values_of
-from fdal.discretisation.translation import Translator
+from fdal.data.parts import Part
+from fdal.data.places import MeshTooCoarse, Places
+from fdal.data.reaction import nodal_nonlinearity
+from fdal.data.sampling import HUGE, Nodal, Sampler, values_of
+from fdal.data.translation import Translator
 from fdal.meshes.geometry import Kind, Where
 from fdal.meshes.hierarchy import Level
 from fdal.model.problem import Datum, Problem
@@ -28,11 +28,11 @@ _ROUND_OFF = 1e-13  # Of the data's size.
 _ZERO = 1e-15  # sin(π) is not quite 0, and may be all that a boundary shows of a datum.
 
 
-class Intake:
+class Validation:
     """Each method notes its mistakes under a key, and then returns a harmless value so that the others still show.
 
-    Unless this is the `finest` mesh, mistakes that a finer one may not have go to `doubts`. What an `earlier` one
-    has put on this level is not made again, and its places stand for this problem's.
+    Unless this is the `finest` mesh, mistakes that a finer one may not have go to `unresolved`. An `earlier` Validation
+    of the same level lends its places, and the values of each datum that has not changed.
     """
 
     def __init__(
@@ -41,10 +41,10 @@ class Intake:
         level: Level,
         sampler: Callable[[Level, Places, Memo], Sampler],
         finest: bool,
-        earlier: "Intake | None" = None,
+        earlier: "Validation | None" = None,
     ):
         self.level, self.mistakes = level, Mistakes()
-        self.doubts = self.mistakes if finest else Mistakes()
+        self.unresolved = self.mistakes if finest else Mistakes()
         self.warnings: list[str] = []
         self.places: Places = earlier.places.without_origins() if earlier else Places(level, problem)
         self.memo: Memo = Memo(earlier.memo if earlier else None)
@@ -61,8 +61,8 @@ class Intake:
         with self.mistakes.under(key):
             try:
                 yield
-            except TooCoarse as error:
-                self.doubts.extend(Mistake(key, mistake) for mistake in error.mistakes)
+            except MeshTooCoarse as error:
+                self.unresolved.extend(Mistake(key, mistake) for mistake in error.mistakes)
 
     def part(self, key: str, kind: Kind, where: Where) -> Part:
         """A region, or a part of the outer boundary."""
@@ -127,17 +127,17 @@ class Intake:
             self.complain(key, f"{complaint} {where}; {advice}")
 
     def complain(self, key: str, complaint: str) -> None:
-        """Of something that depends on where the places are."""
-        (self.doubts if self.places_may_change else self.mistakes).add(key, complaint)
+        """Note a mistake that depends on where the places are. Those given by conditions change with the mesh."""
+        (self.unresolved if self.places_may_change else self.mistakes).add(key, complaint)
 
     def complain_of_nodes(self, key: str, complaint: str, datum: Nodal) -> None:
-        """Of something that a datum's nodal values show. Unless it is a number, a finer mesh may show more of it."""
+        """Note a mistake in a datum's nodal values. Unless the datum is a number, a finer mesh may not have it."""
         if isinstance(datum, Constant):
             self.complain(key, complaint)
         else:
-            self.doubt(key, complaint)
+            self.note_unresolved(key, complaint)
 
-    def doubt(self, key: str, complaint: str) -> None:
-        """Of something that may be no more than a lack of nodes."""
+    def note_unresolved(self, key: str, complaint: str) -> None:
+        """Note a mistake that may be due only to a lack of nodes."""
         advice = "check its expression and its units, or refine the mesh"
-        self.doubts.add(key, f"{complaint}, on a mesh of {self.level.nodes:,} nodes; {advice}")
+        self.unresolved.add(key, f"{complaint}, on a mesh of {self.level.nodes:,} nodes; {advice}")

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdal.data.sampling import HUGE
 from fdal.discretisation.nodal import Values
-from fdal.discretisation.sampling import HUGE
 from fdal.runtime.parallel import Array, Comm, anywhere, totals
 
 _FOCUS = 0.5  # The share of a multiplier's barrier that goes where the multiplier is, and not by volume.

@@ -8,12 +8,12 @@ import ufl
 from firedrake import Constant, Function, TestFunction, assemble, interpolate, op2
 from ufl.algorithms.analysis import extract_type
 
-from fdal.discretisation.jumps import Jumps, Switch, simplices_around
-from fdal.discretisation.literals import generic
-from fdal.discretisation.parts import Part, Probe, centre
-from fdal.discretisation.places import Places
-from fdal.discretisation.pointwise import NotPointwise, Pointwise
-from fdal.discretisation.switches import switches
+from fdal.data.conditions import level_sets
+from fdal.data.jumps import Jumps, LevelSet, simplices_around
+from fdal.data.literals import generic
+from fdal.data.parts import Part, Probe, centre
+from fdal.data.places import Places
+from fdal.data.pointwise import NotPointwise, Pointwise
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.shortcut import cell_space
 from fdal.runtime.errors import InputError
@@ -86,7 +86,7 @@ class Sampler:
 
     def coefficient(self, expression: Any) -> Any:
         """For an integral over the cells: `expression` with its mean in each cell that has a jump inside."""
-        if self._on_nodes or not any(map(self.switches, entries_of(expression))):
+        if self._on_nodes or not any(map(self.level_sets, entries_of(expression))):
             return expression
         entries = [self._averaged(entry)[0] for entry in entries_of(expression)]
         return ufl.as_tensor(np.reshape(entries, expression.ufl_shape).tolist()) if expression.ufl_shape else entries[0]
@@ -100,7 +100,7 @@ class Sampler:
         """Whether these nodes show more of a datum than 0, or than the far tail of a peak that lies between them."""
         values = np.abs(values_of(nodal)) * nodes
         (largest,) = maxima(self.level.comm, values)
-        if largest <= 0 or _is_number(expression) or self.switches(expression):  # Cut cells keep their totals.
+        if largest <= 0 or _is_number(expression) or self.level_sets(expression):  # Cut cells keep their totals.
             return largest > 0
         try:
             probe = Probe(expression, self.level)
@@ -115,12 +115,12 @@ class Sampler:
         self._places.origins[stand_in] = expression
         return stand_in
 
-    def cutter(self) -> "Sampler":
+    def exact_sampler(self) -> "Sampler":
         """One that finds the totals of jumps more exactly than any that discretises."""
         return Sampler(self.level, self._places, Memo(), on_nodes=False, unbiased=True)
 
-    def switches(self, expression: Any) -> list[Any]:
-        return switches(expression)
+    def level_sets(self, expression: Any) -> list[Any]:
+        return level_sets(expression)
 
     def inner_nodes(self, part: Part) -> Array:
         return part.inner_nodes
@@ -141,7 +141,7 @@ class Sampler:
 
     def _least(self, expression: Any, part: Part, as_typed: bool) -> Array:
         _refuse_facet_quantities(expression, part)
-        sampled = self._places.forgiving(expression) if self.switches(expression) else expression
+        sampled = self._places.forgiving(expression) if self.level_sets(expression) else expression
         try:
             (values,) = Pointwise([sampled], self.level.points)()
         except NotPointwise:
@@ -178,18 +178,20 @@ class Sampler:
 
     def for_sampling(self, expression: Any, part: Part) -> Any:
         """Safe from round-off, if whole facets may lie on a jump."""
-        is_delicate = part.kind == "boundary" and self.switches(expression)
+        is_delicate = part.kind == "boundary" and self.level_sets(expression)
         return self._places.forgiving(expression) if is_delicate else expression
 
     def jumps(self, expression: Any, sampled: Any, part: Part, on_nodes: bool = False) -> Jumps | None:
-        if not (found := self.switches(expression)) or part.is_empty:
+        if not (found := self.level_sets(expression)) or part.is_empty:
             return None
         simplices, on_nodes = part.simplices(), on_nodes or self._on_nodes
         known = [
-            self._memo.get(("switch", switch, part, on_nodes), partial(Switch, switch, part, simplices, on_nodes))
-            for switch in found
+            self._memo.get(
+                ("level set", level_set, part, on_nodes), partial(LevelSet, level_set, part, simplices, on_nodes)
+            )
+            for level_set in found
         ]
-        if not anywhere(self.level.comm, [switch.near.any() for switch in known]):
+        if not anywhere(self.level.comm, [level_set.near.any() for level_set in known]):
             return None
         return Jumps(sampled, part, simplices, known, cutting=not on_nodes, unbiased=self._unbiased)
 

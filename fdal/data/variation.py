@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fdal.discretisation.data import Data
-from fdal.discretisation.jumps import Switch
-from fdal.discretisation.parts import Probe
-from fdal.discretisation.sampling import entries_of
-from fdal.discretisation.switches import switches
+from fdal.data.coefficients import Data
+from fdal.data.conditions import level_sets
+from fdal.data.jumps import LevelSet
+from fdal.data.parts import Probe
+from fdal.data.sampling import entries_of
 from fdal.model.parameters import Entries
 from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import maxima
@@ -39,23 +39,23 @@ class Variation(Data):
 
     def jump_shift(self, other: "Variation") -> float:
         """The farthest that a jump on the mesh has moved in the other, in widths of its cells."""
-        shifts, unmoved = [], set(other._switches)
-        are_alike = len(self._switches) == len(other._switches)
-        for old, new in zip(self._switches, other._switches, strict=True) if are_alike else ():
+        shifts, unmoved = [], set(other._level_sets)
+        are_alike = len(self._level_sets) == len(other._level_sets)
+        for old, new in zip(self._level_sets, other._level_sets, strict=True) if are_alike else ():
             if old not in unmoved:
                 cells = self.domain.own_simplices
-                switch = self._memo.get(old, partial(Switch, old, self.domain, cells, on_nodes=False))
-                near, corners = cells[switch.near], np.eye(cells.nodes.shape[1])
-                before, after = switch.probe(near, corners), Probe(new, self.level)(near, corners)
+                level_set = self._memo.get(old, partial(LevelSet, old, self.domain, cells, on_nodes=False))
+                near, corners = cells[level_set.near], np.eye(cells.nodes.shape[1])
+                before, after = level_set.probe(near, corners), Probe(new, self.level)(near, corners)
                 with np.errstate(all="ignore"):
                     shift = np.abs(after - before).max(axis=1) / np.ptp(before, axis=1)
                 shifts.append(shift[np.isfinite(shift)])
         return maxima(self.level.comm, np.hstack([0, *shifts]))[0]
 
     @cached_property
-    def _switches(self) -> list[Any]:
+    def _level_sets(self) -> list[Any]:
         entries = (entry for expression in self.translator.translated for entry in entries_of(expression))
-        return [switch for entry in entries for switch in switches(entry)]
+        return [level_set for entry in entries for level_set in level_sets(entry)]
 
     def _sampled(self, make: Callable[[], Any], *fields: str) -> Any:
         return make() if self._fields.keys() & fields else self._base._made[fields]

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from ufl import dot, grad
 
+from fdal.data.coefficients import Data
+from fdal.data.parts import Part
+from fdal.data.sampling import values_of
 from fdal.discretisation import forms
-from fdal.discretisation.data import Data
 from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import shares
-from fdal.discretisation.parts import Part
-from fdal.discretisation.sampling import values_of
 from fdal.meshes.geometry import Kind
 from fdal.results.answer import Answer, assemble_by_place
 from fdal.results.presentation import Presentation
@@ -37,7 +37,7 @@ def target_miss(data: Data, y: Array) -> dict[str, Any] | None:
     return {"mean": mean / weight, "rms": np.sqrt(square / weight), "largest": largest, "largest_at": where}
 
 
-class Survey:
+class PlaceStatistics:
     """Flows count as positive where they enter. One through a Dirichlet node is that node's residual."""
 
     def __init__(self, data: Data, answer: Answer, shown: Presentation, state_residual: Array) -> None:

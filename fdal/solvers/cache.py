@@ -1,7 +1,7 @@
 """What one solve leaves for the next, if that has the same meshes and places."""
 
+from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
-from fdal.discretisation.data import Data
 from fdal.discretisation.scales import Response
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Level
@@ -11,7 +11,7 @@ from fdal.solvers.events import Iterate
 from fdal.solvers.linear.selection import Findings
 
 
-class Groundwork:
+class DiscretisationCache:
     """Makes each level's data and System. If it is to `keep` them, it makes again only what differs from the last."""
 
     def __init__(self, keep: bool = False) -> None:
@@ -28,7 +28,7 @@ class Groundwork:
             data = earlier if skipped else earlier.for_problem(problem, finest)
         else:
             data = Data(problem, level, on_nodes, finest)
-        if self._keep and not data.doubts:
+        if self._keep and not data.unresolved:
             self._data[level.number] = data
         return data
 

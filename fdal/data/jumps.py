@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from fdal.discretisation.cutting import ON_THE_ZERO, Pieces, cut
-from fdal.discretisation.parts import Part, Probe, centre, sizes
-from fdal.discretisation.pointwise import NotPointwise, Pointwise
+from fdal.data.cutting import ON_THE_ZERO, Pieces, cut
+from fdal.data.parts import Part, Probe, centre, sizes
+from fdal.data.pointwise import NotPointwise, Pointwise
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import SLANT, Simplices
 from fdal.runtime.parallel import Array, chunks, locate_maximum, maxima
@@ -27,7 +27,7 @@ _ROUND_OFF = 1e-12
 CUT_AT_ONCE = 256  # Simplices, each of which may come apart into thousands of pieces.
 
 
-class Switch:
+class LevelSet:
     """An expression at whose zeros data may jump, and the simplices of a part that those zeros may touch."""
 
     @np.errstate(all="ignore")
@@ -66,10 +66,10 @@ def _rows_with(nodes: Array, simplices: Simplices) -> Array:
 
 
 class Jumps:
-    """A scalar expression in the simplices around the nodes that its `switches` come near. Making one is collective.
+    """A scalar expression in the simplices around the nodes that its `level_sets` come near. Making one is collective.
 
     `touched` marks those nodes, and `split` those of `simplices` that have a jump inside. If `unbiased`, which
-    serves for totals alone, it marks all that a switch divides.
+    serves for totals alone, it marks all that a level set divides.
     """
 
     def __init__(
@@ -77,13 +77,13 @@ class Jumps:
         expression: Any,
         part: Part,
         simplices: Simplices,
-        switches: Sequence[Switch],
+        level_sets: Sequence[LevelSet],
         cutting: bool,
         unbiased: bool,
     ):
         self._level = level = part.level
         self._probe, self._unbiased = Probe(expression, level), unbiased
-        near = np.any([switch.near for switch in switches], axis=0) | self._probe.is_by_cell
+        near = np.any([level_set.near for level_set in level_sets], axis=0) | self._probe.is_by_cell
         touched = level.function(level.collect(simplices.nodes[near], 1)).dat
         self.touched = touched.data_ro > 0
         around = _rows_with(touched.data_ro_with_halos > 0, simplices)
@@ -101,12 +101,12 @@ class Jumps:
                 self._given[chunk] = self._limits(self.simplices[chunk])
             self._least, self._most = self._given.copy(), self._given.copy()
             self.split = np.zeros(len(ring), dtype=bool)
-            masks = [switch.near[around] for switch in switches]
+            masks = [level_set.near[around] for level_set in level_sets]
             rows = np.flatnonzero(np.any(masks, axis=0) & cutting)
             for start in range(0, len(rows), CUT_AT_ONCE):
                 some = rows[start : start + CUT_AT_ONCE]
                 self._integrate(
-                    some, [(switch.probe, mask[some]) for switch, mask in zip(switches, masks, strict=True)]
+                    some, [(level_set.probe, mask[some]) for level_set, mask in zip(level_sets, masks, strict=True)]
                 )
 
     def means(self) -> Array:
@@ -135,7 +135,7 @@ class Jumps:
         """The centre of a split simplex whose least value is far below those of all whole simplices near it, if any.
 
         A material that fills none of the simplices within two rings is thinner than they are. One ring is too few,
-        since a curved wall may bulge into a simplex that has no corner behind it.
+        since a curved interface may bulge into a simplex that has no corner behind it.
         """
         level, nodes = self._level, self.simplices.nodes
 
@@ -157,10 +157,10 @@ class Jumps:
         exists = np.abs(near - far) <= _SINGULAR * np.abs(near - middle) + np.sqrt(_ROUND_OFF) * np.abs(near)
         return np.where(exists, near + (near - far), middle)
 
-    def _integrate(self, rows: Array, switches: list[tuple[Probe, Array]]) -> None:
+    def _integrate(self, rows: Array, level_sets: list[tuple[Probe, Array]]) -> None:
         """Find which of these simplices have a jump inside, and what they give to their corners."""
         simplices, corners = self.simplices[rows], self.simplices.nodes.shape[1]
-        pieces = pieces_of(simplices, switches, self._unbiased)
+        pieces = pieces_of(simplices, level_sets, self._unbiased)
         pieces = pieces[pieces.shares < 1]
         parents, places = pieces.parents, pieces.centres
         values = self._probe(simplices[parents], places[:, None])[:, 0]
@@ -187,13 +187,13 @@ class Jumps:
         return np.bincount(starts, ~(steps <= noise[starts]), len(rows)) > 0
 
 
-def pieces_of(simplices: Simplices, switches: Sequence[tuple[Probe, Array]], unbiased: bool = False) -> Pieces:
-    """In which no switch changes sign. Each comes with a mask of the simplices that it may cut."""
+def pieces_of(simplices: Simplices, level_sets: Sequence[tuple[Probe, Array]], unbiased: bool = False) -> Pieces:
+    """In which no level set function changes sign. Each comes with a mask of the simplices that it may cut."""
 
     def inside(probe: Probe, parents: Array, places: Array) -> Array:
         return probe(simplices[parents], places)
 
-    fields = [(partial(inside, probe), near) for probe, near in switches]
+    fields = [(partial(inside, probe), near) for probe, near in level_sets]
     return cut(len(simplices), simplices.nodes.shape[1], fields, unbiased)
 
 

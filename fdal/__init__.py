@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from fdal.runtime.errors import ConvergenceError, InputError
     from fdal.storage.loading import load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Actuator",
     "ByRegion",

@@ -14,7 +14,7 @@ from firedrake import Function
 from fdal.adaptivity.meshes import AdaptiveMeshes
 from fdal.meshes.capacity import check_refinement
 from fdal.meshes.hierarchy import Hierarchy
-from fdal.model.options import Options, check_values
+from fdal.model.options import OPTIONS, Options, check_values
 from fdal.model.problem import Problem
 from fdal.results.check import OptimalityCheck, answer_of
 from fdal.results.presentation import Presentation
@@ -50,7 +50,7 @@ class Job:
     resume: bool = False
     max_time: float | None = None
     verbose: bool = True
-    closing: bool = True  # Whether it ends with its answer and its warnings.
+    final_report: bool = True  # Whether it ends by printing its answer and its warnings.
 
 
 def _suggesting_names(function: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
@@ -66,7 +66,15 @@ def _suggesting_names(function: Callable[_Arguments, Result]) -> Callable[_Argum
     return checked
 
 
+def _describing_options(function: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
+    """Put a line for each solver option in the docstring."""
+    lines = [f"{name}: {option.meaning} (default: {option.default})." for name, option in OPTIONS.items()]
+    function.__doc__ = inspect.cleandoc(function.__doc__ or "").format(options="\n    ".join(lines))
+    return function
+
+
 @_suggesting_names
+@_describing_options
 def solve(
     problem: Problem,
     *,
@@ -86,7 +94,7 @@ def solve(
     tol: float | None = None,
     sampling: Literal["cells", "nodes"] | None = None,
     paper: bool | None = None,
-    newton: Literal["semismooth", "snes-vi"] | None = None,
+    newton: Literal["semismooth", "snes-vi", "interior"] | None = None,
     linear_solver: Literal["multigrid", "fieldsplit", "direct"] | None = None,
     rho0: float | None = None,
     tau: float | None = None,
@@ -102,10 +110,6 @@ def solve(
 
     Args:
         problem: What to solve.
-        refine: Uniform refinements of the problem's mesh.
-        adapt: Whether to go on from that mesh, and refine where the error is.
-        accuracy: With `adapt`, the estimated relative error of J at which to stop.
-        max_nodes: With `adapt`, the most nodes that a mesh may have.
         output: A folder for the summary, the fields and checkpoints.
         fields: Whether the fields are written there.
         overwrite: Whether results that are there already may be replaced.
@@ -114,19 +118,7 @@ def solve(
         max_time: Seconds after which the run stops as `interrupted`.
         verbose: Whether progress is printed.
         start: An earlier result to start from, on its own mesh if this solve has that too.
-        certify: Whether to compute what decides if the answer is a local or a global minimum.
-        tol: The tolerance on the residual R of the state's bounds.
-        sampling: How data that jump inside a cell reach the nodes.
-        paper: Whether to run the algorithms as published.
-        newton: Who takes the full Newton steps: fdal or PETSc's SNES.
-        linear_solver: The solver of the Newton systems.
-        rho0: The first penalty.
-        tau: The fall of R that makes an outer step successful.
-        theta: The growth of the penalty after any other step.
-        max_outer: The most outer steps on one mesh.
-        max_newton: The most Newton steps in one outer step.
-        solver_parameters: PETSc options, as in Firedrake.
-        options_prefix: Their prefix in PETSc's database.
+        {options}
 
     Returns:
         The fields on the finest mesh, and the summary.
@@ -135,7 +127,7 @@ def solve(
         InputError: For bad input.
         ConvergenceError: For any other failure. It carries the partial result.
     """
-    given_options = {name: value for name, value in locals().items() if name in vars(Options()) and value is not None}
+    given_options = {name: value for name, value in locals().items() if name in OPTIONS and value is not None}
     if not isinstance(problem, Problem):
         raise InputError.about("problem", f"must be an fdal.Problem, not {type(problem).__name__}")
     if not isinstance(start, Result | None):
@@ -161,7 +153,7 @@ def run(
         raise InputError.about("output", "checkpoints need a folder")
     problem.check_method(options)
     check_refinement(problem.mesh, options.refine, options.chosen_linear_solver == "direct", job.checkpoint)
-    if start is not None and options.paper:
+    if start is not None and not options.preset.warm_starts:
         raise InputError.about("start", "the paper's method starts from zero; leave one of the two out")
     display = Display(comm, job.verbose)
     with stopwatch.phase("mesh"):
@@ -199,7 +191,7 @@ def run(
         result.summary.update(checkpoint=recorder.saved)
         recorder.write_summary(result.summary)
 
-    if job.closing:
+    if job.final_report:
         display.close(result.summary)
     share = result.nodes // comm.size
     if job.verbose and comm.size > 1 and result.status != "interrupted" and share < _FEW_NODES_PER_RANK:

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from fdal.runtime.launch import start_firedrake
+
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
@@ -15,22 +17,28 @@ ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "OMPI_MCA_mpi_yield_when_idle": "1",  # The other half of the tests needs a core too.
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # The other worker needs a core too.
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     **os.environ,
 }
 CHECKOUT = Path(__file__).resolve().parents[1]
 
-from mpi4py import MPI  # noqa: E402
 
-from fdal.runtime.launch import start_firedrake  # noqa: E402
+def world():
+    """MPI starts on first use. The process that hands tests to pytest-xdist's workers must not start it before them."""
+    from mpi4py import MPI
 
-start_firedrake()  # Without pytest's own arguments, which PETSc would take for options.
+    return MPI.COMM_WORLD
+
+
+def pytest_configure(config):
+    if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
+        start_firedrake()  # Without pytest's own arguments, which PETSc would take for options.
 
 
 def pytest_collection_modifyitems(config, items):
-    if MPI.COMM_WORLD.size > 1:
+    if world().size > 1:
         config.hook.pytest_deselected(items=[item for item in items if "shell" in item.fixturenames])
         items[:] = [item for item in items if "shell" not in item.fixturenames]
 
@@ -41,14 +49,14 @@ def pytest_sessionfinish(session):
 
 def pytest_unconfigure(config):
     """After a failure the other ranks may be waiting in a collective call."""
-    if MPI.COMM_WORLD.size > 1 and getattr(config, "failed", False):
+    if world().size > 1 and getattr(config, "failed", False):
         sys.stdout.flush()
-        MPI.COMM_WORLD.Abort(1)
+        world().Abort(1)
 
 
 def written(folder, text):
     """The path of a problem file with this text."""
-    if MPI.COMM_WORLD.rank == 0:
+    if world().rank == 0:
         (folder / "part.toml").write_text(text, encoding="utf-8")
     return folder / "part.toml"
 
@@ -89,4 +97,4 @@ def shell(tmp_path):
 @pytest.fixture
 def folder(tmp_path):
     """A temporary folder that all ranks share."""
-    return MPI.COMM_WORLD.bcast(tmp_path)
+    return world().bcast(tmp_path)

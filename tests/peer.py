@@ -81,7 +81,7 @@ def confirms(problem, result):
         np.array([*result.actuators.values()]) if result.actuators else result.control.dat.data_ro,
     )
     y = equation.state(result.state.dat.data_ro if equation.wall.any() else u)
-    error, size = np.abs(y - result.state.dat.data_ro).max(), np.abs(y - system.state_cost.aim).max()
+    error, size = np.abs(y - result.state.dat.data_ro).max(), np.abs(y - system.state_cost.target).max()
     return system.linear and error <= 1e-6 * size and result.max_violation <= 1e-6 * size
 
 

@@ -1,6 +1,7 @@
 """The public interface, as an editor and `help` see it."""
 
 import inspect
+import logging
 import pickle
 import typing
 from dataclasses import fields
@@ -9,7 +10,7 @@ import pytest
 
 import fdal
 from fdal import pictures
-from fdal.model.options import Options
+from fdal.model.options import OPTIONS
 
 pytestmark = pytest.mark.mpi
 
@@ -24,7 +25,7 @@ def test_each_argument_is_in_the_docstring(public):
 
 def test_solve_names_every_option_and_nothing_private():
     parameters = inspect.signature(fdal.solve).parameters
-    assert {field.name for field in fields(Options)} <= set(parameters)
+    assert set(OPTIONS) <= set(parameters)
     assert not [name for name, one in parameters.items() if name.startswith("_") or one.kind == one.VAR_KEYWORD]
     with pytest.raises(fdal.InputError, match="refin: unknown option; did you mean 'refine'"):
         fdal.solve(fdal.example(1, 2), refin=1)
@@ -43,3 +44,15 @@ def test_mistakes_carry_their_keys_as_data():
     mistakes = pickle.loads(pickle.dumps(caught.value)).mistakes
     assert [mistake.key for mistake in mistakes] == ["state_region", "control_bounds"]
     assert [f"{mistake.key}: {mistake.complaint}" for mistake in mistakes] == list(mistakes)
+
+
+def test_notes_steps_and_warnings_go_to_the_logger_once(caplog, capsys, folder):
+    problem = fdal.Problem(fdal.rectangle(cells=2), alpha=1, target=1, velocity=[100, 0], boundary=[fdal.Dirichlet()])
+    with caplog.at_level(logging.DEBUG, logger="fdal"):
+        result = fdal.solve(problem, output=folder, resume=True, verbose=False)
+    records = [(record.levelname, record.getMessage()) for record in caplog.records if record.name == "fdal"]
+    (note, *steps, warning), *others = problem.mesh.comm.allgather(records)
+    assert note == ("INFO", f"{folder} has no checkpoint yet; starting from the beginning")
+    assert [level for level, _ in steps] == ["DEBUG"] * len(result.history)
+    assert warning == ("WARNING", *result.warnings) and not any(others)
+    assert capsys.readouterr().out == ""

@@ -8,7 +8,7 @@ import pytest
 from conftest import CHECKOUT
 
 import fdal
-from fdal.model.options import Options
+from fdal.model.options import OPTIONS
 
 
 def page(name):
@@ -44,5 +44,9 @@ def test_every_name_is_documented():
     assert missing(fdal.__all__, page("docs/python.md")) == []
     both = page("docs/python.md") + page("docs/problem-files.md")
     assert missing([field.name for field in fields(fdal.Problem)[1:]], both) == []
-    assert missing([field.name for field in fields(Options)], page("docs/solvers.md")) == []
     assert missing(fdal.solve(fdal.example(1)).summary, page("docs/output.md")) == []
+
+
+def test_the_table_of_options_is_the_one_that_they_declare():
+    table = "".join(f"| `{name}` | {option.default} | {option.meaning} |\n" for name, option in OPTIONS.items())
+    assert table in page("docs/solvers.md"), f"the rows should be:\n{table}"

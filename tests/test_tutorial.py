@@ -9,7 +9,7 @@ from conftest import CHECKOUT
 
 import fdal
 from fdal.problem_files import expressions
-from fdal.problem_files.tables import KEYS
+from fdal.problem_files.keys import KEYS
 
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 REFERENCE = (CHECKOUT / "docs/problem-files.md").read_text(encoding="utf-8")

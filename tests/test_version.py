@@ -4,9 +4,11 @@ import argparse
 import hashlib
 import inspect
 
+from conftest import CHECKOUT
+
 import fdal
 from fdal import cli
-from fdal.problem_files.tables import KEYS
+from fdal.problem_files.keys import KEYS
 
 # Add a line for each version, and change none that has been released.
 DIGESTS = {
@@ -27,3 +29,8 @@ def public_interface():
 def test_the_interface_is_that_of_this_version():
     digest = hashlib.sha256("\n".join(sorted(public_interface())).encode()).hexdigest()[:12]
     assert DIGESTS.get(fdal.__version__) == digest, f"raise fdal.__version__, and add it to DIGESTS with {digest!r}"
+
+
+def test_the_changelog_and_the_citation_have_this_version():
+    assert (CHECKOUT / "CHANGELOG.md").read_text("utf-8").split("\n## ")[1].startswith(f"{fdal.__version__}\n")
+    assert f"\nversion: {fdal.__version__}\n" in (CHECKOUT / "CITATION.cff").read_text("utf-8")

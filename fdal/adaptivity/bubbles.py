@@ -99,7 +99,7 @@ class Bubbles:
         v, degree = TestFunction(space), data.domain.accurate_degree
         equation = forms.state_equation(data, y, u, v)
         residual = assemble_by_place(_with_degree(equation, degree))
-        slopes = assemble_by_place(_with_degree(ufl.derivative(forms.lagrangian(data, y, u, p, 0), y, v), degree))
+        slopes = assemble_by_place(_with_degree(ufl.derivative(forms.lagrangian(data, y, u, p), y, v), degree))
         matrix = assemble(generic(_with_degree(ufl.derivative(equation, y, TrialFunction(space)), 2))).petscmat
         held, given = _given_bubbles(data, edges, y, bulge)
         residual = residual + sparse.multiply(matrix, given)

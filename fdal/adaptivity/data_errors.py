@@ -19,15 +19,15 @@ from fdal.data.parts import Part, Probe, centre
 from fdal.data.sampling import Sampler
 from fdal.discretisation import forms
 from fdal.discretisation.advection import upwind_diffusion
-from fdal.discretisation.assembly import control_terms, on_branch
+from fdal.discretisation.assembly import lagrangian_slope
 from fdal.discretisation.control import Control
 from fdal.discretisation.forms import Term
-from fdal.discretisation.nodal import derivative, shares
+from fdal.discretisation.nodal import shares
 from fdal.meshes.shortcut import cell_space
 from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, maxima
 
-_REACH = 2  # Times the largest control: how far one between the nodes may go.
+_MOST_OVERSHOOT = 2  # Times the largest control: how far one between the nodes may go.
 _SHARP = 1e-9  # Of the largest slope: a control with no curvature goes to its bound where its slope exceeds this.
 
 
@@ -43,7 +43,7 @@ def pointwise_errors(data: Data, control: Control, answer: Answer, exact_sampler
     level, u = data.level, answer.control
     is_field = not (data.problem.actuators or data.problem.has_dirichlet_control)
     best = _best_control(data, control, answer) if is_field else u
-    exact_terms = _by_part([*_costs(data, answer, best), *_prices(data, answer, best)])
+    exact_terms = _by_part([*_costs(data, answer, best), *_weighted_terms(data, answer, best)])
     signed = np.zeros(len(level.points))
     for part, integrand in exact_terms.items():
         for whole, indicator in data.places.as_given(part):
@@ -53,7 +53,7 @@ def pointwise_errors(data: Data, control: Control, answer: Answer, exact_sampler
 
     # Where a term is smooth, lumping also moves mass between neighbours, which is no error of J.
     moved = np.zeros(len(signed))
-    for part, integrand in _by_part(_prices(data, answer, u)).items():
+    for part, integrand in _by_part(_weighted_terms(data, answer, u)).items():
         lumped = shares(Term("", integrand, part))
         signed -= lumped
         moved += moments(level.function(lumped / np.where(part.mass > 0, part.mass, 1)), part) - lumped
@@ -66,11 +66,9 @@ def _costs(data: Data, answer: Answer, u: Any) -> list[Term]:
     return [term for term in terms if not data.problem.actuators or depends_on(term.integrand, answer.state)]
 
 
-def _prices(data: Data, answer: Answer, u: Any) -> list[Term]:
+def _weighted_terms(data: Data, answer: Answer, u: Any) -> list[Term]:
     """The Lagrangian's pointwise terms that have a multiplier."""
-    y, p = answer.state, answer.adjoint
-    terms = [Term(term.name, -p * term.integrand, term.part) for term in forms.sinks(data, y, u)]
-    terms += [Term(term.name, -p * y * term.integrand, term.part) for term in forms.exchanges(data)]
+    terms = forms.weighted_terms(data, answer.state, u, answer.adjoint)
     if answer.budget_multiplier and not data.problem.actuators:
         terms.append(Term("the budget", Constant(answer.budget_multiplier) * u, data.controlled))
     return terms
@@ -86,16 +84,14 @@ def _by_part(terms: Iterable[Term]) -> dict[Part, Any]:
 def _best_control(data: Data, control: Control, answer: Answer) -> Any:
     """The one that minimises the Lagrangian at each point, as an expression."""
     y, u, p, *_ = answer
-    costs, sinks = control_terms(data, y, u)
-    lagrangian = sum(term.integrand for term in costs) - p * sum(term.integrand for term in sinks)
     bt_p = np.abs(control.transpose(p.dat.data_ro)) + np.abs(control.branches[0].slope) + answer.budget_multiplier
     largest, steepest = maxima(control.comm, np.abs(answer.unknowns), bt_p)
-    reach = Constant(_REACH * largest)
+    limit = Constant(_MOST_OVERSHOOT * largest)
     curvature = Constant(control.curvature or _SHARP * steepest / (largest or 1) or 1)
-    lower, upper = (max_value(min_value(bound, reach), -reach) for bound in data.control_bounds)
+    lower, upper = (max_value(min_value(bound, limit), -limit) for bound in data.control_bounds)
     parts = []
     for branch in control.branches:
-        slope = ufl.replace(derivative(on_branch(lagrangian, u, branch.sign), u, 1), {u: ufl.as_ufl(0)})
+        slope = lagrangian_slope(data, y, u, p, branch.sign)
         part = max_value(min_value(-(slope + Constant(answer.budget_multiplier)) / curvature, upper), lower)
         parts.append(part if len(control.branches) == 1 else branch.sign * max_value(branch.sign * part, 0))
     return sum(parts)
@@ -109,9 +105,9 @@ def upwind_errors(data: Data, answer: Answer) -> Array:
 
 
 def material_errors(data: Data, answer: Answer, exact_sampler: Sampler) -> Array:
-    """Where materials meet inside cells. Along such a wall their conductivities add up, and across it their inverses.
+    """Where materials meet inside cells. Along the interface their conductivities add, and across it their inverses.
 
-    What is the same on both sides, the gradient along the wall and the flux across it, is a mean around each node.
+    What is the same on both sides, the gradient along the interface and the flux across it, is a mean around each node.
     """
     level, domain = data.level, data.domain
     used = ufl.tr(data.diffusion) if data.diffusion.ufl_shape else data.diffusion
@@ -144,7 +140,7 @@ def rim_errors(data: Data, answer: Answer, displacement: Function) -> Array:
     level, (y, u, p, *_) = data.level, answer
     rim, normal = data.places.tagged("boundary", None), FacetNormal(level.mesh)
     densities = {"region": np.zeros(len(level.points)), "boundary": np.zeros(len(level.points))}
-    for term in (*_costs(data, answer, u), *_prices(data, answer, u)):
+    for term in (*_costs(data, answer, u), *_weighted_terms(data, answer, u)):
         mass = (data.domain if term.part.kind == "region" else rim).mass
         densities[term.part.kind] += shares(term) / np.where(mass > 0, mass, 1)
     across_y, across_p = (dot(grad(field), normal) * normal for field in (y, p))

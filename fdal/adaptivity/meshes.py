@@ -22,7 +22,7 @@ from fdal.results.summary import objective_of
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.newton.subproblem import Point
-from fdal.solvers.outer.algorithm import Outcome
+from fdal.solvers.outer.decision import Outcome
 from fdal.solvers.sequencing import Restart
 from fdal.storage.recorder import Recorder
 

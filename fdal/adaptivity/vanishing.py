@@ -30,6 +30,6 @@ def reference_cost(point: Point) -> float:
     system, y = point.system, point.y
     mean = totals(system.comm, system.mass * y)[0] / system.volume
     pull, spread, terms = totals(
-        system.comm, system.state_cost.pull, system.mass * (y - mean) ** 2, system.cost_size(y, point.u)
+        system.comm, system.state_cost.weight, system.mass * (y - mean) ** 2, system.cost_size(y, point.u)
     )
     return terms + pull / 2 * spread / system.volume

@@ -12,8 +12,8 @@ from fdal.adaptivity.bubbles import Bubbles
 from fdal.data.coefficients import Data
 from fdal.data.parts import Part, Probe
 from fdal.data.pointwise import NotPointwise
-from fdal.data.sampling import HUGE
 from fdal.discretisation.system import System
+from fdal.model.problem import INFINITE
 from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, anywhere, chunks
 
@@ -50,7 +50,7 @@ def _excesses(data: Data, answer: Answer, side: int, sign: int) -> Iterator[tupl
     for part, bound in bounds:
         for whole, indicator in data.places.as_given(part):
             try:
-                excess = ufl.conditional(indicator, sign * (answer.state - data.unsampled(bound)), -HUGE)
+                excess = ufl.conditional(indicator, sign * (answer.state - data.unsampled(bound)), -INFINITE)
                 yield whole, Probe(excess, data.level)
             except NotPointwise:
                 yield part, Probe(sign * (answer.state - bound), data.level)

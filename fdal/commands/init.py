@@ -9,7 +9,7 @@ import argparse
 import shlex
 from pathlib import Path
 
-from fdal.problem_files.tables import FORMAT_VERSION
+from fdal.problem_files.keys import FORMAT_VERSION
 from fdal.runtime import launch
 from fdal.runtime.errors import InputError
 

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from fdal.commands import solve
-from fdal.model.options import Options, check_values
+from fdal.model.options import OPTIONS, check_values
 from fdal.runtime import launch
 from fdal.runtime.errors import InputError, Mistake, Mistakes
 from fdal.storage.folder import fresh_folder
@@ -80,7 +80,7 @@ def _check_solve_flags(flags: list[str]) -> None:
     except argparse.ArgumentError as error:
         raise InputError(str(error)) from error
     given = {name: value for name, value in vars(parsed).items() if value is not None and value is not False}
-    mistakes = check_values({name: given[name] for name in given if name in ("alpha", *vars(Options()))})
+    mistakes = check_values({name: given[name] for name in given if name in ("alpha", *OPTIONS)})
     mistakes += [Mistake(name, "the study sets this itself") for name in _SET_BY_THE_STUDY if name in given]
     mistakes += [Mistake(word, "fdal solve has no such flag") for word in unknown]
     mistakes.report()

@@ -15,23 +15,15 @@ exit status: 0 converged, 2 bad input, 3 did not converge or infeasible, 75 stop
 import argparse
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import fdal
 from fdal.commands.plot import draw
-from fdal.model.options import (
-    LINEAR_SOLVERS,
-    NEWTON_METHODS,
-    SAMPLINGS,
-    USUAL_ACCURACY,
-    USUAL_MAX_NODES,
-    Options,
-    check_values,
-)
+from fdal.model.options import OPTIONS, check_values
 from fdal.runtime import interruption, launch
 from fdal.runtime.errors import ConvergenceError, InputError, Mistakes
 from fdal.storage.folder import check_folder, fresh_folder
@@ -39,15 +31,26 @@ from fdal.storage.folder import check_folder, fresh_folder
 NOT_CONVERGED = 3
 STOPPED_EARLY = 75
 
-_OPTIONS = [setting.name for setting in fields(Options)]
+MESH_OPTIONS = ("refine", "adapt", "accuracy", "max_nodes")
+
+
+def add_options(add: Callable[..., Any], names: Iterable[str]) -> None:
+    """The flags of these solver options. One that is not given is None, which leaves the problem's own value."""
+    for name in names:
+        option, flag = OPTIONS[name], "--" + name.replace("_", "-")
+        meaning = option.meaning[0].lower() + option.meaning[1:]
+        if option.kind is bool:
+            add(flag, action="store_true", default=None, help=meaning)
+        elif option.choices:
+            add(flag, choices=option.choices, help=f"{meaning} (default: {option.default})")
+        elif option.has_flag:
+            metavar = "N" if option.kind is int else "X"
+            add(flag, type=option.kind, metavar=metavar, help=f"{meaning} (default: {option.default})")
 
 
 def add_problem_arguments(add: Callable[..., Any]) -> None:
-    add("--cells", type=int, metavar="N", help="cells along a side of the base mesh, or a disk's rings (default 10)")
-    add("--refine", type=int, metavar="K", help="uniform refinements of the base mesh (default 0)")
-    add("--adapt", action="store_true", default=None, help="go on from that mesh, and refine where the error is")
-    add("--accuracy", type=float, metavar="E", help=f"until J's relative error is below E (default {USUAL_ACCURACY:g})")
-    add("--max-nodes", type=int, metavar="N", help=f"with at most N nodes (default {USUAL_MAX_NODES:,})")
+    add("--cells", type=int, metavar="N", help="cells along a side of the base mesh, or a disk's rings (default: 10)")
+    add_options(add, MESH_OPTIONS)
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="override an entry of [parameters]")
 
 
@@ -59,7 +62,6 @@ def assignments(words: list[str]) -> dict[str, str]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    switch: dict[str, Any] = {"action": "store_true", "default": None}
     add = parser.add_argument_group("problem").add_argument
     add("problem", nargs="?", type=Path, metavar="PROBLEM.toml", help="a problem file, such as `fdal init` writes")
     add("--example", type=int, choices=(1, 2, 3), help="one of the paper's examples")
@@ -67,30 +69,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--alpha", type=float, help="the cost of the control")
 
     add = parser.add_argument_group("method (each overrides the problem's value)").add_argument
-    add("--newton", choices=NEWTON_METHODS, help="default: semismooth")
-    add("--linear-solver", choices=LINEAR_SOLVERS, help="default: the fastest that suits the mesh")
-    add("--paper", **switch, help="the algorithms as published: one mesh, zero start, full steps, direct solves")
-    add("--sampling", choices=SAMPLINGS, help="for data that jump inside a cell (default: cells; with --paper, nodes)")
-    add("--rho0", type=float, help=f"the first penalty (default {Options.rho0:g})")
-    add("--tau", type=float, help=f"the fall of R that makes a step successful (default {Options.tau:g})")
-    add("--theta", type=float, help=f"the growth of the penalty after any other step (default {Options.theta:g})")
-    add("--tol", type=float, help=f"the tolerance on R (default {Options.tol:g})")
-    add("--max-outer", type=int, metavar="N", help=f"outer steps on one mesh (default {Options.max_outer})")
-    add("--max-newton", type=int, metavar="N", help=f"Newton steps in one outer step (default {Options.max_newton})")
+    add_options(add, [name for name in OPTIONS if name not in MESH_OPTIONS])
 
     add = parser.add_argument_group("output").add_argument
     add("--output", type=Path, metavar="DIR", help="where results go (default: a new folder under results/)")
     add("--overwrite", action="store_true", help="replace results that DIR already holds")
     add("--no-fields", action="store_true", help="write the summary only")
     add("--plot", action="store_true", help="draw the results in DIR/pictures, as `fdal plot` does")
-    add("--certify", **switch, help="find out whether the answer is a local or a global minimum")
     add("--checkpoint", action="store_true", help="save the state in DIR as the run goes")
     add("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one yet")
     add("--max-time", type=float, metavar="SECONDS", help="save and stop after this long, as on SIGUSR1 or SIGTERM")
     add("--quiet", action="store_true", help="print nothing but warnings and errors")
 
 
-def given(arguments: argparse.Namespace, names: list[str]) -> dict[str, Any]:
+def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
@@ -100,7 +92,7 @@ def report_as_flags(mistakes: Mistakes) -> None:
 
 def _check(arguments: argparse.Namespace) -> None:
     """All that can be refused before Firedrake has loaded."""
-    mistakes = check_values(given(arguments, [*_OPTIONS, "alpha", "cells", "max_time"]))
+    mistakes = check_values(given(arguments, [*OPTIONS, "alpha", "cells", "max_time"]))
     if (arguments.problem is None) == (arguments.example is None):
         raise InputError("give either a problem file or --example 1, 2 or 3 (see --help)")
     if arguments.set and arguments.example:
@@ -139,7 +131,7 @@ def run(arguments: argparse.Namespace) -> int:
         job = api.Job(output, fields=not arguments.no_fields, verbose=not arguments.quiet, **flags)
         status = 0
         try:
-            api.run(problem, given(arguments, _OPTIONS), job, stopwatch)
+            api.run(problem, given(arguments, OPTIONS), job, stopwatch)
         except ConvergenceError as error:
             resumable = error.result.status == "interrupted" and error.result.checkpoint
             if launch.is_root():

@@ -17,7 +17,16 @@ from pathlib import Path
 from typing import Any
 
 import fdal
-from fdal.commands.solve import NOT_CONVERGED, STOPPED_EARLY, add_problem_arguments, assignments, given, report_as_flags
+from fdal.commands.solve import (
+    MESH_OPTIONS,
+    NOT_CONVERGED,
+    STOPPED_EARLY,
+    add_options,
+    add_problem_arguments,
+    assignments,
+    given,
+    report_as_flags,
+)
 from fdal.model.options import check_values
 from fdal.runtime import interruption, launch
 from fdal.runtime.errors import InputError
@@ -26,7 +35,7 @@ from fdal.storage.ownership import make_way, remove_ours
 from fdal.storage.spreadsheets import write_csv
 from fdal.storage.sweep_folder import BAD_INPUT, listed_runs, remove_runs, run_folder
 
-_OPTIONS = ["refine", "tol", "adapt", "accuracy", "max_nodes"]
+_OPTIONS = [*MESH_OPTIONS, "tol"]
 _VERDICTS = ("converged", "infeasible", "unbounded")
 
 
@@ -35,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("problem", type=Path, metavar="PROBLEM.toml")
     add("--vary", required=True, metavar="NAME=A,B,…", help="a number in [parameters], or alpha, and its values")
     add_problem_arguments(add)
-    add("--tol", type=float, help="the tolerance on R")
+    add_options(add, ["tol"])
     add("--output", type=Path, metavar="DIR", help="default: a new folder under results/")
     add("--overwrite", action="store_true", help="replace a sweep that DIR already holds")
     add("--no-fields", action="store_true", help="write only the summary of each run")
@@ -105,7 +114,9 @@ def run(arguments: argparse.Namespace) -> int:
         problem = fdal.read_problem(arguments.problem, arguments.cells, assignments(arguments.set))
         folder = arguments.output or launch.on_root(lambda: fresh_folder(f"{problem.name}-sweep"))
         launch.on_root(lambda: _take(folder, arguments.overwrite, held))
-        job = Job(folder, fields=not arguments.no_fields, overwrite=arguments.overwrite, verbose=False, closing=False)
+        job = Job(
+            folder, fields=not arguments.no_fields, overwrite=arguments.overwrite, verbose=False, final_report=False
+        )
         rows: list[dict[str, Any]] = []
         for row in sweep(problem, name, values, given(arguments, _OPTIONS), job):
             rows.append(row)

@@ -16,10 +16,10 @@ from fdal.data.conditions import substituted
 from fdal.data.consistency import check_consistency
 from fdal.data.literals import is_plainly_positive
 from fdal.data.parts import Part
-from fdal.data.sampling import HUGE, Nodal, Sampler, values_of
+from fdal.data.sampling import Nodal, Sampler, values_of
 from fdal.data.validation import Bounds, Validation
 from fdal.meshes.hierarchy import Level
-from fdal.model.problem import NO_STATE_IN_DIFFUSION, Actuator, Problem, number
+from fdal.model.problem import INFINITE, NO_STATE_IN_DIFFUSION, Actuator, Problem, number
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import anywhere, locate_maximum, totals
 from fdal.runtime.text import format_point
@@ -113,7 +113,7 @@ class Data:
     def dirichlet_control_bounds(self) -> list[Any]:
         """The bounds of a Dirichlet control, as bounds on y."""
         bounds = map(values_of, self.control_bounds)
-        return [bound * np.where(np.abs(bound) < HUGE, values_of(self.gain), 1) for bound in bounds]
+        return [bound * np.where(np.isfinite(bound), values_of(self.gain), 1) for bound in bounds]
 
     def warnings(self) -> list[str]:
         """Of what this mesh cannot show."""
@@ -171,7 +171,7 @@ class Data:
         bounds = list(typed)
         for index, sign in enumerate((-1, 1)):
             with suppress(InputError):  # It has been noted already.
-                expression = self.translator.expression(self.problem.state_bounds[index], absent=sign * HUGE)
+                expression = self.translator.expression(self.problem.state_bounds[index], absent=sign * INFINITE)
                 if self.sampler.level_sets(expression):
                     bounds[index] = self.sampler.bound(expression, self.constrained, sign)
 
@@ -228,7 +228,8 @@ class Data:
             gain = self.given["gain"] * self.translator.expression(actuator.profile)
             view.gain, view.gain_as_given = self.sampler.nodal(gain, view.controlled), gain
         view.control_target, view.price = Constant(number(actuator.target)), Constant(number(self.problem.price))
-        view.control_bounds = Constant(max(actuator.limits[0], -HUGE)), Constant(min(actuator.limits[1], HUGE))
+        lower, upper = (limit if abs(limit) < INFINITE else np.sign(limit) * np.inf for limit in actuator.limits)
+        view.control_bounds = Constant(lower), Constant(upper)
         view.cost_share = Constant(1 / (totals(self.level.comm, view.controlled.mass)[0] or 1))
         return view
 

@@ -24,9 +24,8 @@ from fdal.runtime.text import format_point
 # A datum at the nodes.
 Nodal: TypeAlias = Function | Constant
 
-# Stands for infinity in a bound. So does anything above `_AS_GOOD_AS_HUGE`, such as the mean of it and a number.
-HUGE = 1e300
-_AS_GOOD_AS_HUGE = 1e200
+# Within an expression, INFINITE stands for no bound. A mean of it and a number is still above this.
+_NO_BOUND = 1e200
 _FAR_TAIL = 1e-3  # Nodes miss a peak if their largest value is below this share of one at a cell's centre beside it.
 
 
@@ -57,22 +56,23 @@ class Sampler:
             if weight is not None and ufl.domain.extract_domains(weight):
                 weighted, weights = (self.means(datum, part, on_nodes) for datum in (weight * expression, weight))
                 values = np.divide(weighted, weights, out=values, where=weights > 0)
-            return self._stand_in(expression, values if needed is None else np.where(needed, values, 0))
+            values = values if needed is None else np.where(needed, values, 0)
+            return self._stand_in(expression, np.where(np.isinf(values), np.nan, values))
 
         return self._memo.get(("means", expression, part, on_nodes, weight), sampled) if needed is None else sampled()
 
     def bound(self, expression: Any, part: Part, sign: int, as_typed: bool = False) -> Nodal:
         """An upper (sign 1) or lower (sign −1) bound that holds everywhere: the tightest value where it jumps.
 
-        `as_typed` decides its conditions at the nodes alone.
+        It is infinite where there is no bound. `as_typed` decides its conditions at the nodes alone.
         """
         if _is_number(expression):
-            if np.isnan(value := _with_huge(float(expression), sign)):
+            if np.isnan(value := _as_bound(float(expression), sign)):
                 raise InputError(f"is {'-' * (sign > 0)}inf, which no value can keep to")
-            return Constant(value)
+            return Constant(float(value))
         return self._memo.get(
             ("bound", expression, part, sign, as_typed),
-            lambda: self._stand_in(expression, _with_huge(sign * self._least(sign * expression, part, as_typed), sign)),
+            lambda: self._stand_in(expression, _as_bound(sign * self._least(sign * expression, part, as_typed), sign)),
         )
 
     def mean_bound(self, expression: Any, part: Part, sign: int) -> Nodal:
@@ -81,7 +81,7 @@ class Sampler:
             return self.bound(expression, part, sign)
         return self._memo.get(
             ("mean bound", expression, part, sign),
-            lambda: self._stand_in(expression, _with_huge(self.means(expression, part), sign)),
+            lambda: self._stand_in(expression, _as_bound(self.means(expression, part), sign)),
         )
 
     def coefficient(self, expression: Any) -> Any:
@@ -155,7 +155,7 @@ class Sampler:
         return self._mended(expression, part, values)
 
     def _least_of_cells(self, expression: Any, part: Part) -> Array:
-        least = self.level.function(HUGE)
+        least = self.level.function(np.finfo(float).max)
         assemble(interpolate(generic(expression), self.level.space, subset=part.cells, access=op2.MIN), tensor=least)
         return least.dat.data_ro
 
@@ -207,7 +207,7 @@ class Sampler:
         return np.where(singular, self.domain.mean(cell_means), values)
 
     def _stand_in(self, expression: Any, values: Array) -> Function:
-        broken, point = locate_maximum(self.level.comm, ~np.isfinite(values), self.level.points)
+        broken, point = locate_maximum(self.level.comm, np.isnan(values), self.level.points)
         if broken > 0:
             advice = "look for a division by zero, or a root or logarithm of a negative number"
             raise InputError(f"is not finite around {format_point(point)}; {advice}")
@@ -222,10 +222,10 @@ def entries_of(expression: Any) -> list[Any]:
     return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
 
 
-def _with_huge(bound: Any, sign: int) -> Any:
-    """Infinity of the right sign becomes HUGE, and of the wrong sign NaN."""
-    size = np.where(np.isfinite(bound), sign * bound, np.nan)
-    return np.select([size > _AS_GOOD_AS_HUGE, size < -_AS_GOOD_AS_HUGE], [sign * HUGE, np.nan], bound)
+def _as_bound(values: Any, sign: int) -> Any:
+    """With infinity where there is no bound, and NaN where the bound is not a number or excludes every value."""
+    is_broken = ~np.isfinite(values) | (sign * values < -_NO_BOUND)
+    return np.select([is_broken, sign * values > _NO_BOUND], [np.nan, sign * np.inf], values)
 
 
 def _refuse_facet_quantities(expression: Any, part: Part) -> None:

@@ -12,11 +12,11 @@ from firedrake import Constant, Function
 from fdal.data.parts import Part
 from fdal.data.places import MeshTooCoarse, Places
 from fdal.data.reaction import nodal_nonlinearity
-from fdal.data.sampling import HUGE, Nodal, Sampler, values_of
+from fdal.data.sampling import Nodal, Sampler, values_of
 from fdal.data.translation import Translator
 from fdal.meshes.geometry import Kind, Where
 from fdal.meshes.hierarchy import Level
-from fdal.model.problem import Datum, Problem
+from fdal.model.problem import INFINITE, Datum, Problem
 from fdal.runtime.errors import InputError, Mistake, Mistakes
 from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import Array, anywhere, locate_maximum
@@ -24,7 +24,7 @@ from fdal.runtime.text import format_point
 
 Bounds = tuple[Nodal, Nodal]
 
-_ROUND_OFF = 1e-13  # Of the data's size.
+_EQUAL = 1e-13  # Two data that differ by less than this share count as equal.
 _ZERO = 1e-15  # sin(π) is not quite 0, and may be all that a boundary shows of a datum.
 
 
@@ -102,14 +102,14 @@ class Validation:
 
     def bounds(self, key: str, data: Any, part: Part, sample: Callable[[Any, Part, int], Nodal]) -> Bounds:
         """The pair `data`, each put on the nodes by `sample`."""
-        bounds = [Constant(-HUGE), Constant(HUGE)]
+        bounds = [Constant(-np.inf), Constant(np.inf)]
         for index, (side, sign) in enumerate([("lower", -1), ("upper", 1)]):
             with self.checking(f"{key}.{side}"):
-                bounds[index] = sample(self.translator.expression(data[index], absent=sign * HUGE), part, sign)
+                bounds[index] = sample(self.translator.expression(data[index], absent=sign * INFINITE), part, sign)
         lower, upper = map(values_of, bounds)
         self.require_order(key, lower, upper, part.mass > 0, "the lower bound is above the upper", "swap or widen them")
         # Means of two equal bounds differ by round-off, which must leave no room between them.
-        equal = (lower != upper) & (upper - lower <= _ROUND_OFF * np.abs(lower))
+        equal = (lower != upper) & np.isfinite(lower) & (upper - lower <= _EQUAL * np.abs(lower))
         if anywhere(self.level.comm, equal):
             bounds[1] = self.sampler.standing_for(bounds[1], self.level.function(np.where(equal, lower, upper)))
         return bounds[0], bounds[1]
@@ -117,7 +117,7 @@ class Validation:
     def disorder(self, low: Any, high: Any, nodes: Array) -> str | None:
         """By how much and where `low` is above `high`, if it is."""
         difference = np.where(nodes, low - high, 0)
-        if not anywhere(self.level.comm, difference > _ROUND_OFF * np.abs(low) + _ZERO):
+        if not anywhere(self.level.comm, difference > _EQUAL * np.abs(low) + _ZERO):
             return None
         amount, point = locate_maximum(self.level.comm, difference, self.level.points)
         return f"by {amount:.4g} at {format_point(point)}"

@@ -10,15 +10,16 @@ from scipy.sparse import csc_array, hstack
 
 from fdal.data.coefficients import Data
 from fdal.data.conditions import depends_on
-from fdal.data.sampling import HUGE, values_of
+from fdal.data.sampling import values_of
 from fdal.discretisation import forms
-from fdal.discretisation.control import Actuators, Branch, Field
+from fdal.discretisation.actuators import Actuators
+from fdal.discretisation.control import Branch
+from fdal.discretisation.fields import DirichletControl, ExplicitField, Field
 from fdal.discretisation.forms import Term, by_variable
 from fdal.discretisation.identity import identity
 from fdal.discretisation.nodal import NodalFunction, Values, derivative, evaluated, is_affine, summed
 from fdal.discretisation.operator import operator_of
 from fdal.discretisation.system import StateCost, System
-from fdal.meshes.hierarchy import Level
 from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import Array, anywhere, totals
 
@@ -53,51 +54,55 @@ def discretise(data: Data, memo: Memo | None = None) -> System:
 def _state_cost(terms: list[Term], y: Function, data: Data) -> StateCost:
     level, zero = data.level, np.zeros(len(data.level.points))
     value, slope, curvature = (NodalFunction(terms, y, [order], level) for order in range(3))
-    pull, mean_pull = zero.copy(), 0.0
+    weight, mean_weight = zero.copy(), 0.0
     for term, nodal in zip(terms, curvature.terms, strict=True):
         share = np.nan_to_num(nodal(zero)[0], nan=0, posinf=0).clip(min=0)
         spread_over = term.part if term.part.kind == "region" else data.domain
         total, volume = totals(level.comm, share, spread_over.mass)
-        pull[nodal.nodes] += share
-        mean_pull += total / (volume or np.inf)
-    aim = np.divide(-slope(zero)[0], pull, out=np.zeros(len(pull)), where=pull > 0)
-    return StateCost(value, slope, curvature, pull, aim, mean_pull)
+        weight[nodal.nodes] += share
+        mean_weight += total / (volume or np.inf)
+    target = np.divide(-slope(zero)[0], weight, out=np.zeros(len(weight)), where=weight > 0)
+    return StateCost(value, slope, curvature, weight, target, mean_weight)
 
 
 def bounds_on_state(data: Data) -> tuple[Array, tuple[Values, Values]]:
     """The mass on which they hold, and their values. Those of a Dirichlet control are among them."""
     mass, (lower, upper) = data.constrained.mass, map(values_of, data.state_bounds)
     if anywhere(data.level.comm, unbounded := data.fixed | (mass == 0)):
-        lower, upper = np.where(unbounded, -HUGE, lower), np.where(unbounded, HUGE, upper)
+        lower, upper = np.where(unbounded, -np.inf, lower), np.where(unbounded, np.inf, upper)
     if data.problem.has_dirichlet_control:
-        wall, (least, most) = (data.controlled.mass > 0) & ~data.fixed, data.dirichlet_control_bounds()
-        lower, upper = np.where(wall, np.maximum(lower, least), lower), np.where(wall, np.minimum(upper, most), upper)
-        mass = np.where(wall & (mass == 0), data.domain.mass, mass)
+        held, (least, most) = (data.controlled.mass > 0) & ~data.fixed, data.dirichlet_control_bounds()
+        lower, upper = np.where(held, np.maximum(lower, least), lower), np.where(held, np.minimum(upper, most), upper)
+        mass = np.where(held & (mass == 0), data.domain.mass, mass)
     return mass, (lower, upper)
 
 
 def _field(data: Data, y: Function, u: Function) -> Field:
     """The control that the terms in u describe."""
-    level, (costs, sinks) = data.level, control_terms(data, y, u)
-    cost = ufl.as_ufl(sum(term.integrand for term in costs))
-    curvature = derivative(on_branch(cost, u, 1), u, 2)
+    level = data.level
+    costs, sinks = (_in_u(terms(data, y, u), data, y, u) for terms in (forms.cost, forms.sinks))
+    curvature = derivative(_on_branch(costs, u, 1), u, 2)
     gain = -derivative(sum(term.integrand for term in sinks), u, 1)
     if depends_on(gain, u) or ufl.domain.extract_domains(curvature):
         raise NotImplementedError("the control must enter the equation linearly, and the cost with one curvature")
 
-    lower, upper = (-HUGE, HUGE) if data.problem.has_dirichlet_control else map(values_of, data.control_bounds)
-    rising, falling = (slope_at_0(on_branch(cost, u, sign), u, level) for sign in (1, -1))
-    return Field(
-        comm=level.comm,
-        mass=data.controlled.mass,
-        curvature=evaluated(curvature, level),
-        branches=_branches(rising, falling, lower, upper, kinked=anywhere(level.comm, rising != falling)),
-        bounds=(lower, upper),
-        budget=data.budget,
-        gain=evaluated(gain, level),
-        nodal_cost=NodalFunction(costs, u, [0], level),
-        fixed=np.flatnonzero(data.fixed),
-    )
+    stated_bounds = values_of(data.control_bounds[0]), values_of(data.control_bounds[1])
+    bounds = (-np.inf, np.inf) if data.problem.has_dirichlet_control else stated_bounds
+    rising, falling = (evaluated(_slope_at_0(costs, u, sign), level) for sign in (1, -1))
+    entries = {
+        "comm": level.comm,
+        "mass": data.controlled.mass,
+        "curvature": evaluated(curvature, level),
+        "branches": _branches(rising, falling, bounds[0], bounds[1], kinked=anywhere(level.comm, rising != falling)),
+        "bounds": bounds,
+        "budget": data.budget,
+        "gain": evaluated(gain, level),
+        "nodal_cost": NodalFunction(costs, u, [0], level),
+        "fixed": np.flatnonzero(data.fixed),
+    }
+    if data.problem.has_dirichlet_control:
+        return DirichletControl(**entries, value_bounds=stated_bounds)
+    return ExplicitField(**entries) if entries["curvature"] > 0 and data.budget is None else Field(**entries)
 
 
 def _actuators(data: Data, y: Function, u: Function) -> Actuators:
@@ -131,18 +136,22 @@ def _branches(rising: Values, falling: Values, lower: Values, upper: Values, kin
     ]
 
 
-def control_terms(data: Data, y: Function, u: Function) -> tuple[list[Term], list[Term]]:
-    """The terms in u of the cost, and those of the sinks."""
-    costs, sinks = (by_variable(terms, y, u)[1] for terms in (forms.cost(data, y, u), forms.sinks(data, y, u)))
-    if any(term.part is not data.controlled for term in (*costs, *sinks)):
+def lagrangian_slope(data: Data, y: Function, u: Function, p: Function, sign: int) -> Any:
+    """∂L/∂u at u = 0, on the branch with this sign, as an expression."""
+    return _slope_at_0(_in_u(forms.lagrangian_terms(data, y, u, p), data, y, u), u, sign)
+
+
+def _in_u(terms: list[Term], data: Data, y: Function, u: Function) -> list[Term]:
+    _, in_u, _ = by_variable(terms, y, u)
+    if any(term.part is not data.controlled for term in in_u):
         raise NotImplementedError("each term in u must act on the control's place")
-    return costs, sinks
+    return in_u
 
 
-def on_branch(integrand: Any, u: Function, sign: int) -> Any:
-    """`integrand` for a u of this sign."""
-    return ufl.replace(integrand, {abs(u): sign * u})
+def _on_branch(terms: list[Term], u: Function, sign: int) -> Any:
+    """The sum of their integrands, for a u of this sign."""
+    return ufl.replace(ufl.as_ufl(sum(term.integrand for term in terms)), {abs(u): sign * u})
 
 
-def slope_at_0(integrand: Any, u: Function, level: Level) -> Values:
-    return evaluated(ufl.replace(derivative(integrand, u, 1), {u: ufl.as_ufl(0)}), level)
+def _slope_at_0(terms: list[Term], u: Function, sign: int) -> Any:
+    return ufl.replace(derivative(_on_branch(terms, u, sign), u, 1), {u: ufl.as_ufl(0)})

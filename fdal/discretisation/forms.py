@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import ufl
-from firedrake import Function, TestFunction, TrialFunction, derivative
+from firedrake import Function, TestFunction, TrialFunction
 from ufl import Form, dot, grad, inner
 from ufl.algorithms import estimate_total_polynomial_degree
 
@@ -112,13 +112,19 @@ def state_equation(data: Data, y: Any, u: Any, v: Any) -> Form:
     return transport(data, y, v) + _lumped(pointwise_terms(data, y, u), v)
 
 
-def lagrangian(data: Data, y: Any, u: Any, p: Any, mu: Any) -> Form:
-    """But for a constant. The multiplier is positive on upper bounds of the state, and negative on lower ones."""
-    return _lumped(cost(data, y, u), 1) + mu * y * data.constrained.lumped - state_equation(data, y, u, p)
+def weighted_terms(data: Data, y: Any, u: Any, p: Any) -> list[Term]:
+    """−p times the pointwise terms of the state equation."""
+    return [replace(term, integrand=-p * term.integrand) for term in pointwise_terms(data, y, u)]
 
 
-def adjoint_equation(data: Data, y: Any, u: Any, p: Any, mu: Any) -> Form:
-    return -derivative(lagrangian(data, y, u, p, mu), y, TestFunction(data.level.space))
+def lagrangian_terms(data: Data, y: Any, u: Any, p: Any) -> list[Term]:
+    """The pointwise terms of the Lagrangian L = J − p · (state equation)."""
+    return [*cost(data, y, u), *weighted_terms(data, y, u, p)]
+
+
+def lagrangian(data: Data, y: Any, u: Any, p: Any) -> Form:
+    """Without the terms of the bounds and the budget."""
+    return _lumped(lagrangian_terms(data, y, u, p), 1) - transport(data, y, p)
 
 
 def objective(data: Data, y: Any, u: Any) -> Form:

@@ -6,7 +6,7 @@ import numpy as np
 from firedrake import Function
 
 from fdal.data.coefficients import Data
-from fdal.data.sampling import HUGE, values_of
+from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.forms import by_variable
 from fdal.discretisation.nodal import NodalFunction
@@ -19,7 +19,7 @@ from fdal.runtime.parallel import Array, totals
 TRIAL_SIZES = (-1, 0.1, 1, 300)  # Of the values at which a term is tried.
 _AGREEMENT = 1e-10  # Round-off in the sums stays far below this.
 _SCATTER = 1e-3  # By how much the stored state is disturbed, so that a term is tried on both sides of it.
-_FINITE = HUGE / 1e100
+_LARGEST = 1e200  # Larger values are left out, so that no sum overflows. Stored sums depend on this number.
 
 
 class Sums:
@@ -35,7 +35,7 @@ class Sums:
     def add(self, name: str, *arrays: Any) -> None:
         total, count = self.identity.get(name, [0, 0])
         for values in arrays:
-            values = np.broadcast_to(np.where(np.abs(values) < _FINITE, values, 0), self.weights.shape)
+            values = np.broadcast_to(np.where(np.abs(values) < _LARGEST, values, 0), self.weights.shape)
             weighted, size = totals(self._comm, self.weights * values, np.abs(values))
             count += 1
             total += count * (weighted / size + np.log(size)) if size else 0
@@ -63,7 +63,7 @@ def identity(data: Data, system: System, state: Array) -> Identity:
     sums.add("the control", data.problem.has_dirichlet_control)
     control_bounds = [values_of(bound) for own in data.controls for bound in own.control_bounds]
     for name, bounds in [("the state bounds", system.state_bounds), ("the control bounds", control_bounds)]:
-        sums.add(name, *bounds, *(np.abs(bound) < HUGE for bound in bounds))
+        sums.add(name, *bounds, *(np.isfinite(bound) for bound in bounds))
     sums.add("the budget", data.budget or 0, data.budget is not None)
     return sums.identity
 

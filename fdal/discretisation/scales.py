@@ -14,22 +14,23 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdal.data.sampling import HUGE
 from fdal.discretisation.control import Control
-from fdal.discretisation.scalar import ScalarSolver
-from fdal.model.options import STATE_ROUND_OFF
+from fdal.discretisation.pinned import PinnedSolver
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
 
 if TYPE_CHECKING:
     from fdal.discretisation.system import System
 
+STATE_ROUND_OFF = 1e-13  # How exactly, relative to its size, a state can be held to a bound.
+
 _SHIFT = 1e-6  # Of the diffusion: a reaction that makes L regular where no boundary condition holds y.
 _ACCURACY = 1e-3  # Of z.
-_OVERSHOOT = 3  # The way to rest is cut by this factor until the sinks change by less than it times the residual.
+_SHORTENING = 3  # A secant of d is shortened by this factor until d changes by less than it times the residual.
 _LEAST_SPREAD = 1e-3  # Of `state`: even a constant y counts as varying by this much.
-_IDLE = 1e-2  # Of `cost_unit`: the pull that stands in for a cost of the state where there is none.
-_AT_AIM = 1e-6  # The share that stands in for it where there is one, since y may end exactly at its aim.
+# The adjoint equation's scale is at least this share of the slope of the tracking cost across the range of y:
+_FLOOR_WITHOUT_TARGET = 1e-2
+_FLOOR_WITH_TARGET = 1e-6  # It is needed here too, since y may end exactly at its target.
 
 
 class Response(NamedTuple):
@@ -48,9 +49,9 @@ class Scales:
     level: float  # How far y is from 0, which sets its round-off.
     diffusion: float  # The source per volume that moves y by 1 across the domain: about a / diameter².
     conductance: float  # The source per volume that raises the mean of y by 1.
-    cost_unit: float  # What it costs per volume to move y by 1.
+    cost_unit: float  # The curvature of J in y, per volume.
     layer: float  # The volume of the limited nodes over their place's size: 1 in a region, a thickness on a face.
-    pull: float  # The same for the whole domain, so that moving y by δ costs about pull δ².
+    curvature: float  # The curvature of J for a constant change of y: moving y by δ costs about curvature δ².
     is_tracking: bool  # Whether the state has a cost of its own.
     _control: Control
     _influence: Array
@@ -58,7 +59,7 @@ class Scales:
     @property
     def cost(self) -> float:
         """The size of J."""
-        return self.pull * self.state**2
+        return self.curvature * self.state**2
 
     @property
     def penalty(self) -> float:
@@ -72,10 +73,10 @@ class Scales:
 
     @cached_property
     def control_step(self) -> Array:
-        """The same for the solver's steps.
+        """The size of a step in each unknown that counts as large.
 
-        Shaping y takes more than raising its mean, if the body is nearly insulated. And no step should cost more than
-        the cheapest way to move y does, or than J's own size.
+        It is above `control` in a nearly insulated body, where shaping y takes more than raising its mean. It is
+        limited so that it costs no more than J's own size, or than the cheapest way to move y.
         """
         control, step = self._control, self.control * (1 + self.diffusion / self.conductance)
         most = max(self.cost, control.cost_of_moving(step)) / control.size
@@ -91,16 +92,17 @@ class Scales:
         """A source per volume that changes y by no more than `spread`, however it is spread out."""
         return min(self.diffusion, self.conductance) * spread
 
-    def idle_slope(self, spread: float) -> float:
-        """Gives the adjoint equation a scale where it may have no terms at all. It must not grow as y runs off."""
-        return (_AT_AIM if self.is_tracking else _IDLE) * self.cost_unit * min(spread, self.state)
+    def adjoint_floor(self, spread: float) -> float:
+        """The least scale of the adjoint equation, which may have no terms at all. It must not grow as y diverges."""
+        share = _FLOOR_WITH_TARGET if self.is_tracking else _FLOOR_WITHOUT_TARGET
+        return share * self.cost_unit * min(spread, self.state)
 
     def negligible_cost(self, tol: float) -> float:
         """The cost of missing the best y by its tolerance. A J of 0 can be had no more exactly."""
-        return self.pull * max(tol * self.state, STATE_ROUND_OFF * self.level) ** 2
+        return self.curvature * max(tol * self.state, STATE_ROUND_OFF * self.level) ** 2
 
     def in_proportion(self, sizes: Array, u: Array) -> Array:
-        """These sizes of the unknowns, grown alike if this control has outgrown them."""
+        """`sizes`, times the mean of |u|/sizes if that is above 1."""
         return sizes * max(self._control.total(np.abs(u) / sizes) / self._control.size, 1)
 
 
@@ -114,9 +116,9 @@ def response_of(system: System) -> Response:
     shift = _reaction_slopes(system, reference) + 2 * np.maximum(-system.exchange, 0)
     shift += _SHIFT * system.diffusion * system.mass
     load = system.mass / system.volume
-    with ScalarSolver(system, shift, ~system.free) as solver:
-        influence = solver.approximate(load * system.free, _ACCURACY)
-    # No node has less than it would with its neighbours held at 0. That also gives a size to those on a fixed wall.
+    with PinnedSolver(system, shift, ~system.free) as solver:
+        influence = solver.solve(load * system.free, _ACCURACY)
+    # No node has less than it would with its neighbours held at 0. That also gives the fixed nodes a size.
     return Response(reference, np.fmax(np.abs(influence), load / (system.stiffness_diagonal + shift)))
 
 
@@ -125,16 +127,25 @@ def scales_of(system: System, response: Response) -> Scales:
     control, diffusion, (reference, influence) = system.control, system.diffusion, response
     conductance = 1 / totals(system.comm, system.mass * influence)[0]
     state = float(_distance_to_go(system, response, diffusion) or _distance_to_a_stop(system, response))
-    cost_unit, (pull,) = system.state_cost.mean_pull, totals(system.comm, system.state_cost.pull)
+    cost_unit, (curvature,) = system.state_cost.mean_weight, totals(system.comm, system.state_cost.weight)
     if not (is_tracking := cost_unit > 0):
         push = state / (control.size * _responses(control, influence))
         (slope,) = totals(system.comm, np.abs(system.state_cost.slope(system.constant_state(reference))[0]))
-        pull = (control.cost_of_moving(push) + slope * state) / state**2 or system.volume
-        cost_unit = pull / system.volume
+        curvature = (control.cost_of_moving(push) + slope * state) / state**2 or system.volume
+        cost_unit = curvature / system.volume
     volume, size = totals(system.comm, system.mass[system.constrained > 0], system.constrained)
     layer = volume / size if size else 1
     return Scales(
-        state, abs(reference) + state, diffusion, conductance, cost_unit, layer, pull, is_tracking, control, influence
+        state,
+        abs(reference) + state,
+        diffusion,
+        conductance,
+        cost_unit,
+        layer,
+        curvature,
+        is_tracking,
+        control,
+        influence,
     )
 
 
@@ -146,20 +157,24 @@ def cost_round_off(system: System, y: Array, p: Array, d_y: Array) -> float:
 
 
 def _named_constants(system: System) -> list[float]:
-    """The mean of the aim within the bounds, that of the fixed values, 0, and without an aim the tightest bounds."""
+    """The mean target within the bounds, the mean Dirichlet value, 0, and without a target the tightest bounds."""
     cost, (lower, upper) = system.state_cost, system.state_bounds
-    aims, pull, given, count = totals(
-        system.comm, cost.pull * np.clip(cost.aim, lower, upper), cost.pull, system.fixed_values, len(system.fixed)
+    targets, curvature, given, count = totals(
+        system.comm,
+        cost.weight * np.clip(cost.target, lower, upper),
+        cost.weight,
+        system.fixed_values,
+        len(system.fixed),
     )
     highest, lowest = maxima(system.comm, lower, -upper)
-    means = [total / weight for total, weight in [(aims, pull), (given, count)] if weight]
-    return [*means, 0.0, *(bound for bound in (highest, -lowest) if abs(bound) < HUGE and not pull)]
+    means = [total / weight for total, weight in [(targets, curvature), (given, count)] if weight]
+    return [*means, 0.0, *(bound for bound in (highest, -lowest) if np.isfinite(bound) and not curvature)]
 
 
 def _residual_at_rest(system: System, constant: float) -> Array:
     """Of the state equation beyond its round-off, for a constant y and the admissible control that is nearest to 0."""
     y, control = system.constant_state(constant), system.control
-    forcing = control.forcing(np.clip(0 * control.mass, *control.bounds))
+    forcing = control.forcing(control.nearest_zero)
     d, d_y, _ = system.reaction(y)
     residual = system.transported(y) + d - forcing - system.load
     round_off = STATE_ROUND_OFF * abs(constant) * (np.abs(system.row_sums) + np.abs(d_y))
@@ -167,16 +182,16 @@ def _residual_at_rest(system: System, constant: float) -> Array:
 
 
 def _reaction_slopes(system: System, reference: float) -> Array:
-    """|d_y|, or the secant's slope on the way to rest if that is steeper. y³ has no slope at 0, but holds y back."""
+    """|d_y|, or the secant's slope towards the uncontrolled state if that is steeper: y³ has no slope at 0."""
     y, residual = system.constant_state(reference), _residual_at_rest(system, reference)
     (d, d_y, _), (load,) = system.reaction(y), totals(system.comm, np.abs(residual))
     slopes, distance = np.abs(d_y), load / (system.diffusion * system.volume)
     while not system.linear and 0 < distance < np.inf:
         change = np.abs(system.reaction(y - np.sign(residual) * distance)[0] - d)
-        if totals(system.comm, change)[0] <= _OVERSHOOT * load:
+        if totals(system.comm, change)[0] <= _SHORTENING * load:
             slopes = np.fmax(slopes, change / distance)
             break
-        distance /= _OVERSHOOT
+        distance /= _SHORTENING
     return np.nan_to_num(slopes, nan=0, posinf=0)
 
 
@@ -187,40 +202,42 @@ def _responses(control: Control, influence: Array) -> Array:
 
 
 def _distance_to_go(system: System, response: Response, diffusion: float) -> float:
-    """From the reference state: the furthest of the aim, the bounds that it breaks, the fixed values and rest."""
+    """From the reference state to the furthest of: target, broken bounds, Dirichlet values, uncontrolled state."""
     cost, (reference, influence) = system.state_cost, response
     residual = np.nan_to_num(np.abs(_residual_at_rest(system, reference)), nan=0, posinf=0)
-    misses = cost.pull * (np.clip(cost.aim, *system.state_bounds) - reference) ** 2
-    miss, pull, drift, load = totals(system.comm, misses, cost.pull, influence * residual, residual)
+    misses = cost.weight * (np.clip(cost.target, *system.state_bounds) - reference) ** 2
+    miss, curvature, drift, load = totals(system.comm, misses, cost.weight, influence * residual, residual)
     y = system.constant_state(reference)
     # A nearly insulated body would drift without end, but the control holds its level, and only its shape is left.
     drift = min(drift, load / (diffusion * system.volume))
     distance = max(
-        np.sqrt(miss / (pull or 1)), drift, *maxima(system.comm, np.abs(system.overshoot(y)), np.abs(y - reference))
+        np.sqrt(miss / (curvature or 1)),
+        drift,
+        *maxima(system.comm, np.abs(system.overshoot(y)), np.abs(y - reference)),
     )
     return distance if distance > STATE_ROUND_OFF * abs(reference) else 0
 
 
 def _distance_to_a_stop(system: System, response: Response) -> float:
-    """For a y that is at rest and at its aim, so that only a price moves it: how far it goes until something stops it.
+    """If the uncontrolled state is at its target, only a price moves it. This is how far, until something stops it.
 
     If nothing moves it, or a bound holds it where it is, a distant stop says nothing. Then, as without any stop, the
     problem has no size of its own, and a small one is the safe guess.
     """
     control, cost, (reference, influence) = system.control, system.state_cost, response
     per_unit = control.size * _responses(control, influence)
-    (pull,), slopes = totals(system.comm, cost.pull), control.steepest_slopes
+    (curvature,), slopes = totals(system.comm, cost.weight), control.steepest_slopes
     stops = [
         *(bound - reference for bound in system.state_bounds),
-        *(per_unit * np.where(np.abs(bound) < HUGE, bound, 0) for bound in control.bounds),
+        *(per_unit * np.where(np.isfinite(bound), bound, 0) for bound in control.bounds),
         per_unit * (control.budget or 0) / control.size,
-        (cost.aim - reference) * (cost.pull > 0),
-        control.size * slopes * per_unit / (pull * per_unit**2 + control.size * control.curvature),
+        (cost.target - reference) * (cost.weight > 0),
+        control.size * slopes * per_unit / (curvature * per_unit**2 + control.size * control.curvature),
     ]
     distances, round_off = [np.abs(np.ravel(stop)) for stop in stops], STATE_ROUND_OFF * abs(reference)
     nearest = -max(maxima(system.comm, *(-d[d > round_off] for d in distances)))
-    y, rest = system.constant_state(reference), np.clip(0 * control.mass, *control.bounds)
-    is_priced = anywhere(system.comm, cost.slope(y)[0] * (cost.pull == 0) * system.free)
+    y, rest = system.constant_state(reference), control.nearest_zero
+    is_priced = anywhere(system.comm, cost.slope(y)[0] * (cost.weight == 0) * system.free)
     is_moved = is_priced or control.first_order_gap(rest, 0 * y, 0, 1.0) > 0
     is_held = anywhere(system.comm, np.concatenate(distances[:2]) <= round_off)
-    return nearest if is_moved and not is_held and nearest < HUGE else min(nearest, abs(reference) or 1)
+    return nearest if is_moved and not is_held and nearest < np.inf else min(nearest, abs(reference) or 1)

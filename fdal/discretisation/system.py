@@ -3,7 +3,7 @@
     minimise    Σ state_cost(y) + Σ control.cost(u)
     subject to  K y + reaction(y) = control.forcing(u) + load   on the nodes that are not fixed,
 
-with bounds on y and u. `fdal.discretisation.assembly` makes one from the forms.
+with bounds on y and u, which are infinite where there are none. `assembly.py` makes one from the forms.
 """
 
 from collections.abc import Callable
@@ -29,16 +29,16 @@ Identity = dict[str, list[float]]
 class StateCost:
     """The cost of y at each node, and its derivatives.
 
-    `pull` and `aim` sum it up as pull/2 (y − aim)², which serves only to choose starts and scales. `mean_pull` is per
-    unit of volume.
+    `weight` and `target` approximate it by weight/2 (y − target)², which serves only to choose starts and scales.
+    `mean_weight` is per unit of volume.
     """
 
     value: NodalFunction
     slope: NodalFunction
     curvature: NodalFunction
-    pull: Array
-    aim: Array
-    mean_pull: float
+    weight: Array
+    target: Array
+    mean_weight: float
 
 
 @dataclass(frozen=True, eq=False)

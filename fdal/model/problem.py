@@ -309,7 +309,7 @@ class Problem:
         return mistakes
 
     def check_method(self, options: Options) -> None:
-        """Raise an InputError if the settings choose a method that cannot solve this problem."""
+        """Raise an InputError if the options choose a method that cannot solve this problem."""
         features = {
             "alpha = 0": number(self.alpha) == 0,
             "a budget": self.budget is not None,

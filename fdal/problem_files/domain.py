@@ -8,7 +8,8 @@ from firedrake import MeshGeometry
 
 from fdal.meshes.gmsh import read_gmsh
 from fdal.meshes.shapes import box, disk, rectangle
-from fdal.problem_files.tables import KEYS, Table, choice, each
+from fdal.problem_files.keys import KEYS
+from fdal.problem_files.tables import Table, choice, each
 from fdal.runtime.errors import InputError
 
 _SHAPES: dict[str, tuple[Callable[..., MeshGeometry], int, tuple[str, ...]]] = {

@@ -13,7 +13,7 @@ from firedrake import COMM_WORLD, MeshGeometry
 from fdal.data.coefficients import Data
 from fdal.meshes.geometry import NOWHERE, Geometry, Kind, resolve_tags
 from fdal.meshes.hierarchy import base_level
-from fdal.model.options import LINEAR_SOLVERS, NEWTON_METHODS, SAMPLINGS, Options, check_values
+from fdal.model.options import OPTIONS, check_values
 from fdal.model.parameters import Entries, Entry, Parameters, Use
 from fdal.model.problem import (
     CONTROL_TYPES,
@@ -32,14 +32,14 @@ from fdal.model.problem import (
 from fdal.problem_files.document import parse_document
 from fdal.problem_files.domain import Domain
 from fdal.problem_files.expressions import Scope
-from fdal.problem_files.tables import FORMAT_VERSION, KEYS, PLACES, Table, choice, each
+from fdal.problem_files.keys import FORMAT_VERSION, KEYS, PLACES
+from fdal.problem_files.tables import Table, choice, each
 from fdal.runtime.errors import InputError, Mistake, Mistakes, suggestion
 from fdal.runtime.parallel import on_root
 from fdal.runtime.text import read_bytes
 
-_WHOLE_NUMBERS = ("cells", "refine", "max_outer", "max_newton", "max_nodes")
+_WHOLE_NUMBERS = ("cells", *(name for name, option in OPTIONS.items() if option.kind is int))
 _COORDINATES = ("lower", "upper", "centre")
-_CHOICES = {"newton": NEWTON_METHODS, "linear_solver": LINEAR_SOLVERS, "sampling": SAMPLINGS}
 # The fields of a Problem that are plain data, by the table that has a key of the same name for each.
 _PLAIN_DATA = {
     "equation": ("source",),
@@ -194,7 +194,7 @@ class _Reader:
         self._uses["data"] = frozenset(self._readers)
         exact, solver, labels = (self._table(name) for name in ("exact", "solver", "labels"))
         fields["exact"] = {name: self._field(exact, name) for name in exact.entries}
-        options = {name: solver.read(name, partial(self._setting, name)) for name in solver.entries}
+        options = {name: solver.read(name, partial(self._option, name)) for name in solver.entries}
         fields["defaults"] = {name: value for name, value in options.items() if value is not None}
         fields["labels"] = {name: text for name, text in labels.entries.items() if text is not None}
         parameters = Parameters(self._scope.numbers, self._uses, self._source.reread, self._reread_data)
@@ -278,13 +278,13 @@ class _Reader:
             return number
         return _checked(name, int(number) if name in _WHOLE_NUMBERS and number.is_integer() else number)
 
-    def _setting(self, name: str, value: Any) -> Any:
-        default = getattr(Options(), name)
-        if name in _CHOICES:
-            return choice(value, _CHOICES[name])
-        if isinstance(default, bool):
+    def _option(self, name: str, value: Any) -> Any:
+        option = OPTIONS[name]
+        if option.choices:
+            return choice(value, option.choices)
+        if option.kind is bool:
             return choice(value, ("true", "false")) == "true"
-        return _checked(name, value) if isinstance(default, str | Mapping) else self._number(name, value)
+        return self._number(name, value) if option.kind in (int, float) else _checked(name, value)
 
     def _matrix(self, value: Any) -> Datum:
         def entry(item: Any) -> Datum:

@@ -1,27 +1,10 @@
-"""The tables of a problem file: their keys, and reading one entry without losing sight of the others."""
+"""Reading the entries of one table of a problem file, so that a mistake in one does not hide those in the others."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import fields
 from typing import Any
 
-from fdal.model import LABELS
-from fdal.model.options import Options
+from fdal.problem_files.keys import KEYS
 from fdal.runtime.errors import InputError, Mistakes, suggestion
-
-FORMAT_VERSION = 1
-PLACES: dict[str, Any] = {"regions": "region", "boundaries": "boundary"}  # Their keys are the user's own names.
-KEYS = {
-    "domain": ("shape", "lower", "upper", "radius", "centre", "cells", "file"),
-    "equation": ("diffusion", "velocity", "nonlinearity", "source"),
-    "boundary": ("where", "type", "value", "coefficient", "nonlinearity"),
-    "objective": ("target", "alpha", "control_target", "sparsity", "weight", "price", "region", "boundary"),
-    "state": ("lower", "upper", "region", "boundary"),
-    "control": ("lower", "upper", "region", "boundary", "type", "gain", "budget"),
-    "actuator": ("name", "region", "boundary", "profile", "lower", "upper", "target"),
-    "labels": LABELS,
-    "exact": ("y", "u", "p"),
-    "solver": tuple(setting.name for setting in fields(Options)),
-}
 
 
 class Table:

@@ -36,7 +36,7 @@ def alpha_advice(data: Data, point: Point, linear: LinearSolvers, shown: Present
     if not (alpha and missed and effort) or point.measures.multiplier_mass > _LIMITED * pull:
         return None
     try:
-        z = _response(data, point, linear, more, shown.held)
+        z = _response(data, point, linear, more)
     except LinearSolveError:
         return None
     along, moved = totals(comm, weights * miss * z, weights * z**2)
@@ -50,10 +50,10 @@ def alpha_advice(data: Data, point: Point, linear: LinearSolvers, shown: Present
     return {"alpha": float(f"{_LEFT_UNDONE * moved / effort:.0e}"), "removable": 1 - left}
 
 
-def _response(data: Data, point: Point, linear: LinearSolvers, change: Array, held: Array) -> Array:
-    """At the `held` nodes the control sets y."""
+def _response(data: Data, point: Point, linear: LinearSolvers, change: Array) -> Array:
+    """The change of the linearised state."""
     system = point.system
-    holding = _HOLD * system.stiffness_diagonal * (held & system.free)
+    holding = _HOLD * system.stiffness_diagonal * (system.control.held & system.free)
     load, accuracy = system.control.forcing(change), _ACCURACY
     if data.problem.has_dirichlet_control:
         load, accuracy = holding * values_of(data.gain) * change, _ACCURACY / _HOLD

@@ -41,11 +41,10 @@ class Residuals(NamedTuple):
     def of(cls, data: Data, system: System, answer: Answer) -> "Residuals":
         """The transport is assembled anew, without K. The pointwise terms are evaluated at the nodes."""
         (y, u, p, mu, *_), level, v = answer, data.level, TestFunction(data.level.space)
-        terms = forms.pointwise_terms(data, y, u)
-        state = assemble_by_place(forms.transport(data, y, v)) + summed(terms, level)
+        state = assemble_by_place(forms.transport(data, y, v)) + summed(forms.pointwise_terms(data, y, u), level)
         # A symmetric form needs no second kernel.
         adjoint = assemble_by_place(forms.transport(data, *((p, v) if forms.is_symmetric(data) else (v, p))))
-        adjoint += p.dat.data_ro * _slope(terms, y, level) - _slope(forms.cost(data, y, u), y, level)
+        adjoint -= _slope(forms.lagrangian_terms(data, y, u, p), y, level)
         return cls(state, adjoint - system.constrained * mu.dat.data_ro)
 
 

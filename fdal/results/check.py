@@ -11,7 +11,7 @@ from fdal.results.optimality import optimality_report
 from fdal.runtime.timing import Stopwatch
 from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.subproblem import Point
-from fdal.solvers.outer.algorithm import Outcome
+from fdal.solvers.outer.decision import Outcome
 
 _FADING = "the flows may balance only as y goes to infinity, so J may have no least value"
 
@@ -31,7 +31,7 @@ class OptimalityCheck:
 
     def objection(self, data: Data, linear: LinearSolvers, outcome: Outcome) -> str | None:
         """Why this outcome is no answer, if it is none."""
-        linear.rest()
+        linear.release_memory()
         with self._stopwatch.phase("report"):
             self._last = outcome.point, self._check(data, outcome, linear)
         report = self._last[1].report
@@ -57,7 +57,7 @@ def answer_of(data: Data, outcome: Outcome, last: bool = False) -> Answer:
     point, function = outcome.point, data.level.function
     u = point.u * (point.system.control.mass > 0)
     control = [Constant(setting) for setting in u] if data.problem.actuators else function(u, "control")
-    mu = point.sharpened_multiplier() if last and outcome.status == "converged" else point.mu_bar
+    mu = point.corrected_multiplier() if last and outcome.status == "converged" else point.mu_bar
     return Answer(
         function(point.y, "state"),
         control,

@@ -11,8 +11,7 @@ import numpy as np
 
 from fdal.data.coefficients import Data
 from fdal.data.sampling import values_of
-from fdal.discretisation.control import Actuators
-from fdal.discretisation.scalar import ScalarSolver
+from fdal.discretisation.pinned import PinnedSolver
 from fdal.results.place_names import covering_places
 from fdal.results.presentation import Presentation
 from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima, totals
@@ -51,7 +50,7 @@ def _state_limits(data: Data, point: Point, shown: Presentation, w: Array) -> It
     for side, (sign, word) in enumerate(_SIDES):
         bound, own = point.system.state_bounds[side], values_of(data.state_bounds[side])
         used = (sign * w > 0) & (sign * (bound - point.y) <= _REACHED * point.measures.violation)
-        of_control = shown.held & ((bound != own) | (data.constrained.mass == 0))
+        of_control = point.system.control.held & ((bound != own) | (data.constrained.mass == 0))
         yield from _by_place(data, f"the state's {word} bound", sign, own, np.abs(w) * (used & ~of_control))
         if data.problem.has_dirichlet_control:
             weights = np.abs(w) * (used & of_control)
@@ -61,22 +60,22 @@ def _state_limits(data: Data, point: Point, shown: Presentation, w: Array) -> It
 def _control_limits(data: Data, point: Point, q: Array, w: Array) -> Iterator[str]:
     """The bounds towards which the certificate presses the control, and the budget if that ends before them."""
     control, u = point.system.control, point.u
-    bt_p, (lower, upper), nearness = control.transpose(q), control.open_bounds, _REACHED * _sizes(point)
+    bt_p, (lower, upper), nearness = control.transpose(q), control.bound_arrays, _REACHED * _sizes(point)
     # Bounds that are both 0 only say that there is no control.
     exists = (control.mass > 0) & ((lower != 0) | (upper != 0))
-    unbalanced = np.abs(bt_p) > _UNBALANCED * _uncancelled_pressure(point, w)
+    unbalanced = np.abs(bt_p) > _UNBALANCED * _without_cancellation(point, w)
     at_lower, at_upper = u - lower <= nearness, upper - u <= nearness
     falls, rises = (bt_p > 0) & (unbalanced | at_lower), (bt_p < 0) & (unbalanced | at_upper)
     on_budget = False
     if control.budget is not None:
-        is_spent = control.budget - control.total(u) <= _REACHED * control.total(np.abs(u))
+        is_spent = control.unspent(u) <= _REACHED * control.total(np.abs(u))
         wanted = control.total(np.where(exists, np.select([rises, falls], [upper, lower], u), 0))
         on_budget = is_spent or wanted > control.budget
     if on_budget:  # A lower bound above 0 then uses some of it up.
         falls, rises = falls | (at_lower & (lower > 0)), rises & at_upper
     for (sign, word), bound, pressed in zip(_SIDES, (lower, upper), (falls, rises), strict=True):
         used = pressed & exists & np.isfinite(bound)
-        if isinstance(control, Actuators):
+        if data.problem.actuators:
             for number in np.flatnonzero(used).tolist():
                 yield f"the {word} bound {bound[number]:.6g} of the actuator '{data.problem.actuators[number].name}'"
         else:
@@ -85,10 +84,10 @@ def _control_limits(data: Data, point: Point, q: Array, w: Array) -> Iterator[st
         yield f"the budget {control.budget:.6g}"
 
 
-def _uncancelled_pressure(point: Point, w: Array) -> Array:
-    """What the pressure on each unknown would be if the state's lower and upper bounds pulled the same way."""
-    with ScalarSolver(point.system, point.reaction[1], ~point.system.free) as solver:
-        return np.abs(point.system.control.transpose(solver.solve(np.abs(w), np.zeros(len(w)), _ACCURACY)))
+def _without_cancellation(point: Point, w: Array) -> Array:
+    """What M⁻¹Bᵀq would be if the state's lower and upper bounds pulled the same way."""
+    with PinnedSolver(point.system, point.reaction[1], ~point.system.free) as solver:
+        return np.abs(point.system.control.transpose(solver.refined(np.abs(w), _ACCURACY)))
 
 
 @np.errstate(all="ignore")
@@ -96,8 +95,7 @@ def _sizes(point: Point) -> Array:
     """The field, or each actuator's setting, whose forcing would be as large as the equation's sources."""
     system, control = point.system, point.system.control
     sources = sum(totals(system.comm, np.abs(control.forcing(point.u)), np.abs(system.load) * system.free))
-    strengths = totals(system.comm, *abs(control.loads).sum(axis=0)) if isinstance(control, Actuators) else None
-    return np.divide(sources or point.scales.state * system.volume, strengths or control.strength)
+    return np.divide(sources or point.scales.state * system.volume, control.strengths)
 
 
 def _by_place(data: Data, name: str, sign: int, bound: Array | float, weights: Array) -> Iterator[str]:

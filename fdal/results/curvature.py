@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fdal.discretisation.control import Field
-from fdal.discretisation.system import System
+from fdal.discretisation.actuators import Actuators
 from fdal.model.options import Options
 from fdal.results.arnoldi import EigenvalueError, largest_eigenpair
 from fdal.results.kinks import at_kinks
@@ -23,6 +22,8 @@ MINIMUM = "strict local minimum of the discrete problem"
 SOME_MINIMUM = "minimum of the discrete problem, perhaps not the only one"
 NO_MINIMUM = "not a minimum"
 UNDECIDED = "undecided"
+
+_CURVATURE = "the Lagrangian's curvature in y"
 
 _ACCURACY = 1e-5  # Of eigenvalues, relative to α or to their distance from it.
 _MARGIN = 1e-4  # A multiplier or a slack below this share of the largest does not count as positive.
@@ -50,11 +51,11 @@ def second_order(point: Point, linear: LinearSolvers, options: Options) -> dict[
         verdict, reason = _without_curvature(point, weights, lack)
         return {"verdict": verdict, "reason": reason, **report}
     if lack <= 0:
-        return {"verdict": MINIMUM, "reason": f"weight - p d_yy is at least {abs(lack):.4g}", **report}
+        return {"verdict": MINIMUM, "reason": f"{_CURVATURE} is at least {abs(lack):.4g}", **report}
     if not options.certify:
         return {
             "verdict": UNDECIDED,
-            "reason": f"weight - p d_yy falls to {-lack:.4g}; --certify goes further",
+            "reason": f"{_CURVATURE} falls to {-lack:.4g}; --certify goes further",
             **report,
         }
     try:
@@ -70,24 +71,19 @@ def _without_curvature(point: Point, weights: Array, lack: float) -> tuple[str, 
     if lack > 0:
         return (
             UNDECIDED,
-            f"weight - p d_yy falls to {-lack:.4g}, and the control has no quadratic cost to make up for it",
+            f"{_CURVATURE} falls to {-lack:.4g}, and the control has no quadratic cost to make up for it",
         )
-    witnesses = system.control.acts if isinstance(system.control, Field) else system.free
-    if not anywhere(system.comm, witnesses & (weights <= 0)) and (
-        isinstance(system.control, Field) or _independent(system)
-    ):
-        return MINIMUM, "weight - p d_yy is positive wherever the control acts"
+    control = system.control
+    if isinstance(control, Actuators):
+        _, eigenvalues, _ = control.normalised_spectrum()
+        is_strict = eigenvalues[0] > _ACCURACY**2 and not anywhere(system.comm, system.free & (weights <= 0))
+    else:
+        is_strict = not anywhere(system.comm, control.acts & (weights <= 0))
+    if is_strict:
+        return MINIMUM, f"{_CURVATURE} is positive wherever the control acts"
     if system.linear:
         return SOME_MINIMUM, "the problem is convex"
     return UNDECIDED, "J has no curvature along some changes of the control"
-
-
-def _independent(system: System) -> bool:
-    """Whether no mix of the actuators cancels."""
-    loads = system.control.matrix
-    products = system.comm.allreduce((loads.T @ loads).toarray())
-    sizes = np.sqrt(np.diag(products))
-    return bool(sizes.all() and np.linalg.eigvalsh(products / np.outer(sizes, sizes))[0] > _ACCURACY**2)
 
 
 def _by_eigenvalues(point: Point, linear: LinearSolvers, report: dict[str, Any]) -> tuple[str, str]:
@@ -102,7 +98,7 @@ def _by_eigenvalues(point: Point, linear: LinearSolvers, report: dict[str, Any])
         return UNDECIDED, f"the eigenvalue {value:.4g} may belong to a direction that a bound or the budget blocks"
     size_p, size_mu = maxima(comm, np.abs(point.p), np.abs(point.mu_bar))
     (low, low_moves), (high, high_moves) = (system.control.minimisers(point.p + s * _MARGIN * size_p) for s in (1, -1))
-    may_move = (sum(low) != sum(high)) | point.free_controls
+    may_move = (sum(low) != sum(high)) | point.inactive_controls
     penalty = _STIFFER * point.subproblem.rho * system.constrained
     held = np.abs(point.mu_bar) > _MARGIN * size_mu
     value = report["smallest_critical_eigenvalue"] = smallest_eigenvalue(point, linear, may_move, penalty * held)

@@ -18,7 +18,6 @@ from firedrake import Function
 from fdal.data.coefficients import Data
 from fdal.data.conditions import depends_on
 from fdal.data.parts import Part
-from fdal.data.sampling import HUGE
 from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import NodalFunction, is_affine
 from fdal.model.problem import Dirichlet
@@ -110,10 +109,10 @@ def _named_ranges(point: Point, law: _Law) -> Iterator[Any]:
 
     def extremes(*values: Array) -> tuple[float, float]:
         named = np.concatenate(values)
-        high, low = maxima(system.comm, named[np.abs(named) < HUGE], -named[np.abs(named) < HUGE])
+        high, low = maxima(system.comm, named[np.isfinite(named)], -named[np.isfinite(named)])
         return -low, high
 
-    low, high = extremes(system.state_cost.aim[system.state_cost.pull > 0], system.fixed_values)
+    low, high = extremes(system.state_cost.target[system.state_cost.weight > 0], system.fixed_values)
     yield np.clip([low * nodes, high * nodes], *system.state_bounds) if low <= high else (low, high)
     yield extremes(*map(np.ravel, system.state_bounds))
 

@@ -1,4 +1,4 @@
-"""The closing lines of a run, from its summary: the answer, then how far to trust it."""
+"""The final report of a run, from its summary: the answer, then how far to trust it."""
 
 import math
 from collections.abc import Iterator
@@ -92,7 +92,7 @@ def _trust(summary: Summary) -> Rows:
     yield "violation", f"{summary['max_violation']:.2e}"
     yield "multiplier mass", f"{summary['multiplier_mass']:.7g}"
     steps = f"{summary['outer_iterations']} outer, {summary['newton_iterations']} Newton"
-    solver = summary["settings"]["linear_solver"]
+    solver = "{newton}, {linear_solver}".format(**summary["settings"])
     yield "on this mesh", f"{steps} and {summary['linear_iterations']} linear steps ({solver})"
     yield "optimality check", "passed" if optimality["passed"] else "failed: " + ", ".join(optimality["failures"])
     yield "optimality gap", _gap(summary)

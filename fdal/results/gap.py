@@ -1,7 +1,7 @@
 """How far J may be above the least J of the discrete problem.
 
 With r for the state equation's residual, every p and every budget multiplier λ ≥ 0 give a lower bound on that least J:
-the minimum of the Lagrangian J − p·r + λ (∫u − budget) within the bounds. It falls apart into one quadratic for each
+the minimum of the Lagrangian J − p·r + λ (∫u − budget) within the bounds. It separates into one quadratic for each
 value of y and of u, so the duality gap is a sum over them, with no solve.
 
 That gap is infinite if some value has neither a curvature nor a bound in its downhill direction, and of no use if the
@@ -20,8 +20,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdal.data.sampling import HUGE
-from fdal.discretisation.control import Field
 from fdal.discretisation.nodal import Values
 from fdal.discretisation.system import System
 from fdal.results.answer import Answer, Residuals
@@ -34,11 +32,12 @@ from fdal.solvers.linear.selection import LinearSolvers
 DUALITY, DECREMENT = "duality gap", "Newton decrement"
 
 _ACCURACY = 0.05  # Of a linear solve. The gap needs only its first digit.
-_NODAL_SHARE = 0.25  # Of the resolution: the most that the values may add one by one, beside what a solve finds.
-_THRESHOLDS = np.logspace(0, -12, 13)  # Of that share. One of them parts the two kinds of value.
+# The values with the smallest terms count by those terms, up to this share of the resolution in all.
+_NODAL_SHARE = 0.25
+_THRESHOLDS = np.logspace(0, -12, 13)  # Of that share: the candidates for the largest such term.
 # H is singular where the optimum is not unique. So a change of y by this many times its size costs one resolution.
 _HORIZON = 1e4
-_NARROW = 1e-6  # Of its reach: a value that has less room than this is as good as fixed.
+_NARROW = 1e-6  # Of its size: a value that has less room than this is as good as fixed.
 # Multigrid needs a finite matrix. So the roughest change of a field costs this share of what it does through y.
 _ROUGHEST = 1e-6
 
@@ -52,16 +51,16 @@ class Gap(NamedTuple):
 def optimality_gap(
     system: System, answer: Answer, residuals: Residuals, linear: LinearSolvers | None, resolution: float
 ) -> Gap:
-    """The first figure that is within `resolution`, or else the least. Without `linear`, it makes no solve."""
+    """The first bound that is within `resolution`, or else the least. Without `linear`, it makes no solve."""
     best = Gap(np.inf, DUALITY)
-    for gap in _figures(system, answer, residuals, linear, resolution):
+    for gap in _bounds_on_gap(system, answer, residuals, linear, resolution):
         best = gap if gap.value < best.value else best
         if best.value <= resolution:
             break
     return best
 
 
-def _figures(
+def _bounds_on_gap(
     system: System, answer: Answer, residuals: Residuals, linear: LinearSolvers | None, resolution: float
 ) -> Iterator[Gap]:
     """Each bounds the gap by itself. The cheapest comes first."""
@@ -78,7 +77,7 @@ def _figures(
 
     # A better p takes away the gradients in y that make the gap infinite, if each control can bear the change.
     threshold, control = lagrangian.threshold(resolution), system.control
-    if isinstance(control, Field) and (control.curvature or not anywhere(system.comm, np.isinf(control.open_bounds))):
+    if control.is_nodal and (control.curvature or not anywhere(system.comm, np.isinf(control.bound_arrays))):
         load = lagrangian.state.unabsorbed(threshold)
         with suppress(LinearSolveError):
             linear.prepare(Blocks(lagrangian.d_y, 0 * y, 0 * y), 1)
@@ -90,12 +89,12 @@ def _figures(
                 DUALITY,
             )
 
-    model = _FieldModel if isinstance(control, Field) else _ActuatorModel
+    model = _FieldModel if control.is_nodal else _ActuatorModel
     with suppress(LinearSolveError):
         yield Gap(model(lagrangian, threshold, resolution).gap(linear), DECREMENT)
 
 
-class _Quadratics:
+class _NodalQuadratics:
     """The Lagrangian in each of some bounded values by itself: gradient · δ + curvature δ²/2.
 
     `fall` is how far each can lower it. One that is beyond its bound counts with what it must give back.
@@ -104,7 +103,7 @@ class _Quadratics:
     def __init__(self, value: Array, gradient: Array, curvature: Values, lower: Values, upper: Values) -> None:
         self.gradient, self.curvature, self._bounds = gradient, curvature, (lower, upper)
         bound, size = np.where(gradient > 0, lower, upper), np.abs(gradient)
-        self._room = np.where(np.abs(bound) < HUGE, np.sign(gradient) * (value - bound), np.inf)
+        self._room = np.where(np.isinf(bound), np.inf, np.sign(gradient) * (value - bound))
         self._stopped = self._room * curvature < size
         fall = np.where(self._stopped, (size - curvature * self._room / 2) * self._room, size**2 / (2 * curvature))
         self.fall = np.where(gradient == 0, 0, np.abs(fall))
@@ -113,12 +112,12 @@ class _Quadratics:
         """The gradient of the values whose fall is above `threshold`."""
         return np.where(self.fall <= threshold, 0, self.gradient)
 
-    def held_curvature(self, threshold: float, reach: Values) -> Array:
+    def held_curvature(self, threshold: float, size: Values) -> Array:
         """With z / distance for the others that a bound stops, as in a primal-dual method with z = |gradient|.
 
-        The distance is at least `reach` or the width, so a step that ends a bound's hold shows in full.
+        The distance is at least `size` or the width, so a step that ends a bound's hold shows in full.
         """
-        distance = np.maximum(self._room, np.clip(self._bounds[1] - self._bounds[0], _NARROW * reach, reach))
+        distance = np.maximum(self._room, np.clip(self._bounds[1] - self._bounds[0], _NARROW * size, size))
         return self.curvature + np.where((self.fall <= threshold) & self._stopped, np.abs(self.gradient) / distance, 0)
 
 
@@ -132,17 +131,20 @@ class _Lagrangian:
         _, d_y, d_yy = system.reaction(y)
         self.d_y = np.where(system.free, d_y, 0)
         curvature = system.state_cost.curvature(y)[0] - p * np.where(np.isfinite(d_yy), d_yy, 0)
-        self.state = _Quadratics(y, gradient * system.free, curvature.clip(min=0) * system.free, *system.state_bounds)
+        self.state = _NodalQuadratics(
+            y, gradient * system.free, curvature.clip(min=0) * system.free, *system.state_bounds
+        )
 
         bt_p, self.controls = control.transpose(p) + budget_multiplier, []
         for slope, lower, upper, _ in control.branches:
             part = np.clip(u, lower, upper)
             gradient = control.mass * (control.curvature * part + slope + bt_p) * (lower < upper)
-            self.controls.append(_Quadratics(part, gradient, control.mass * control.curvature, lower, upper))
+            self.controls.append(_NodalQuadratics(part, gradient, control.mass * control.curvature, lower, upper))
 
         # Without their signs, these also bound what J owes to a constraint that is not quite met.
-        unspent = 0 if control.budget is None else control.budget - control.total(u)
-        self.by_constraints = abs(totals(system.comm, p * self.residual)[0]) + abs(budget_multiplier * unspent)
+        self.by_constraints = abs(totals(system.comm, p * self.residual)[0]) + abs(
+            budget_multiplier * control.unspent(u)
+        )
 
     def duality_gap(self) -> float:
         return self.by_constraints + self.falls_within(np.inf)[0]
@@ -166,21 +168,21 @@ class _NewtonModel(ABC):
         self._lagrangian, self._threshold, self._resolution = lagrangian, threshold, resolution
         system, state = lagrangian.system, lagrangian.state
         self._system = system
-        self._reach = reach = np.float64(max(maxima(system.comm, np.abs(lagrangian.y), np.abs(system.state_cost.aim))))
+        self._size = size = np.float64(max(maxima(system.comm, np.abs(lagrangian.y), np.abs(system.state_cost.target))))
         self._own_rows = system.stiffness_diagonal + np.abs(lagrangian.d_y)
         # About what it costs to move y by its size.
-        self._cost = max(reach * totals(system.comm, np.abs(state.gradient) + state.curvature * reach)[0], resolution)
+        self._cost = max(size * totals(system.comm, np.abs(state.gradient) + state.curvature * size)[0], resolution)
         self._gradient = state.unabsorbed(threshold)
-        self._hessian = state.held_curvature(threshold, reach)
-        self._hessian += resolution * system.mass / system.volume / (_HORIZON * reach) ** 2
+        self._hessian = state.held_curvature(threshold, size)
+        self._hessian += resolution * system.mass / system.volume / (_HORIZON * size) ** 2
 
     def gap(self, linear: LinearSolvers) -> float:
         """The roots of the falls and of the decrement add, as the norms of two gradients do."""
         lagrangian, comm = self._lagrangian, self._system.comm
-        if not 0 < self._reach < np.inf:
+        if not 0 < self._size < np.inf:
             return np.inf
-        mobility, slope, without_y = self._joined_branches()
-        decrement, dp = self._decrement(linear, mobility, slope)
+        inverse_hessian, slope, without_y = self._joined_branches()
+        decrement, dp = self._decrement(linear, inverse_hessian, slope)
         (falls,), (by_residual,) = lagrangian.falls_within(self._threshold), totals(comm, dp * lagrangian.residual)
         return lagrangian.by_constraints + abs(by_residual) + (np.sqrt(falls) + np.sqrt(decrement + without_y)) ** 2
 
@@ -192,7 +194,7 @@ class _NewtonModel(ABC):
         """
 
     @abstractmethod
-    def _decrement(self, linear: LinearSolvers, mobility: Array, slope: Array) -> tuple[float, Array]:
+    def _decrement(self, linear: LinearSolvers, inverse_hessian: Array, slope: Array) -> tuple[float, Array]:
         """With the step in p."""
 
     def _joined_branches(self) -> tuple[Array, Array, float]:
@@ -204,39 +206,39 @@ class _NewtonModel(ABC):
             moves = control.acts & (branch.lower < branch.upper)
             parts.append(np.where(moves, [1 / curvature, values.unabsorbed(self._threshold) / control.mass], 0))
             alone += values.fall[~control.acts & (values.fall > self._threshold)].sum()
-        mobilities, slopes = np.stack(parts, axis=1)
-        mobility = mobilities.sum(axis=0)
-        slope = np.where(mobility > 0, (mobilities * slopes).sum(axis=0) / mobility, 0)
-        between_branches = control.mass * (mobilities * (slopes - slope) ** 2).sum(axis=0) / 2
-        return mobility, slope, sum(totals(control.comm, alone, between_branches))
+        inverse_hessians, slopes = np.stack(parts, axis=1)
+        inverse_hessian = inverse_hessians.sum(axis=0)
+        slope = np.where(inverse_hessian > 0, (inverse_hessians * slopes).sum(axis=0) / inverse_hessian, 0)
+        between_branches = control.mass * (inverse_hessians * (slopes - slope) ** 2).sum(axis=0) / 2
+        return inverse_hessian, slope, sum(totals(control.comm, alone, between_branches))
 
-    def _prepare(self, linear: LinearSolvers, mobility: Array) -> None:
+    def _prepare(self, linear: LinearSolvers, inverse_hessian: Array) -> None:
         """In a norm that weighs the adjoint equation by the state equation's terms over its own."""
         system, d_y = self._system, self._lagrangian.d_y
         conductance = system.diffusion * system.volume + totals(system.comm, np.abs(d_y))[0]
-        blocks = Blocks(d_y, system.control.coupling(mobility), self._hessian * system.free)
-        linear.prepare(blocks, conductance * self._reach**2 / self._cost, balanced=True)
+        blocks = Blocks(d_y, system.control.coupling(inverse_hessian), self._hessian * system.free)
+        linear.prepare(blocks, conductance * self._size**2 / self._cost, equilibrate=True)
 
 
 class _ActuatorModel(_NewtonModel):
     def _nodal_steps(self) -> tuple[Array, float]:
         system = self._system
         effects = system.control.absolute_transpose(system.mass / system.volume / self._own_rows)
-        return self._reach / effects, self._resolution / _HORIZON**2
+        return self._size / effects, self._resolution / _HORIZON**2
 
-    def _decrement(self, linear: LinearSolvers, mobility: Array, slope: Array) -> tuple[float, Array]:
+    def _decrement(self, linear: LinearSolvers, inverse_hessian: Array, slope: Array) -> tuple[float, Array]:
         system, gradient = self._system, self._gradient
-        self._prepare(linear, mobility)
-        dy, dp, du = linear.solve_step(0 * gradient, gradient, -mobility * slope, _ACCURACY)
+        self._prepare(linear, inverse_hessian)
+        dy, dp, du = linear.solve_with_shift(0 * gradient, gradient, -inverse_hessian * slope, _ACCURACY)
         return abs(totals(system.comm, gradient * dy)[0] + system.control.total(slope * du)) / 2, dp
 
 
 class _FieldModel(_NewtonModel):
     def _nodal_steps(self) -> tuple[Array, float]:
         effects = np.abs(self._system.control.forcing(1 / self._own_rows))
-        return self._reach / effects, _ROUGHEST * self._cost
+        return self._size / effects, _ROUGHEST * self._cost
 
-    def _decrement(self, linear: LinearSolvers, mobility: Array, slope: Array) -> tuple[float, Array]:
+    def _decrement(self, linear: LinearSolvers, inverse_hessian: Array, slope: Array) -> tuple[float, Array]:
         """A change of p at its own node takes away each control's gradient, and leaves one in y."""
         system, d_y = self._system, self._lagrangian.d_y
         dp = np.where(slope != 0, -slope / system.control.transpose(np.ones(len(d_y))), 0)
@@ -244,6 +246,6 @@ class _FieldModel(_NewtonModel):
         (at_most,) = totals(system.comm, gradient**2 / self._hessian / 2)  # If the equation held y back nowhere.
         if at_most <= _NODAL_SHARE**2 * self._resolution:
             return at_most, dp
-        self._prepare(linear, mobility)
+        self._prepare(linear, inverse_hessian)
         dy, further = linear.solve(0 * gradient, gradient, _ACCURACY)
         return abs(totals(system.comm, gradient * dy)[0]) / 2, dp + further

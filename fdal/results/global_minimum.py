@@ -13,7 +13,7 @@ import numpy as np
 
 from fdal.model.options import Options
 from fdal.runtime.parallel import Array, anywhere, maxima
-from fdal.solvers.newton.subproblem import ROUND_OFF, Point
+from fdal.solvers.newton.subproblem import NODAL_ROUND_OFF, Point
 
 GLOBAL = "global minimum of the discrete problem"
 IN_RANGE = "least J of all states within the range"
@@ -30,7 +30,7 @@ def global_minimum(point: Point, options: Options) -> dict[str, Any]:
         return {"verdict": GLOBAL, "reason": "the PDE is linear, so the problem is convex", "range": [None, None]}
     if not options.certify:
         return {"verdict": NOT_SHOWN, "reason": "the PDE is not linear; --certify tries a certificate", "range": None}
-    low, high = (sign * _reach(point, sign) for sign in (-1, 1))
+    low, high = (sign * _end_of_range(point, sign) for sign in (-1, 1))
     top, bottom = maxima(system.comm, point.y[system.free], -point.y[system.free])
     if not (low <= -bottom and top <= high and low < high):
         return {"verdict": NOT_SHOWN, "reason": "the Lagrangian falls within the state's own range", "range": None}
@@ -40,23 +40,25 @@ def global_minimum(point: Point, options: Options) -> dict[str, Any]:
 
 
 @np.errstate(all="ignore")
-def _reach(point: Point, sign: int) -> float:
+def _end_of_range(point: Point, sign: int) -> float:
     """The greatest sign · y up to which the certificate holds at all nodes."""
     system, y = point.system, point.y
     (cost,), (slope,) = system.state_cost.value(y), system.state_cost.slope(y)
-    (d, d_y, _), reach, passed = point.reaction, np.inf, y
+    (d, d_y, _), end, passed = point.reaction, np.inf, y
 
     def fails(trial: Array) -> Array:
         (new_cost,), new_d, change = system.state_cost.value(trial), system.reaction(trial)[0], trial - y
         terms = np.array([new_cost, -cost, -slope * change, *(-point.p * [new_d, -d, -d_y * change])])
         terms[3:, point.p == 0] = 0
         rise = terms.sum(axis=0)
-        return system.free & (np.isnan(rise) | (rise == -np.inf) | (rise < -ROUND_OFF * np.abs(terms).sum(axis=0)))
+        return system.free & (
+            np.isnan(rise) | (rise == -np.inf) | (rise < -NODAL_ROUND_OFF * np.abs(terms).sum(axis=0))
+        )
 
     for distance in _DISTANCES * (point.measures.spread or 1):
         trial = np.clip(y + sign * distance, *system.state_bounds)
         nearest, behind = maxima(system.comm, -sign * passed[fails(trial)], -sign * trial[trial != passed])
-        reach, passed = min(reach, -nearest), trial
-        if -behind >= reach:
+        end, passed = min(end, -nearest), trial
+        if -behind >= end:
             break
-    return reach
+    return end

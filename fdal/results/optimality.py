@@ -5,26 +5,20 @@ from typing import Any
 import numpy as np
 
 from fdal.data.coefficients import Data
-from fdal.data.sampling import HUGE
-from fdal.discretisation.assembly import control_terms, on_branch, slope_at_0
-from fdal.discretisation.scales import cost_round_off
+from fdal.discretisation.assembly import lagrangian_slope
+from fdal.discretisation.nodal import evaluated
+from fdal.discretisation.scales import STATE_ROUND_OFF, cost_round_off
 from fdal.discretisation.system import System
-from fdal.model.options import STATE_ROUND_OFF, Options
+from fdal.model.options import Options
 from fdal.results.answer import Answer, Residuals
 from fdal.results.gap import optimality_gap
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
 from fdal.solvers.linear.selection import LinearSolvers
-from fdal.solvers.newton.subproblem import (
-    ROUND_OFF,
-    control_errors,
-    control_round_off,
-    cost_error,
-    state_tolerance_scales,
-)
+from fdal.solvers.newton.measures import control_errors, cost_error, spread_and_size
+from fdal.solvers.newton.stopping import stopping_test
+from fdal.solvers.newton.subproblem import NODAL_ROUND_OFF
 
-_PAPER_ALLOWANCE = 100  # The paper's tests are absolute, so they meet relative limits only up to the size of the data.
 _BALANCED = 1e-3  # The residual's own test is tighter. This one is for a state that runs off, which misses it by far.
-_SLACK_ALLOWANCE = 3  # R bounds the violation and the net gap. The gap without its signs may be three times that.
 
 
 def optimality_report(
@@ -32,7 +26,7 @@ def optimality_report(
 ) -> dict[str, Any]:
     """Each condition's residual, with its limit. Without `linear`, the gap can only be a duality gap."""
     y, p, mu = (field.dat.data_ro for field in (answer.state, answer.adjoint, answer.multiplier))
-    u, (spread, size) = answer.unknowns, state_tolerance_scales(system, y)
+    u, (spread, size) = answer.unknowns, spread_and_size(system, y)
     reaction = system.reaction(y)
     state, adjoint = _relative_residuals(system, (y, u, p, mu), reaction, *residuals)
     if system.control.is_explicit:
@@ -43,8 +37,8 @@ def optimality_report(
     violation, dirichlet = maxima(system.comm, np.abs(system.overshoot(y)), np.append(on_fixed_nodes, 0))
     multiplier_mass, wrong_sign, slack = _complementarity(system, y, mu)
 
-    tolerance = options.state_tolerance(spread, size)
-    limit = options.tol * (_PAPER_ALLOWANCE if options.paper else 1)
+    test = stopping_test(options)
+    tolerance, limit = test.tolerance(spread, size), test.check_allowance * options.tol
     gap_limit = limit * totals(system.comm, system.cost_size(y, u))[0]
     gap_limit += system.scales.negligible_cost(options.tol) + cost_round_off(system, y, p, reaction[1])
     gap_limit += STATE_ROUND_OFF * size * multiplier_mass
@@ -53,13 +47,13 @@ def optimality_report(
         "state_residual": (state, limit),
         "adjoint_residual": (adjoint, limit),
         "imbalance": (_imbalance(system, y, u, reaction, residuals.state), max(limit, _BALANCED)),
-        "objective_residual": (cost_error(system, y, u, p, system.free * residuals.state), options.cost_tolerance),
+        "objective_residual": (cost_error(system, y, u, p, system.free * residuals.state), test.cost_error_limit),
         "projection_residual": (projection, limit),
         "budget_residual": (overspending, limit),
         "dirichlet_residual": (dirichlet, STATE_ROUND_OFF * size),
         "violation": (violation, tolerance),
         "wrong_sign_mass": (wrong_sign, 0),
-        "complementarity": (slack, tolerance * (_SLACK_ALLOWANCE * multiplier_mass + options.paper)),
+        "complementarity": (slack, test.complementarity_limit(tolerance, multiplier_mass)),
         "gap": (gap.value, gap_limit),
     }
     failures = [name for name, (value, most) in checks.items() if not value <= most]
@@ -79,16 +73,20 @@ def _relative_residuals(
     y, u, p, mu = values
 
     def relative(residual: Array, floor: Array, *terms: Any) -> float:
-        beyond = np.maximum(np.abs(residual) - 2 * ROUND_OFF * floor, 0)
+        beyond = np.maximum(np.abs(residual) - 2 * NODAL_ROUND_OFF * floor, 0)
         size, *scales = totals(system.comm, beyond[system.free], *(np.abs(term) for term in terms))
         return size / (sum(scales) or 1)
 
     d, d_y, _ = reaction
     operator = 2 * system.stiffness_diagonal + np.abs(d_y)
-    spread, _ = state_tolerance_scales(system, y)
-    state_floor = operator * np.abs(y) + control_round_off(system, p, system.control.minimisers(p)[1])
-    adjoint_floor = operator * np.abs(p) + system.state_cost.pull * np.abs(y)
-    adjoint_terms = *system.state_cost.slope(y), system.constrained * mu, system.scales.idle_slope(spread) * system.mass
+    spread, _ = spread_and_size(system, y)
+    state_floor = operator * np.abs(y) + system.control.forcing_from(p, system.control.minimisers(p)[1])
+    adjoint_floor = operator * np.abs(p) + system.state_cost.weight * np.abs(y)
+    adjoint_terms = (
+        *system.state_cost.slope(y),
+        system.constrained * mu,
+        system.scales.adjoint_floor(spread) * system.mass,
+    )
     return (
         relative(state, state_floor, d, system.control.forcing(u), system.scales.transport(spread) * system.mass),
         relative(adjoint, adjoint_floor, *adjoint_terms),
@@ -119,11 +117,9 @@ def _imbalance(system: System, y: Array, u: Array, reaction: list[Array], residu
 def _projection_residual(data: Data, system: System, answer: Answer) -> float:
     """How far u is from the control that minimises the Lagrangian, over the size of that one."""
     (y, u, p, *_), control = answer, system.control
-    costs, sinks = control_terms(data, y, u)
-    lagrangian = sum(term.integrand for term in costs) - p * sum(term.integrand for term in sinks)
     best = np.zeros(len(control.mass))
     for branch in control.branches:
-        slope = slope_at_0(on_branch(lagrangian, u, branch.sign), u, data.level)
+        slope = evaluated(lagrangian_slope(data, y, u, p, branch.sign), data.level)
         best += np.clip(slope / -control.curvature, branch.lower, branch.upper)
     best *= control.mass > 0
     mismatch, largest = maxima(system.comm, np.abs(answer.unknowns - best), np.abs(best))
@@ -134,6 +130,6 @@ def _complementarity(system: System, y: Array, mu: Array) -> list[float]:
     """The mass of μ, the mass that has no bound of its sign, and ∫ |μ| times the distance of y from μ's bound."""
     lower, upper = system.state_bounds
     own_bound = np.where(mu > 0, upper, np.where(mu < 0, lower, y))
-    orphaned, weights = np.abs(own_bound) >= HUGE, np.abs(system.constrained * mu)
+    orphaned, weights = np.isinf(own_bound), np.abs(system.constrained * mu)
     distance = np.abs(np.where(orphaned, 0, own_bound - y))
     return totals(system.comm, weights, np.abs(system.mass * mu)[orphaned], weights * distance)

@@ -20,11 +20,7 @@ class Presentation:
     def __init__(self, data: Data, system: System, answer: Answer) -> None:
         self._data, self._system, self._answer = data, system, answer
         self._is_dirichlet, self._comm = data.problem.has_dirichlet_control, system.comm
-
-    @cached_property
-    def held(self) -> Array:
-        """The nodes at which the control sets y."""
-        return (self._data.controlled.mass > 0) & self._is_dirichlet
+        self.bounds = system.control.stated_bounds
 
     @cached_property
     def control(self) -> Function:
@@ -59,7 +55,7 @@ class Presentation:
         control = self._system.control
         if control.budget is None:
             return None
-        unspent = control.budget - control.total(self.values)
+        unspent = control.unspent(self.values)
         return (
             0.0
             if unspent > _SPENT * options.tol * control.total(np.abs(self.values)) + abs(control.budget) * options.tol
@@ -95,16 +91,7 @@ class Presentation:
     @cached_property
     def values(self) -> Array:
         """One for each of the solvers' unknowns."""
-        if not self._is_dirichlet:
-            return self._answer.unknowns
-        u = np.divide(
-            self._answer.state.dat.data_ro, values_of(self._data.gain), out=np.zeros(len(self.held)), where=self.held
-        )
-        return np.where(self.held & self._system.free, np.clip(u, *self.bounds), u)
-
-    @cached_property
-    def bounds(self) -> list[Array]:
-        return [*map(values_of, self._data.control_bounds)] if self._is_dirichlet else [*self._system.control.bounds]
+        return self._system.control.stated(self._answer.state.dat.data_ro, self._answer.unknowns)
 
     @cached_property
     @np.errstate(all="ignore")

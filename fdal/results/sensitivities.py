@@ -5,7 +5,6 @@ a parameter enters are read again for nearby values, and their terms are differe
 """
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -14,11 +13,10 @@ from firedrake import TestFunction
 
 from fdal.data.coefficients import Data
 from fdal.data.jumps import INSET
-from fdal.data.sampling import HUGE, values_of
+from fdal.data.sampling import values_of
 from fdal.data.variation import Variation
 from fdal.discretisation import forms
 from fdal.discretisation.assembly import bounds_on_state
-from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import Values, shares
 from fdal.discretisation.system import System
 from fdal.model.parameters import Parameters
@@ -101,8 +99,7 @@ class _Parts:
         if isinstance(u, list):
             self.unknowns = data.actuator_indices
             u = [u[index] for index in self.unknowns]
-        equation = [replace(term, integrand=-p * term.integrand) for term in forms.pointwise_terms(data, y, u)]
-        self.terms: list[Term] = [*forms.cost(data, y, u), *equation]
+        self.terms = forms.lagrangian_terms(data, y, u, p)
         self.signatures = [term.signature for term in self.terms]
         self.transport_signature = forms.transport_signature(data)
 
@@ -119,13 +116,13 @@ class _Parts:
     def control_bounds(self) -> list[Values]:
         """Those of a Dirichlet control are among the state's."""
         if self.data.problem.has_dirichlet_control:
-            return [-HUGE, HUGE]
+            return [-np.inf, np.inf]
         if self.data.problem.actuators:
             return [np.array([values_of(own.control_bounds[side]) for own in self.data.controls]) for side in (0, 1)]
         return [values_of(bound) for bound in self.data.control_bounds]
 
 
-class _Piece(NamedTuple):
+class _Contribution(NamedTuple):
     """weight · (new − old) is a part of the Lagrangian's change, at the nodes, the controls or the budget.
 
     One of the "moves" is not. It is a bound's change, binding or not, over the size of y or the room that u has.
@@ -149,7 +146,7 @@ class _Lagrangian:
         parts: dict[Hashable, Array] = {}
         sums: dict[str, Any] = {"nodes": 0, "controls": 0, "budget": 0}
         size = 0.0
-        for group, name, weight, old, new in self._pieces(own, other):
+        for group, name, weight, old, new in self._contributions(own, other):
             weight = weight / self.sizes.cost if group in sums else weight
             difference = np.where(weight != 0, weight * (new - old), 0)
             parts[group, name] = parts.get((group, name), 0) + difference
@@ -158,43 +155,45 @@ class _Lagrangian:
                 sums[group] = sums[group] + difference
         return Change(np.hstack(list(sums.values())), parts, size)
 
-    def _pieces(self, own: _Parts, other: _Parts) -> Iterator[_Piece]:
+    def _contributions(self, own: _Parts, other: _Parts) -> Iterator[_Contribution]:
         data = own.data
         for old, new, was, now in zip(own.terms, other.terms, own.signatures, other.signatures, strict=True):
             if was != now:
-                yield _Piece("nodes", old.name, 1.0, shares(old), shares(new))
+                yield _Contribution("nodes", old.name, 1.0, shares(old), shares(new))
         if other.transport_signature != own.transport_signature:
-            yield _Piece("nodes", "transport", 1.0, own.transport, other.transport)
+            yield _Contribution("nodes", "transport", 1.0, own.transport, other.transport)
         if data.dirichlet:
-            yield _Piece("nodes", "given values", self._fixed_slopes, data.fixed_values, other.data.fixed_values)
+            yield _Contribution("nodes", "given values", self._fixed_slopes, data.fixed_values, other.data.fixed_values)
         if other.data.state_bounds is not data.state_bounds or data.problem.has_dirichlet_control:
             yield from self._of_state_bounds(own.state_bounds, other.state_bounds)
         if other.data.control_bounds is not data.control_bounds or data.problem.actuators:
             yield from self._of_control_bounds(own.control_bounds, other.control_bounds, own.unknowns)
         if data.budget is not None:
-            yield _Piece(
+            yield _Contribution(
                 "budget", "", -self.answer.budget_multiplier / self._system.comm.size, data.budget, other.data.budget
             )
 
-    def _of_state_bounds(self, old: Sequence[Values], new: Sequence[Values]) -> Iterator[_Piece]:
+    def _of_state_bounds(self, old: Sequence[Values], new: Sequence[Values]) -> Iterator[_Contribution]:
         comm, mass = self._system.comm, self._system.constrained
         y, mu = self.answer.state.dat.data_ro, self.answer.multiplier.dat.data_ro
         for side, sign in enumerate((-1, 1)):
-            yield _Piece("nodes", f"state bound {side}", -mass * mu * (sign * mu > 0), old[side], new[side])
+            yield _Contribution("nodes", f"state bound {side}", -mass * mu * (sign * mu > 0), old[side], new[side])
             bounded = mass * _are_finite(old[side], new[side])
             scale = totals(comm, bounded)[0] * self.sizes.state
-            yield _Piece("moves", f"state bound {side}", bounded / (scale or 1), old[side], new[side])
+            yield _Contribution("moves", f"state bound {side}", bounded / (scale or 1), old[side], new[side])
         # A jump may have passed a node, which then breaks the bound. No multiplier knows of that.
         if maxima(comm, np.abs(np.clip(y, *new) - np.clip(y, *old)))[0] > _FAR_OUTSIDE * self.sizes.state:
-            yield _Piece("moves", "past a node", 1.0, 0, np.inf)
+            yield _Contribution("moves", "past a node", 1.0, 0, np.inf)
 
-    def _of_control_bounds(self, old: Sequence[Values], new: Sequence[Values], unknowns: Any) -> Iterator[_Piece]:
+    def _of_control_bounds(
+        self, old: Sequence[Values], new: Sequence[Values], unknowns: Any
+    ) -> Iterator[_Contribution]:
         mass, u = self._system.control.mass[unknowns], self.answer.unknowns[unknowns]
         for side, slopes in enumerate(self._control_bound_slopes):
-            yield _Piece("controls", f"bound {side}", slopes[unknowns], old[side], new[side])
+            yield _Contribution("controls", f"bound {side}", slopes[unknowns], old[side], new[side])
             free = mass * _are_finite(old[side], new[side]) * ~self._shown.sides[side][unknowns]
-            (room,) = totals(self._system.comm, free * np.abs(u - old[side]))
-            yield _Piece("moves", f"control bound {side}", free / (room or 1), old[side], new[side])
+            (room,) = totals(self._system.comm, np.where(free > 0, free * np.abs(u - old[side]), 0))
+            yield _Contribution("moves", f"control bound {side}", free / (room or 1), old[side], new[side])
 
     @cached_property
     def _control_bound_slopes(self) -> list[Array]:
@@ -211,4 +210,4 @@ class _Lagrangian:
 
 
 def _are_finite(old: Values, new: Values) -> Values:
-    return (np.abs(old) < HUGE) & (np.abs(new) < HUGE)
+    return (np.isfinite(old)) & (np.isfinite(new))

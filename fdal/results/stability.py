@@ -17,7 +17,7 @@ from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, Comm, anywhere, totals
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.selection import LinearSolvers
-from fdal.solvers.newton.subproblem import ROUND_OFF, Point
+from fdal.solvers.newton.subproblem import NODAL_ROUND_OFF, Point
 
 STABLE, UNSTABLE, UNDECIDED = "stable", "unstable", "undecided"
 
@@ -31,9 +31,8 @@ _SOLVE_ERROR = 0.1  # The most by which z · L₊z may differ from z · b, as a 
 _Solve = Callable[[Array, float], Array]
 
 
-def stability(point: Point, linear: LinearSolvers, held: Array) -> dict[str, Any]:
-    """At the `held` nodes the control sets y."""
-    system = point.system
+def stability(point: Point, linear: LinearSolvers) -> dict[str, Any]:
+    system, held = point.system, point.system.control.held
     slopes = np.array([point.reaction[1], system.exchange])
     slopes[:, ~system.free | held] = 0
     growth = np.maximum(-slopes, 0).sum(axis=0)
@@ -84,7 +83,7 @@ def _defect(system: System, reaction: Array, solve: _Solve, load: Array) -> str 
     z = solve(load, _ACCURACIES[0] * _SOLVE_SHARE)
     image = sparse.multiply(system.stiffness, z) + reaction * z
     energy, work, terms = totals(system.comm, z * image, z * load, system.stiffness_diagonal * z**2)
-    if abs(energy) * _ACCURACIES[0] < ROUND_OFF * terms:
+    if abs(energy) * _ACCURACIES[0] < NODAL_ROUND_OFF * terms:
         return "is singular to round-off"
     if not abs(energy - work) < _SOLVE_ERROR * abs(work):
         return "could not be solved"

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 import fdal
 from fdal.data.coefficients import Data
-from fdal.data.sampling import HUGE, values_of
+from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.advection import peclet_warnings
 from fdal.meshes.geometry import Geometry
@@ -66,8 +66,8 @@ def build_result(
     optimality["active_nodes"] = shown.active_nodes()
     statistics, parameters = PlaceStatistics(data, answer, shown, residuals.state), data.problem.parameters
     violation, where = locate_maximum(level.comm, np.abs(point.system.overshoot(point.y)), level.points)
-    converged = status == "converged"
-    stable = stability(point, stage.linear, shown.held) if converged else None
+    converged, linear_solver = status == "converged", stage.linear.name
+    stable = stability(point, stage.linear) if converged else None
     finest = [step for step in history if step["level"] == level.number]
     summary = {
         "format_version": SUMMARY_FORMAT,
@@ -110,7 +110,8 @@ def build_result(
             "alpha": float(data.alpha),
             **vars(options),
             "solver_parameters": {name: str(value) for name, value in options.solver_parameters.items()},
-            "linear_solver": stage.linear.name,
+            "newton": outcome.method,
+            "linear_solver": linear_solver,
         },
         "objective": levels[-1]["objective"],
         "error_estimate": levels[-1].get("error_estimate"),
@@ -148,12 +149,12 @@ def peak_memory_mb(comm: Comm) -> float:
 
 def _second_order(stage: Stage, options: Options) -> dict[str, Any]:
     report = second_order(stage.outcome.point, stage.linear, options)
-    return {**report, "slater": slater(stage) if options.certify else None}
+    return {**report, "slater": slater(stage, options) if options.certify else None}
 
 
 def _bound(data: Data, side: int, name: str) -> Function | None:
     values = values_of(data.state_bounds[side])
-    applies = (data.constrained.mass > 0) & (np.abs(values) < HUGE)
+    applies = (data.constrained.mass > 0) & (np.isfinite(values))
     return data.level.function(np.where(applies, values, np.nan), name) if anywhere(data.level.comm, applies) else None
 
 

@@ -17,8 +17,9 @@ from fdal.data.conditions import level_sets
 from fdal.data.jumps import CUT_AT_ONCE, INSET, LevelSet, inset, pieces_of, simplices_around
 from fdal.data.parts import Part, Probe
 from fdal.data.pointwise import NotPointwise
-from fdal.data.sampling import HUGE, values_of
+from fdal.data.sampling import values_of
 from fdal.meshes.hierarchy import Level
+from fdal.model.problem import INFINITE
 from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima, totals
 from fdal.runtime.text import format_point
 
@@ -52,9 +53,9 @@ def widened_bounds(data: Data, state: Function, multiplier: Function, objective:
 def _slack(data: Data, side: int, sign: int, state: Function, binding: Array) -> tuple[Array, Array]:
     """e − e* at the `binding` nodes, and the distance from each to the nearest point that has the excess e*."""
     level, y = data.level, state.dat.data_ro
-    bound = data.unsampled(data.translator.expression(data.problem.state_bounds[side], absent=sign * HUGE))
+    bound = data.unsampled(data.translator.expression(data.problem.state_bounds[side], absent=sign * INFINITE))
     excesses = [
-        (whole, ufl.conditional(condition, sign * (state - bound), -HUGE))
+        (whole, ufl.conditional(condition, sign * (state - bound), -INFINITE))
         for whole, condition in data.places.as_given(data.constrained)
     ]
     beside = binding & np.any([_beside_jumps(excess, whole, binding) for whole, excess in excesses], axis=0)
@@ -72,7 +73,9 @@ def _slack(data: Data, side: int, sign: int, state: Function, binding: Array) ->
     distances = []
     for nodes, points, excess in samples:
         lengths = np.linalg.norm(corners[nodes][:, :, None] - points[:, None], axis=3)
-        distances.append((nodes, lengths.min(axis=2, where=excess[:, None] >= enough[nodes][..., None], initial=HUGE)))
+        distances.append(
+            (nodes, lengths.min(axis=2, where=excess[:, None] >= enough[nodes][..., None], initial=INFINITE))
+        )
     return slack, _least(level, distances)
 
 
@@ -95,7 +98,7 @@ def _samples(data: Data, excess: Any, part: Part, nodes: Array) -> Iterator[tupl
         rows = slice(start, start + CUT_AT_ONCE)
         pieces = pieces_of(around[rows], [(level_set.probe, level_set.near[rows]) for level_set in found])
         parents, places = around[rows][pieces.parents], insets @ pieces.corners
-        yield parents.nodes, places @ coordinates[parents.nodes], np.fmax(probe(parents, places), -HUGE)
+        yield parents.nodes, places @ coordinates[parents.nodes], np.fmax(probe(parents, places), -INFINITE)
 
 
 def _least(level: Level, given: list[tuple[Array, Array]]) -> Array:

@@ -29,6 +29,14 @@ def multiply(matrix: PETSc.Mat, values: Array, transpose: bool = False) -> Array
     return result
 
 
+def absolute_product(matrix: PETSc.Mat, values: Array) -> Array:
+    """|matrix| |values|."""
+    absolute = from_rows(abs(own_rows(matrix)), matrix.getLocalSize()[1], matrix.comm.tompi4py())
+    product = multiply(absolute, np.abs(values))
+    absolute.destroy()
+    return product
+
+
 @contextmanager
 def placed(matrix: PETSc.Mat, right: Array, left: Array) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
     """Vectors on these arrays, for the matrix's two sides. It keeps them, since making one is collective."""

@@ -1,4 +1,4 @@
-"""What one solve leaves for the next, if that has the same meshes and places."""
+"""The discretisation of each level, kept for the next solve of a sweep, which has the same meshes and places."""
 
 from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
@@ -8,14 +8,14 @@ from fdal.meshes.hierarchy import Level
 from fdal.model.problem import Problem
 from fdal.runtime.memo import Memo
 from fdal.solvers.events import Iterate
-from fdal.solvers.linear.selection import Findings
+from fdal.solvers.linear.selection import MultigridChoice
 
 
 class DiscretisationCache:
-    """Makes each level's data and System. If it is to `keep` them, it makes again only what differs from the last."""
+    """Makes each level's data and System. With `keep`, a later solve makes again only what has changed."""
 
     def __init__(self, keep: bool = False) -> None:
-        self.findings = Findings()  # Of the last level that was solved.
+        self.multigrid = MultigridChoice()  # Of the last level that was solved.
         self.iterate: Iterate | None = None  # Where that level ended.
         self.response: Response | None = None  # That level's, for the scales of a solve that starts there.
         self._keep = keep
@@ -23,7 +23,7 @@ class DiscretisationCache:
         self._matrices: dict[int, Memo] = {}
 
     def data(self, problem: Problem, level: Level, on_nodes: bool, finest: bool, skipped: bool) -> Data:
-        """Of a level that is `skipped` only the fixed nodes count, and those follow from the places."""
+        """A level that is `skipped` gives multigrid only its Dirichlet nodes, which do not change in a sweep."""
         if earlier := self._data.get(level.number):
             data = earlier if skipped else earlier.for_problem(problem, finest)
         else:
@@ -32,9 +32,9 @@ class DiscretisationCache:
             self._data[level.number] = data
         return data
 
-    def note(self, findings: Findings, iterate: Iterate, response: Response | None) -> None:
+    def remember(self, multigrid: MultigridChoice, iterate: Iterate, response: Response | None) -> None:
         if self._keep:
-            self.findings, self.iterate, self.response = findings, iterate, response
+            self.multigrid, self.iterate, self.response = multigrid, iterate, response
 
     def system(self, data: Data) -> System:
         memo = Memo(self._matrices.get(data.level.number))

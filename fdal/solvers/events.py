@@ -19,12 +19,12 @@ class Iterate:
     mu: Array
     rho: float
     best: float = float("inf")  # R⁺
-    steps: int = 0  # On this mesh.
+    steps: int = 0  # The outer steps so far on this mesh.
+    u: Array | None = None  # None for a cold start.
+    budget_multiplier: float = 0
+    barrier: float | None = None  # The interior method's complementarity over J, if it is to go on from here.
+    warm: bool = False  # Whether this mesh started from an answer to a nearby problem.
     far_start: bool = False  # Whether this mesh's first R was far above its tolerance.
-    warm: bool = False  # Whether this mesh started from a coarser one's answer.
-    u: Array | None = None  # The control, unless this is a cold start.
-    gap: float | None = None  # The interior method's duality gap over J, if that method is to go on from here.
-    budget_multiplier: float = 0  # The budget's multiplier.
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Step:
     level: int
     nodes: int
     outer: int
+    method: str
+    why: str | None  # On the first step of an attempt: why the strategy made it.
     rho: float
     residual: float  # R
     violation: float
@@ -46,7 +48,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Where a run stands after an outer step. `status` is None while the level is unfinished."""
+    """Where a run stands after an outer step. `status` is None while the attempt is unfinished."""
 
     level: Level
     system: System

@@ -1,4 +1,4 @@
-"""Grid sequencing: the answer on each mesh is the starting guess on the next."""
+"""Nested iteration: the answer on each mesh is the starting guess on the next."""
 
 from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, replace
@@ -16,12 +16,11 @@ from fdal.runtime.timing import Stopwatch
 from fdal.solvers.cache import DiscretisationCache
 from fdal.solvers.events import Iterate, Listener
 from fdal.solvers.linear.grids import Transfers
-from fdal.solvers.linear.selection import Findings, LinearSolvers
-from fdal.solvers.newton.semismooth import Newton
-from fdal.solvers.newton.snes_vi import SnesVI
-from fdal.solvers.outer.algorithm import Outcome
-from fdal.solvers.outer.attempts import solve_level
-from fdal.solvers.outer.starts import prolonged
+from fdal.solvers.linear.selection import LinearSolvers, MultigridChoice
+from fdal.solvers.outer.attempts import Attempts
+from fdal.solvers.outer.decision import Outcome
+from fdal.solvers.outer.starts import from_coarser_mesh
+from fdal.solvers.strategy import Coarser, solve_mesh
 
 
 @dataclass(frozen=True)
@@ -69,11 +68,11 @@ def sequence(
 
     Each level that may be the last must pass the `check`. The others are only starting guesses.
     """
-    first = restart.level if restart else finest if options.paper else 0
+    first = restart.level if restart else 0 if options.preset.warm_starts else finest
     transfers, remaining = Transfers(), iter(levels)
-    findings = cache.findings if restart else Findings()
+    multigrid = cache.multigrid if restart else MultigridChoice()
     known_response = cache.response if restart and first else None
-    guess = coarser_status = response = None
+    guess, coarser, response = None, Coarser(), None
 
     def goes_on(data: Data, outcome: Outcome | None) -> bool:
         with stopwatch.phase("mesh"):
@@ -99,9 +98,9 @@ def sequence(
                 if not goes_on(data, None):
                     data.unresolved.report()
                 if number >= first:
-                    keys = ", ".join(dict.fromkeys(note_unresolved.key for note_unresolved in data.unresolved))
+                    keys = ", ".join(dict.fromkeys(mistake.key for mistake in data.unresolved))
                     listener.note(f"passing over the mesh of {level.nodes:,} nodes, which is too coarse for {keys}")
-                guess = coarser_status = None
+                guess, coarser = None, Coarser()
                 continue
             system = replace(system, response=response)
             if restart and number == first:
@@ -109,24 +108,25 @@ def sequence(
                 if restart.converged and number < finest:
                     continue
             elif guess:
-                guess = prolonged(guess, coarser_status in (None, "converged"), level.prolongation, system, options)
+                guess = from_coarser_mesh(
+                    guess, coarser.status in (None, "converged"), level.prolongation, system, options
+                )
         with stopwatch.phase("solve"):
-            linear = LinearSolvers(system, options, transfers.matrices, listener, findings)
-            listener.between_jobs(level)
-            newton = (SnesVI if options.newton == "snes-vi" else Newton)(system, linear, options, listener)
-            objection = partial(check, data, linear) if number >= finest else None
-            outcome = solve_level(level, newton, guess, coarser_status, listener, objection)
-            linear.rest()
+            linear = LinearSolvers(system, options, transfers.matrices, listener, multigrid)
+            checked = partial(check, data, linear) if number >= finest else None
+            outcome = solve_mesh(Attempts(level, system, options, linear, listener, checked), guess, coarser)
+            linear.release_memory()
         last = outcome.status == "interrupted" or not goes_on(data, outcome)
         if not last and outcome.status != "converged":
             listener.note(f"this mesh ended with {outcome.status}, but it is only a starting guess")
-        guess, coarser_status = outcome.iterate if outcome.guides else None, outcome.status
-        findings = linear.findings
-        cache.note(findings, outcome.iterate, response)
+        guess = outcome.iterate if outcome.is_good_guess else None
+        coarser = Coarser(outcome.status, level.nodes, bool(outcome.iterate.barrier and outcome.iterate.warm))
+        multigrid = linear.choice
+        cache.remember(multigrid, outcome.iterate, response)
         try:
             yield Stage(data, linear, outcome, last)
         finally:
             linear.destroy()
         if last:
             return
-        del data, system, linear, newton, objection, outcome
+        del data, system, linear, checked, outcome

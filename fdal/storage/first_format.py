@@ -8,7 +8,7 @@ from ufl.classes import Zero
 
 from fdal.data.coefficients import Data
 from fdal.data.parts import Part
-from fdal.data.sampling import HUGE, Sampler, values_of
+from fdal.data.sampling import Sampler, values_of
 from fdal.discretisation.assembly import discretise
 from fdal.discretisation.identity import TRIAL_SIZES, Sums, differences, operator_arrays
 from fdal.discretisation.system import Identity, System
@@ -38,7 +38,7 @@ def differences_from(header: dict[str, Any], stored: dict[str, Array], data: Dat
     # The sums are the same for no bound and a bound of 0. The fields of a finished run tell the two apart.
     comm, nowhere = system.comm, np.full(len(system.mass), np.nan)
     for name, bound in zip(("lower_bound", "upper_bound"), first.state_bounds, strict=True):
-        applies = (system.constrained > 0) & (np.abs(values_of(bound)) < HUGE)
+        applies = (system.constrained > 0) & (np.isfinite(values_of(bound)))
         if anywhere(comm, applies != np.isfinite(stored.get(name, nowhere))):
             return ["the state bounds"]
     control = sum(system.control.minimisers(stored["adjoint"])[0]) * (system.control.mass > 0)

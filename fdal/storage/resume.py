@@ -1,5 +1,6 @@
 """What a checkpoint says of a run in progress, and how a later run takes it up on its own meshes and ranks."""
 
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,13 @@ import numpy as np
 from firedrake import Function
 
 from fdal.data.coefficients import Data
-from fdal.discretisation.control import Field
 from fdal.discretisation.identity import differences
 from fdal.discretisation.system import System
 from fdal.runtime.errors import InputError
 from fdal.runtime.matching import moved
 from fdal.runtime.parallel import Array, Comm, anywhere, maxima
 from fdal.solvers.events import Iterate, Snapshot
+from fdal.solvers.outer.starts import fitted
 from fdal.solvers.sequencing import Restart
 from fdal.storage import first_format
 from fdal.storage.checkpoint import read_fields
@@ -28,8 +29,8 @@ def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
     """The fields and the header entries that `restart_from` needs."""
     level, iterate = snapshot.level, snapshot.iterate
     fields = [level.function(*pair) for pair in zip((iterate.y, iterate.p, iterate.mu), _FIELDS, strict=True)]
-    is_field = isinstance(snapshot.system.control, Field)
-    if is_field and iterate.gap and iterate.u is not None:
+    is_field = snapshot.system.control.is_nodal
+    if is_field and iterate.barrier and iterate.u is not None:
         fields.append(level.function(iterate.u, _CONTROL))
     adapted_from = None
     if level.births is not None:
@@ -46,7 +47,7 @@ def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
         "steps": iterate.steps,
         "far_start": bool(iterate.far_start),
         "warm": iterate.warm,
-        "interior_gap": iterate.gap,
+        "interior_gap": iterate.barrier,
         "settings": None if is_field or iterate.u is None else iterate.u.tolist(),
         "toll": iterate.budget_multiplier,
         "identity": snapshot.system.identify(snapshot.system, iterate.y),
@@ -85,12 +86,12 @@ def restart_from(path: Path, header: dict[str, Any], comm: Comm) -> Restart:
             differing = differences(header["identity"], system.identify(system, y))
         if differing:
             raise InputError(f"{foreign} {'the mesh' if 'the mesh' in differing else ', '.join(differing)}")
-        y[system.fixed], p[system.fixed] = system.fixed_values, 0
         # Where data jump, format 1 was of a slightly different discrete problem, so its R⁺ does not hold.
         best = np.inf if header["best_residual"] is None or header["format_version"] == 1 else header["best_residual"]
         u = np.array(header["settings"]) if header.get("settings") else stored.get(_CONTROL)
-        method = header.get("warm", False), u, header.get("interior_gap"), header.get("toll", 0)
-        return Iterate(y, p, mu, header["rho"], best, header["steps"], header["far_start"], *method)
+        iterate = Iterate(y, p, mu, header["rho"], best, header["steps"], u, header.get("toll", 0))
+        flags = {"warm": header.get("warm", False), "far_start": header["far_start"]}
+        return fitted(replace(iterate, barrier=header.get("interior_gap"), **flags), system)
 
     return Restart(
         header["level"],

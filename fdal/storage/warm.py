@@ -10,6 +10,7 @@ from fdal.runtime.errors import Mistakes
 from fdal.runtime.matching import moved
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.solvers.events import Iterate
+from fdal.solvers.newton.interior import WARM_BARRIER, InteriorMethod
 from fdal.solvers.outer.continuation import from_another_problem
 from fdal.solvers.sequencing import Restart
 
@@ -21,14 +22,20 @@ def restart_from_result(start: Result, finest: int, options: Options) -> Restart
         y, u, p, mu = _on_this_mesh(start, data)
         if actuators := data.problem.actuators:
             u = np.array([start.summary.get("actuators", {}).get(actuator.name, 0.0) for actuator in actuators])
-        elif data.problem.has_dirichlet_control:  # The solvers' control is then the flux that holds y.
-            u = 0 * u
+        u = system.control.from_stated(u)
         budget_multiplier = start.summary.get("budget_multiplier") or 0
-        return from_another_problem(
-            Iterate(y, p, mu, start.rho, u=u, budget_multiplier=budget_multiplier), system, options
-        )
+        barrier = WARM_BARRIER if _is_from_interior_method(start, system) else None
+        answer = Iterate(y, p, mu, start.rho, u=u, budget_multiplier=budget_multiplier, barrier=barrier)
+        return from_another_problem(answer, system, options)
 
     return Restart(min(start.history[-1]["level"] if start.history else 0, finest), False, restore)
+
+
+def _is_from_interior_method(start: Result, system: System) -> bool:
+    """A result of version 0.1 does not name its method, so the problem has to tell."""
+    if start.history and "method" in start.history[-1]:
+        return start.settings["newton"] == InteriorMethod.name
+    return system.has_partial_control or not system.control.is_explicit
 
 
 def _on_this_mesh(start: Result, data: Data) -> list[Array]:

@@ -47,7 +47,7 @@ class _Series:
         run = partial(api.run, problem, given_options, job, hierarchy=self.hierarchy, cache=self._cache)
         stopwatch, restore = Stopwatch(), partial(self._start, value, options)
         try:
-            has_start = self._answers and not options.paper
+            has_start = self._answers and options.preset.warm_starts
             result = run(stopwatch, (lambda finest, _: Restart(finest, False, restore)) if has_start else None)
         except _PoorStart:
             result = run(stopwatch)

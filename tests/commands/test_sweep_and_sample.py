@@ -124,7 +124,7 @@ def test_values_beyond_the_knee_share_a_caption():
     assert [caption.get_text() for caption in captions] == ["300", "310", "320 to 340"]
 
 
-def test_set_and_the_closing_lines(shell):
+def test_set_and_the_final_report(shell):
     (shell.folder / "part.toml").write_text(UNIFORM)
     done = shell.fdal("solve", "part.toml", "--set", "limit=3/2", "--output", "out")
     lines = [" ".join(line.split()) for line in done.stdout.partition(": converged on")[2].splitlines()]

@@ -11,7 +11,7 @@ from ufl import And, conditional, dot, exp, ge, gt, le, lt
 
 import fdal
 from fdal.data.coefficients import Data
-from fdal.data.sampling import HUGE, values_of
+from fdal.data.sampling import values_of
 from fdal.discretisation.assembly import discretise
 from fdal.meshes.hierarchy import base_level
 from fdal.problem_files.expressions import Scope
@@ -163,7 +163,7 @@ def test_a_state_bound_holds_up_to_its_jump(edge, compare):
 def test_a_bound_on_a_spot_between_the_nodes_or_on_a_line(square):
     bounds = typed("1 if (x1 - 0.54)^2 + (x2 - 0.53)^2 < 1e-6 else -inf", bound=True), typed("2 if x1 >= 1 else 9")
     lower, upper = map(values_of, sampled(square, state_bounds=bounds).state_bounds)
-    assert totals(square.comm, lower == 1, lower == -HUGE, upper == 2) == [3, 78, 9]
+    assert totals(square.comm, lower == 1, lower == -np.inf, upper == 2) == [3, 78, 9]
 
 
 def test_bounds_that_share_a_cell_only_on_a_coarse_mesh():
@@ -194,7 +194,7 @@ def test_infinite_bounds(square):
         state_bounds=(nowhere, lambda x: 273 + conditional(x[0] < 0.5, 1, np.inf)),
         control_bounds=(Constant(-np.inf), lambda x: conditional(x[0] < 0.5, Constant(np.inf), 2)),
     )
-    finite = [np.abs(values_of(bound)) < HUGE for bound in (*data.state_bounds, *data.control_bounds)]
+    finite = [np.isfinite(values_of(bound)) for bound in (*data.state_bounds, *data.control_bounds)]
     assert totals(square.comm, *finite) == [45, 45, 0, 36]
     with pytest.raises(fdal.InputError, match="(?s)source: holds inf.*state_bounds.upper: is -inf"):
         sampled(square, source=Constant(np.inf), state_bounds=(None, Constant(-np.inf)))

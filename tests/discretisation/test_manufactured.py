@@ -16,6 +16,7 @@ from firedrake import (
     SpatialCoordinate,
     TestFunction,
     assemble,
+    derivative,
     solve,
 )
 from ufl import as_matrix, as_vector, conditional, cos, div, dot, exp, grad, max_value, min_value, pi, sin
@@ -289,7 +290,7 @@ def test_the_adjoint_passes_a_taylor_test_without_symmetry():
         return assemble((y - data.target) ** 2 / 2 * lumped)
 
     cost = tracking(0)
-    solve(forms.adjoint_equation(data, y, u, p, mu) == 0, p, solver_parameters=exact)
+    solve(derivative(forms.lagrangian(data, y, u, p), y) == 0, p, solver_parameters=exact)
     slope, steps = assemble(p * direction * lumped), [1e-2, 1e-3, 1e-4]
     remainders = [abs(tracking(step) - cost - step * slope) for step in steps]
     assert np.polyfit(np.log(steps), np.log(remainders), 1)[0] == pytest.approx(2, abs=0.02)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate, TestFunction, assemble
+from firedrake import Constant, Function, FunctionSpace, SpatialCoordinate, TestFunction, assemble, derivative
 from ufl import as_matrix, as_vector, conditional, cos, div, exp, grad, sin
 
 import fdal
@@ -16,7 +16,7 @@ from fdal.model.options import Options
 from fdal.results.answer import Answer, Residuals
 from fdal.runtime.parallel import maxima, totals
 from fdal.solvers.events import Listener
-from fdal.solvers.linear.selection import LinearSolvers
+from fdal.solvers.linear.selection import Linear, LinearSolvers
 from fdal.solvers.newton.subproblem import Point, Subproblem
 
 pytestmark = pytest.mark.mpi
@@ -81,7 +81,8 @@ def test_residuals_equal_the_forms(data):
     point, mesh, free = some_point(data), data.level.mesh, ~data.fixed
     y, u, p, mu = (data.level.function(values) for values in (point.y, point.u, point.p, point.mu_bar))
     state = assemble(forms.state_equation(data, y, u, TestFunction(data.level.space))).dat.data_ro
-    adjoint = assemble(forms.adjoint_equation(data, y, u, p, mu)).dat.data_ro
+    lagrangian = forms.lagrangian(data, y, u, p) + mu * y * data.constrained.lumped
+    adjoint = -assemble(derivative(lagrangian, y)).dat.data_ro
     of_the_check = Residuals.of(data, point.system, Answer(y, u, p, mu, point.u))
     for solver, check, assembled in zip(
         (point.state_residual, point.adjoint_residual), of_the_check, (state, adjoint), strict=True
@@ -92,10 +93,11 @@ def test_residuals_equal_the_forms(data):
     assert_close(point.u, np.clip(unconstrained - np.clip(unconstrained, -0.1, 0.1), -2, 3), mesh)
 
 
-@pytest.mark.parametrize("linear_solver", ["direct", "multigrid", "fieldsplit"])
+@pytest.mark.parametrize("linear_solver", Linear)
 def test_the_newton_matrix_is_the_derivative(data, linear_solver):
     point = some_point(data)
-    solver = LinearSolvers(point.system, Options(linear_solver=linear_solver), [], Listener())
+    solver = LinearSolvers(point.system, Options(), [], Listener())
+    solver.use([linear_solver], recycling=False)
     solver.prepare(point.blocks(), 3.0)
     dy, dp = solver.solve(-point.state_residual, -point.adjoint_residual, 1e-11)
     remainders = []

@@ -74,6 +74,6 @@ def test_a_dirichlet_controls_bound_is_not_called_the_states():
     assert state.startswith("the state's lower bound 2 at ") and control == "the control's upper bound 2.1 on 'top'"
 
 
-def test_the_closing_lines_show_how_each_place_fares():
+def test_the_final_report_show_how_each_place_fares():
     rows = {row[0]: row for row in map(str.split, final_report(failure(ablation()).summary)) if len(row) == 7}
     assert float(rows["tumour"][2]) < 55 and float(rows["needle"][4]) > 70

@@ -123,7 +123,7 @@ def test_a_problem_with_curvature_everywhere_needs_no_solve(monkeypatch):
 
 def test_the_solver_goes_on_from_an_answer_that_the_check_rejects(monkeypatch, capsys):
     """Its own stopping test is made 10⁷ times too loose."""
-    for name in ("interior._ACCURACY", "measures._COST_SHARE", "subproblem._SETTLED"):
+    for name in ("interior._ACCURACY", "stopping._COMPLEMENTARITY_SHARE", "stopping._RESIDUAL_SHARE"):
         monkeypatch.setattr(f"fdal.solvers.newton.{name}", 1e6)
     data, _, least = KNOWN["a budget"]
     result = fdal.solve(square(**data))

@@ -24,7 +24,7 @@ def report(state, nonlinearity, spoil=lambda solve: solve, **data):
     system = discretise(Data(problem, base_level(problem.mesh)))
     zero, linear = np.zeros(len(system.mass)), LinearSolvers(system, Options(), [], Listener())
     spoilt = SimpleNamespace(state_solver=lambda reaction: spoil(linear.state_solver(reaction)))
-    found = stability(Point(Subproblem(system, zero, 1), zero + state, zero), spoilt, zero > 0)
+    found = stability(Point(Subproblem(system, zero, 1), zero + state, zero), spoilt)
     linear.destroy()
     return found
 

@@ -54,7 +54,7 @@ def test_one_corrupted_node_fails_the_report(field, change, failure):
 
 
 def test_a_run_whose_report_fails_is_not_converged(monkeypatch):
-    monkeypatch.setattr("fdal.solvers.newton.subproblem.Point.sharpened_multiplier", lambda point: 1.01 * point.mu_bar)
+    monkeypatch.setattr("fdal.solvers.newton.subproblem.Point.corrected_multiplier", lambda point: 1.01 * point.mu_bar)
     with pytest.raises(fdal.ConvergenceError, match="fails its optimality check: adjoint_residual"):
         fdal.solve(fdal.example(1))
 

@@ -1,8 +1,8 @@
 """Whether multigrid should coarsen by the meshes or by aggregation.
 
-The meshes cost nothing and suit cells of a fair shape. With stretched cells, a diffusion that is stronger along one
-axis or one that jumps inside coarse cells, they miss errors that the smoother leaves. A trial on K alone tells,
-whatever the cause.
+The coarser meshes cost nothing, and suit well-shaped cells. With stretched cells, an anisotropic diffusion or one that
+jumps inside coarse cells, they miss errors that the smoother leaves. A few V-cycles on K alone show that, whatever the
+cause.
 """
 
 from collections.abc import Sequence
@@ -14,9 +14,9 @@ from petsctools import OptionsManager
 from fdal.discretisation.system import System
 from fdal.runtime import sparse
 from fdal.runtime.parallel import totals
-from fdal.solvers.linear.coupled import cycle_parameters, set_up_cycle
+from fdal.solvers.linear.coupled import cycle_parameters
 from fdal.solvers.linear.flow import is_fast
-from fdal.solvers.linear.grids import Cycle, Grid, build_grids, restrict
+from fdal.solvers.linear.grids import Cycle, Grid, build_grids, shifted_solver
 
 LARGEST_TRIAL = 40000  # Nodes. A larger mesh goes by what the one below found.
 _PREFIX = "trial_"
@@ -46,32 +46,18 @@ def choose_cycle(system: System, transfers: Sequence[PETSc.Mat], known: Cycle | 
 
 
 def contraction(system: System, grids: Sequence[Grid], cycle: Cycle) -> float:
-    """The share of the error, in the energy norm, that a V-cycle on K comes to leave."""
+    """The convergence factor of a V-cycle on K in the energy norm, by power iteration."""
     if len(grids) == 1:
         return 0
-    shifts = [_SHIFT * system.stiffness_diagonal / system.nodes]
-    for grid in grids[1:]:
-        shifts.append(restrict(grid.prolongation, shifts[-1]))
-    matrices = [grid.stiffness.copy() for grid in grids]
-    for matrix, shift in zip(matrices, shifts, strict=True):
-        matrix.setDiagonal(sparse.as_vec(shift, system.comm), PETSc.InsertMode.ADD_VALUES)
-    pc = PETSc.PC().create(system.comm)
-    pc.setOptionsPrefix(_PREFIX)
-    pc.setOperators(matrices[0])
-    set_up_cycle(pc, matrices, [grid.prolongation for grid in grids[1:]])
-    petsc = OptionsManager(cycle_parameters(system.comm, cycle), _PREFIX)
-    petsc.set_from_options(pc)
-
+    solver = shifted_solver(
+        grids, OptionsManager({"ksp_type": "preonly", **cycle_parameters(system.comm, cycle)}, _PREFIX)
+    )
+    solver.shift(_SHIFT * system.stiffness_diagonal / system.nodes)
     error, rate = np.random.default_rng(system.comm.rank).standard_normal(len(system.mass)), 1.0
-    correction = np.empty(len(error))
-    with petsc.inserted_options():
-        for _ in range(_TRIAL_CYCLES):
-            residual = sparse.multiply(matrices[0], error)
-            if not (rate := np.sqrt(abs(totals(system.comm, error @ residual)[0]))):
-                break
-            with sparse.placed(matrices[0], correction, residual) as (unknown, right_side):
-                pc.apply(right_side, unknown)
-            error = (error - correction) / rate
-    for held in (pc, *matrices):
-        held.destroy()
+    for _ in range(_TRIAL_CYCLES):
+        residual = sparse.multiply(solver.matrix, error)
+        if not (rate := np.sqrt(abs(totals(system.comm, error @ residual)[0]))):
+            break
+        error = (error - solver.solve(residual)) / rate
+    solver.destroy()
     return rate

@@ -4,24 +4,23 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from firedrake.petsc import PETSc
-
 from fdal.discretisation.system import System
 from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Comm
+from fdal.runtime.shifted import restrict, set_up_cycle
 from fdal.solvers.linear.base import LinearSolver
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
-from fdal.solvers.linear.grids import Cycle, Grid, restrict, shallow
+from fdal.solvers.linear.grids import Cycle, Grid, shallow
 from fdal.solvers.linear.matrices import CoupledMatrix, Couplings, GalerkinMatrix, NodalMatrix
 from fdal.solvers.linear.patches import PATCH_SIZES, PatchSmoother
 
 # PETSc options override these.
-_RESTART = 8  # A short one saves a tenth of the memory, and few solves need more.
-_FOCUS_SHARE = 0.05  # Of a rank's nodes: the relaxations that each grid may spend around a few active nodes.
-_FREE_FOCUS = 15000  # So many cost no more than a Newton step's overhead.
-_MOST_FAST_ITERATIONS = 24  # Beyond this the sturdy V-cycle is faster.
+_RESTART = 8  # Of GMRES. A short restart saves a tenth of the memory, and few solves need more.
+_LOCAL_SHARE = 0.05  # Of a rank's nodes: the extra relaxations that each grid may spend around a few active nodes.
+_FREE_RELAXATIONS = 15000  # So many cost no more than a Newton step's overhead.
+_MOST_FAST_ITERATIONS = 24  # Beyond this the robust V-cycle is faster.
 _MOST_REFINEMENTS = 20  # Of a factorisation's solution.
 FACTORISE = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}  # With room to pivot.
 _OWN_LU = {"pc_type": "lu"}
@@ -34,8 +33,8 @@ class Direct(LinearSolver):
     name = "direct"
     exact = True
 
-    def __init__(self, system: System, options: Options, sturdy: bool) -> None:
-        super().__init__(system, options, {"ksp_max_it": _MOST_REFINEMENTS, **FACTORISE}, sturdy)
+    def __init__(self, system: System, options: Options, recycling: bool) -> None:
+        super().__init__(system, options, {"ksp_max_it": _MOST_REFINEMENTS, **FACTORISE}, recycling)
         self._coupled = CoupledMatrix(Grid.of(system), "aij")
         self.ksp.setOperators(self._coupled.matrix)
 
@@ -77,16 +76,6 @@ def cycle_parameters(
     return {prefix + name: value for name, value in parameters.items()}
 
 
-def set_up_cycle(pc: PETSc.PC, matrices: Sequence[PETSc.Mat], prolongations: Sequence[PETSc.Mat]) -> None:
-    """Give PCMG its operators and transfers, finest first."""
-    pc.setType("mg")
-    pc.setMGLevels(len(matrices))
-    for level, matrix in enumerate(reversed(matrices)):
-        pc.getMGSmoother(level).setOperators(matrix)
-    for level, prolongation in enumerate(reversed(prolongations), 1):
-        pc.setMGInterpolation(level, prolongation)
-
-
 def _kind_of_matrix(comm: Comm, cycle: Cycle, petsc: Mapping[str, Any]) -> type[NodalMatrix]:
     """The compiled one, unless the options in force ask for another cycle, which may need the matrix's entries."""
 
@@ -97,13 +86,13 @@ def _kind_of_matrix(comm: Comm, cycle: Cycle, petsc: Mapping[str, Any]) -> type[
     return CompiledMatrix if above_the_coarsest(petsc) == above_the_coarsest(plain) else CoupledMatrix
 
 
-class Multigrid(LinearSolver):
+class FastMultigrid(LinearSolver):
     """One V-cycle on the coupled system, with a smoother that solves each node's 2×2 block."""
 
     name = "multigrid"
 
     def __init__(self, system: System, options: Options, grids: Sequence[Grid], cycle: Cycle) -> None:
-        super().__init__(system, options, cycle_parameters(system.comm, cycle), sturdy=False)
+        super().__init__(system, options, cycle_parameters(system.comm, cycle), recycling=False)
         kind = _kind_of_matrix(system.comm, cycle, self.petsc.parameters)
         self._coupled = [*map(kind, grids[:-1]), CoupledMatrix(grids[-1])]
         self.ksp.setType("fgmres")
@@ -118,7 +107,7 @@ class Multigrid(LinearSolver):
         for coupled in self._coupled[1:]:
             blocks = Blocks(*(restrict(coupled.grid.prolongation, block) for block in blocks))
             coupled.update(blocks)
-        work = max(_FOCUS_SHARE * self.system.nodes / self.system.comm.size, _FREE_FOCUS)
+        work = max(_LOCAL_SHARE * self.system.nodes / self.system.comm.size, _FREE_RELAXATIONS)
         for coupled in self._coupled:
             coupled.focus(work)
 
@@ -128,8 +117,8 @@ class Multigrid(LinearSolver):
             held.destroy()
 
 
-class PatchedMultigrid(LinearSolver):
-    """The sturdy V-cycle, for nodal blocks that change by many orders of magnitude from node to node.
+class RobustMultigrid(LinearSolver):
+    """A V-cycle for nodal blocks that change by many orders of magnitude from node to node.
 
     Its coarse grids have the Galerkin products of those blocks, and its smoothers solve exactly on patches.
     """
@@ -139,7 +128,7 @@ class PatchedMultigrid(LinearSolver):
     def __init__(self, system: System, options: Options, grids: Sequence[Grid], cycle: Cycle) -> None:
         grids = shallow(grids, system.dimension)
         coarsest = FACTORISE if system.dimension == 3 and grids[-1].nodes > _MUMPS_PAYS else _OWN_LU
-        super().__init__(system, options, cycle_parameters(system.comm, cycle, coarsest=coarsest), sturdy=True)
+        super().__init__(system, options, cycle_parameters(system.comm, cycle, coarsest=coarsest), recycling=True)
         self._couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
         kind = _kind_of_matrix(system.comm, cycle, self.petsc.parameters) if grids[1:] else CoupledMatrix
         self._finest = kind(grids[0])
@@ -152,9 +141,9 @@ class PatchedMultigrid(LinearSolver):
         self.ksp.setOperators(self._coupled[0].matrix)
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
         self._smoothers: list[PatchSmoother] = []
-        self._cautions = list(PATCH_SIZES[system.dimension])  # The first is in force.
+        self._patch_sizes = list(PATCH_SIZES[system.dimension])  # The first is in force.
         if not system.control.is_explicit and system.dimension == 2:  # Its gains have no limit, and reach further.
-            del self._cautions[0]
+            del self._patch_sizes[0]
         self._limit_iterations()
 
     def configure(self) -> None:
@@ -167,16 +156,16 @@ class PatchedMultigrid(LinearSolver):
             self._update_patches()
 
     def try_harder(self) -> bool:
-        if len(self._cautions) == 1:
+        if len(self._patch_sizes) == 1:
             return False
-        del self._cautions[0]
+        del self._patch_sizes[0]
         self._limit_iterations()
         self._update_patches()
         return True
 
     def _limit_iterations(self) -> None:
         if "ksp_max_it" not in self.petsc.parameters:
-            self.ksp.setTolerances(max_it=self._cautions[0].iterations)
+            self.ksp.setTolerances(max_it=self._patch_sizes[0].iterations)
 
     def update(self, blocks: Blocks) -> None:
         self._finest.update(blocks)
@@ -191,7 +180,7 @@ class PatchedMultigrid(LinearSolver):
 
     def _update_patches(self) -> None:
         for smoother in self._smoothers:
-            smoother.update(self._cautions[0])
+            smoother.update(self._patch_sizes[0])
 
     def destroy(self) -> None:
         super().destroy()

@@ -12,17 +12,17 @@ from collections.abc import Sequence
 
 import numpy as np
 from firedrake.petsc import PETSc
+from petsctools import OptionsManager
 
 from fdal.discretisation.system import System
 from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array
+from fdal.runtime.shifted import Shifted
 from fdal.solvers.linear.base import LinearSolver
 from fdal.solvers.linear.blocks import Blocks
-from fdal.solvers.linear.coupled import cycle_parameters, set_up_cycle
-from fdal.solvers.linear.grids import Cycle, Grid, restrict
-from fdal.solvers.linear.matrices import Shifted
-from fdal.solvers.linear.options import set_from_options
+from fdal.solvers.linear.coupled import cycle_parameters
+from fdal.solvers.linear.grids import Cycle, Grid, shifted_solver
 
 _FACTOR_PREFIX = "fieldsplit_adjoint_factor_"
 _LEAST_HESSIAN = 1e-3  # Of its usual size. H may vanish or be negative, and the preconditioner needs it positive.
@@ -31,41 +31,30 @@ _LEAST_HESSIAN = 1e-3  # Of its usual size. H may vanish or be negative, and the
 class _MatchingSchur:
     """The Python preconditioner that applies (L + √(CH))⁻ᵀ H (L + √(CH))⁻¹."""
 
-    def __init__(self, grids: Sequence[Grid], prefix: str) -> None:
-        self._grids = grids
-        self._factors = [
-            [Shifted(grid.stiffness) for grid in grids],
-            [Shifted(grid.adjoint_stiffness) for grid in grids],
-        ]
-        self.solvers = [PETSc.KSP().create(grids[0].stiffness.comm) for _ in self._factors]
-        for ksp, factor in zip(self.solvers, self._factors, strict=True):
-            ksp.setOptionsPrefix(prefix + _FACTOR_PREFIX)
-            ksp.setOperators(factor[0].matrix)
-            set_up_cycle(ksp.getPC(), [shifted.matrix for shifted in factor], [grid.prolongation for grid in grids[1:]])
+    def __init__(self, grids: Sequence[Grid], petsc: OptionsManager) -> None:
+        self._factors = [shifted_solver(grids, petsc, adjoint, _FACTOR_PREFIX) for adjoint in (False, True)]
 
     def update(self, shift: Array, hessian: Array) -> None:
         self._hessian = hessian
-        for level, grid in enumerate(self._grids):
-            shift = restrict(grid.prolongation, shift) if level else shift
-            for factor in self._factors:
-                factor[level].shift(shift)
+        for factor in self._factors:
+            factor.shift(shift)
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         middle = residual.duplicate()
-        self.solvers[0].solve(residual, middle)
+        self._factors[0].ksp.solve(residual, middle)
         middle.array_w[:] *= self._hessian
-        self.solvers[1].solve(middle, correction)
+        self._factors[1].ksp.solve(middle, correction)
         middle.destroy()
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         viewer.printfASCII("Matching Schur complement; each of its two factors is solved by:\n")
-        self.solvers[0].view(viewer)
+        self._factors[0].ksp.view(viewer)
 
 
 class Fieldsplit(LinearSolver):
     name = "fieldsplit"
 
-    def __init__(self, system: System, options: Options, grids: Sequence[Grid], sturdy: bool) -> None:
+    def __init__(self, system: System, options: Options, grids: Sequence[Grid], recycling: bool) -> None:
         defaults = {
             "ksp_max_it": 1000,
             "ksp_gmres_restart": 200,
@@ -82,8 +71,8 @@ class Fieldsplit(LinearSolver):
             _FACTOR_PREFIX + "ksp_max_it": 30,
             **cycle_parameters(system.comm, Cycle(), _FACTOR_PREFIX),
         }
-        super().__init__(system, options, defaults, sturdy)
-        self._schur = _MatchingSchur(grids, self.petsc.options_prefix)
+        super().__init__(system, options, defaults, recycling)
+        self._schur = _MatchingSchur(grids, self.petsc)
         self._state, self._adjoint = Shifted(system.stiffness), Shifted(system.adjoint_stiffness)
         identity = sparse.identity(len(system.mass), system.comm)
         self._hessian, self._definite_hessian, self._control = (identity.copy() for _ in range(3))
@@ -102,8 +91,6 @@ class Fieldsplit(LinearSolver):
 
     def configure(self) -> None:
         super().configure()
-        for ksp in self._schur.solvers:
-            set_from_options(ksp)
         self.ksp.setUp()
         pc = self.ksp.getPC()
         if pc.getType() == "fieldsplit" and (schur := pc.getFieldSplitSubKSP()[1].getPC()).getType() == "python":

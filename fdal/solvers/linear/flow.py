@@ -1,4 +1,4 @@
-"""What multigrid must know of a flow, read from the skew part of K."""
+"""Multigrid for advection: upwind coarse grids, and the direction of the flow, both from the skew part of K."""
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -8,7 +8,7 @@ from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, totals
 
 _FAST = 0.4  # The flow's part of a row of K, over its diagonal entry, at a cell Péclet number of about 1.
-_MANY = 0.05  # Of the nodes.
+_MANY = 0.05  # The share of the nodes that must have such a flow for the smoother to change.
 _GROWTH = 2  # A value that grows by less in one step along the flow has settled.
 
 
@@ -35,7 +35,7 @@ def upstream_shares(matrix: PETSc.Mat, transpose: PETSc.Mat) -> PETSc.Mat:
 
 
 def is_fast(matrix: PETSc.Mat, transpose: PETSc.Mat) -> bool:
-    """Whether the flow outweighs diffusion in the cells of a fair part of the mesh."""
+    """Whether the flow outweighs diffusion at more than a few nodes."""
     if transpose is matrix:
         return False
     shares = upstream_shares(matrix, transpose)

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
+from petsctools import OptionsManager
 
 from fdal.discretisation.system import System
 from fdal.meshes.capacity import SMALL_NODES
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, Comm, anywhere
+from fdal.runtime.shifted import ShiftedSolver
 from fdal.solvers.linear.aggregation import aggregation_prolongation
 from fdal.solvers.linear.flow import upwind
 
@@ -19,11 +21,11 @@ _COARSEST_NODES = {2: 2000, 3: 1500}
 _FINEST_OVER_COARSEST = {2: 12, 3: 40}
 _LEAST_COARSENING = 1.5  # Of the nodes from grid to grid.
 # A method that failed on fewer nodes often succeeds on the next mesh, which resolves the problem better.
-TELLING_NODES = 20000
+REPRESENTATIVE_NODES = 20000
 
 
 class Cycle(NamedTuple):
-    """The V-cycle that suits a mesh. With a `fast_flow`, incomplete factors take the place of the sweeps."""
+    """The V-cycle that suits a mesh: its coarsening and its Gauss–Seidel sweeps. With a `fast_flow`, ILU smooths."""
 
     algebraic: bool = False
     sweeps: int = 1
@@ -52,16 +54,16 @@ class Grid:
         return int(self.stiffness.getSize()[0])
 
 
-def restrict(prolongation: PETSc.Mat, weights: Array) -> Array:
-    """A diagonal matrix on the next coarser grid: Pᵀ diag(weights) P, with its rows summed.
-
-    The sum keeps the coarse matrices as sparse as K, and spares each Newton step the Galerkin products.
-    """
-    return sparse.multiply(prolongation, weights, transpose=True)
+def shifted_solver(
+    grids: Sequence[Grid], petsc: OptionsManager, adjoint: bool = False, prefix: str = ""
+) -> ShiftedSolver:
+    """For K, or Kᵀ, plus a diagonal."""
+    matrices = [grid.adjoint_stiffness if adjoint else grid.stiffness for grid in grids]
+    return ShiftedSolver(matrices, [grid.prolongation for grid in grids[1:]], petsc, prefix)
 
 
 def shallow(grids: Sequence[Grid], dimension: int) -> Sequence[Grid]:
-    """The grids down to the largest whose factors cost little beside one rank's work on the finest.
+    """The grids down to the first whose factorisation costs little beside one rank's work on the finest.
 
     The coarsest grid must resolve the space between an active state bound and a distant control. The larger it is, the
     fewer modes the Krylov method has to find.

@@ -12,7 +12,7 @@ from fdal.runtime.parallel import Array
 
 _MOST_DIRECTIONS = 80
 _STAGNATION = 0.9  # After a step that leaves this share of the residual, the residual would give no new direction.
-_CANCELLED = 1e-3  # A vector of which only this share is left shows round-off, and is orthogonalised again.
+_CANCELLED = 1e-3  # If orthogonalising leaves less than this share of a vector, it is done a second time.
 
 
 class RecyclingGCR:

@@ -13,23 +13,13 @@ from fdal.runtime.parallel import Array
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.grids import Grid
 
-_STANDSTILL = 1e100  # A diagonal entry so large that a sweep leaves its node alone.
+_FROZEN = 1e100  # A diagonal entry so large that a Gauss–Seidel sweep leaves its node unchanged.
 
 
 def _block_matrix(pattern: csr_array, values: Array, comm: PETSc.Comm) -> PETSc.Mat:
     """A matrix with a 2×2 block, one row of `values`, for each entry of `pattern`."""
     csr = pattern.indptr.astype(PETSc.IntType, copy=False), pattern.indices.astype(PETSc.IntType, copy=False), values
     return PETSc.Mat().createBAIJ(((2 * pattern.shape[0], None),) * 2, 2, csr=csr, comm=comm)
-
-
-class Shifted:
-    """A copy of a matrix to which a changing diagonal is added."""
-
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        self.matrix, self._diagonal = matrix.copy(), sparse.diagonal(matrix)
-
-    def shift(self, values: Array) -> None:
-        self.matrix.setDiagonal(sparse.as_vec(self._diagonal + values, self.matrix.comm))
 
 
 class NodalMatrix(ABC):
@@ -51,7 +41,7 @@ class NodalMatrix(ABC):
     def without(self, nodes: Array) -> PETSc.Mat:
         """The matrix for sweeps that leave the marked nodes alone."""
         self._twin = self._twin or type(self)(self.grid)
-        self._twin.update(self.blocks._replace(reaction=self.blocks.reaction + _STANDSTILL * nodes))
+        self._twin.update(self.blocks._replace(reaction=self.blocks.reaction + _FROZEN * nodes))
         return self._twin.matrix
 
     def rows(self, nodes: Array) -> PETSc.Mat:
@@ -152,7 +142,7 @@ class GalerkinMatrix:
         """The matrix for sweeps that leave the marked nodes alone. PETSc's own duplicate could not sweep."""
         self._twin = self._twin or _block_matrix(self._pattern, self._values, self.grid.comm)
         self.matrix.copy(self._twin, PETSc.Mat.Structure.SAME)
-        added = sparse.as_vec(np.repeat(_STANDSTILL * nodes, 2), self.grid.comm)
+        added = sparse.as_vec(np.repeat(_FROZEN * nodes, 2), self.grid.comm)
         self._twin.setDiagonal(added, PETSc.InsertMode.ADD_VALUES)
         return self._twin
 

@@ -21,18 +21,18 @@ from fdal.solvers.linear.matrices import GalerkinMatrix, NodalMatrix
 
 _MOST_RINGS = 30
 _MINIMUM_DEGREE = 0  # MUMPS would take twice as long to find another ordering as to factorise.
-_THICKNESS = 5  # The factors of a layer in 3D are about those of a 2D mesh with this many times its nodes.
+_THICKNESS = 5  # The LU factors of a layer in 3D are about those of a 2D mesh with this many times its nodes.
 
 
 class PatchSize(NamedTuple):
-    """How large the patches are, and how many iterations a solve may take before they grow."""
+    """What decides the size of the patches, and how many iterations a solve may take before the next size is tried."""
 
     limit: float  # Of the product of the two gains. A node whose own block balances them has exactly 1.
     fading: float  # From a node to its neighbour, a gain falls to this times the node's share in the neighbour's row.
     iterations: int
 
 
-# Patches in 3D are dear and often not needed, so there they start small.
+# Patches in 3D are expensive and often not needed, so there they start small.
 PATCH_SIZES = {
     2: [PatchSize(1.001, 0.5, 40), PatchSize(1.001, 1, 100)],
     3: [PatchSize(1e3, 0.25, 25), PatchSize(1.001, 0.25, 40), PatchSize(1.001, 0.5, 60), PatchSize(1.001, 1, 100)],
@@ -96,7 +96,7 @@ class PatchSmoother:
         self._factors.setType("lu")
         self._factors.setFactorSolverType("mumps")
         self._factors.setFactorSetUpSolverType()
-        # The matrix is quasi-definite, so it needs no pivoting, which would take room that MUMPS cannot foresee.
+        # Pivoting would take memory that MUMPS cannot foresee. The Krylov method makes up for the lost accuracy.
         self._factors.getFactorMatrix().setMumpsCntl(1, 0)
         self._factors.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_DEGREE)
         self._factors.setUp()

@@ -1,48 +1,42 @@
-"""Which linear solver a level gets, and what happens when it fails."""
+"""The linear solvers of one mesh. The strategy lists them, and each takes over when the one before it fails."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdal.discretisation.control import Actuators
 from fdal.discretisation.system import System
 from fdal.meshes.capacity import factors_fit
 from fdal.model.options import Options
-from fdal.runtime.parallel import Array, anywhere, totals
+from fdal.runtime.parallel import Array
 from fdal.solvers.events import Listener
 from fdal.solvers.linear.base import LinearSolveError, LinearSolver
-from fdal.solvers.linear.blocks import Blocks
+from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coarsening import LARGEST_TRIAL, choose_cycle
-from fdal.solvers.linear.coupled import Direct, Multigrid, PatchedMultigrid
+from fdal.solvers.linear.coupled import Direct, FastMultigrid, RobustMultigrid
 from fdal.solvers.linear.fieldsplit import Fieldsplit
-from fdal.solvers.linear.grids import TELLING_NODES, Cycle, Grid
+from fdal.solvers.linear.grids import REPRESENTATIVE_NODES, Cycle, Grid
 from fdal.solvers.linear.reduced import Reduced
 
-_TRACE = 1e-6  # Beside the terms of the lowest mode that is not constant. Newton steps converge at about this rate.
+
+class Linear(Enum):
+    FAST_CYCLE = "the fast V-cycle"
+    ROBUST_CYCLE = "the robust V-cycle"
+    FIELDSPLIT = "the fieldsplit solver"
+    DIRECT = "the direct solver"
 
 
-class Findings(NamedTuple):
+class MultigridChoice(NamedTuple):
     """What one mesh has shown about multigrid, which will hold on a finer one too."""
 
     cycle: Cycle | None = None
-    slow: bool = False  # Whether the fast V-cycle failed.
-
-
-class _Prepared(NamedTuple):
-    blocks: Blocks
-    weight: float
-    balanced: bool
+    fast_failed: bool = False
 
 
 class LinearSolvers:
-    """The solver that the user chose, or else the fastest that suits the mesh.
-
-    Each has a fast and a sturdy form. Multigrid changes to the sturdy one when the fast one fails. If that
-    fails too and the user made no choice, MUMPS is the last resort. `coarser` is what the mesh below found out.
-    """
+    """`transfers` lead from the coarser meshes to this one, and `coarser` is what the mesh below found out."""
 
     def __init__(
         self,
@@ -50,121 +44,58 @@ class LinearSolvers:
         options: Options,
         transfers: Sequence[PETSc.Mat],
         listener: Listener,
-        coarser: Findings = Findings(),  # noqa: B008
+        coarser: MultigridChoice = MultigridChoice(),  # noqa: B008
     ) -> None:
-        self.system, self._options, self._listener = system, options, listener
-        self.name = options.chosen_linear_solver or ("direct" if not transfers and system.is_small else "multigrid")
-        self._transfers, self.findings = transfers, coarser
-        self._sturdy = coarser.slow or not system.control.is_explicit
-        if self.name != "direct":
-            self._choose_cycle(coarser.cycle)
+        self.system, self.transfers, self.choice = system, transfers, coarser
+        self._options, self._listener = options, listener
+        self._inherited = coarser.cycle if system.nodes > LARGEST_TRIAL else None
+        self._queue, self._recycling = [Linear.DIRECT], False
         self._built: LinearSolver | Reduced | None = None
         self._earlier_iterations = 0
 
-    def _choose_cycle(self, coarser: Cycle | None) -> None:
-        self._inherited = coarser if self.system.nodes > LARGEST_TRIAL else None
-        self._grids, self._cycle = self.system.from_stiffness.get(
-            ("cycle", self._inherited, self.system.control.is_explicit),
-            lambda: choose_cycle(self.system, self._transfers, self._inherited),
-        )
-        self.findings = self.findings._replace(cycle=self._cycle if self._transfers else None)
+    def use(self, solvers: Sequence[Linear], recycling: bool) -> None:
+        """From now on, try these in turn. `recycling` suits a method that solves with each matrix several times."""
+        if (solvers[0], recycling) != (self._queue[0], self._recycling):
+            self.destroy()
+        self._queue, self._recycling = list(solvers), recycling
+        if solvers[0] is not Linear.DIRECT:
+            self._choose_cycle()
 
     @property
-    def _solver(self) -> LinearSolver | Reduced:
-        self._built = self._built or self._build()
-        return self._built
-
-    def _build(self) -> LinearSolver | Reduced:
-        system, name = self.system, self.name
-        if isinstance(system.control, Actuators):
-            if name == "direct":
-                return Reduced(system, self._options, [Grid.of(system)], None)
-            return Reduced(system, self._options, self._grids, self._cycle)
-        if name == "multigrid":
-            kind = PatchedMultigrid if self._sturdy else Multigrid
-            return kind(self.system, self._options, self._grids, self._cycle)
-        if name == "fieldsplit":
-            return Fieldsplit(self.system, self._options, self._grids, self._sturdy)
-        return Direct(self.system, self._options, self._sturdy)
-
-    def rest(self) -> None:
-        """Free the fast V-cycle's vectors, which the reports' own would otherwise add to. It is quick to make anew."""
-        if isinstance(self._built, Multigrid):
-            self.destroy()
-
-    def strengthen(self) -> None:
-        """Change to the sturdy form."""
-        if not self._sturdy:
-            self._sturdy = True
-            self.destroy()
+    def name(self) -> str:
+        """Of the solver in use, as the option `linear_solver` has it."""
+        return {Linear.DIRECT: "direct", Linear.FIELDSPLIT: "fieldsplit"}.get(self._queue[0], "multigrid")
 
     @property
     def iterations(self) -> int:
         return self._earlier_iterations + (self._built.iterations if self._built else 0)
 
-    def prepare(self, blocks: Blocks, weight: float, balanced: bool = False) -> None:
+    def prepare(self, blocks: Blocks, weight: float, equilibrate: bool = False) -> None:
         """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight."""
-        blocks = self._regular(blocks)
-        self._prepared = _Prepared(blocks, weight, balanced)
+        self._prepared = blocks, weight, equilibrate
         self._solver.prepare(*self._prepared)
 
+    def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
+        """(δy, δp), or a LinearSolveError."""
+        return self._in_turn(lambda solver: solver.solve(state, adjoint, rtol))
+
+    def solve_step(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> Solution:
+        return self._in_turn(lambda solver: solver.solve_step(state, adjoint, shift, rtol))
+
+    def solve_with_shift(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> tuple[Array, Array, Array]:
+        """(δy, δp, δu), for actuators."""
+        return self._in_turn(lambda solver: solver.solve_with_shift(state, adjoint, shift, rtol))
+
     def state_solver(self, reaction: Array) -> Callable[[Array, float], Array]:
-        """Prepare for K + reaction alone. Returns what solves with it, for a load and a tolerance."""
+        """Prepare for K + reaction alone. Returns a function that solves with it, for a load and a tolerance."""
         zero = np.zeros(len(reaction))
         self.prepare(Blocks(reaction, self.system.control.coupling(0), zero), 1)
         return lambda load, rtol: self.solve(load, zero, rtol)[0]
 
-    def _regular(self, blocks: Blocks) -> Blocks:
-        """The blocks, with a trace of control or curvature on a body where nothing else fixes the level of p or y."""
-        system, scales = self.system, self.system.scales
-        for body in self._loose_bodies:
-            reaction, control, hessian, volume = totals(system.comm, *(np.abs(v[body]) for v in (*blocks, system.mass)))
-            if not reaction:
-                trace = _TRACE * system.mass * body
-                controls = trace * scales.diffusion**2 / max(hessian / volume, scales.cost_unit) * (control == 0)
-                pull = trace * scales.cost_unit * (hessian == 0)
-                blocks = Blocks(blocks.reaction, blocks.control + controls, blocks.hessian + pull)
-        return blocks
-
-    @cached_property
-    def _loose_bodies(self) -> list[Array]:
-        """The floating bodies that lack a control that can move, or lack a cost of the state."""
-        system = self.system
-        holds = system.control.covered, system.state_cost.pull > 0
-        if isinstance(system.control, Actuators) or not anywhere(system.comm, ~(holds[0] & holds[1])):
-            return []
-        return [body for body in system.floating_bodies if not all(totals(system.comm, *(h[body] for h in holds)))]
-
-    def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
-        """(δy, δp), or a LinearSolveError."""
-        return self._persisting(lambda solver: solver.solve(state, adjoint, rtol))
-
-    def solve_step(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> tuple[Array, Array, Array]:
-        """For actuators: (δy, δp) and the step in their settings, or a LinearSolveError."""
-        return self._persisting(lambda solver: solver.solve_step(state, adjoint, shift, rtol))
-
-    def _persisting(self, solve: Callable[[Any], Any]) -> Any:
-        while True:
-            try:
-                return solve(self._solver)
-            except LinearSolveError as error:
-                self._fall_back(error)
-                self._solver.prepare(*self._prepared)
-
-    def _fall_back(self, error: LinearSolveError) -> None:
-        system = self.system
-        if self.name == "multigrid" and not self._sturdy:
-            self.findings = self.findings._replace(slow=system.nodes >= TELLING_NODES)
-            if self._inherited:
-                self._choose_cycle(None)
-            self.strengthen()
-            return
-        may_factorise = self._prepared.balanced and self.name == "multigrid" and not self._options.linear_solver
-        if not may_factorise or not factors_fit(system.comm, system.dimension, system.nodes):
-            raise error
-        self._listener.note(f"{error}; going on with the direct solver on this mesh")
-        self.destroy()
-        self.name = "direct"
+    def release_memory(self) -> None:
+        """Free the fast V-cycle's vectors before the reports make their own. It is quick to build again."""
+        if isinstance(self._built, FastMultigrid):
+            self.destroy()
 
     def destroy(self) -> None:
         """Free the solver. The next system builds a new one."""
@@ -172,3 +103,45 @@ class LinearSolvers:
             self._earlier_iterations = self.iterations
             self._built.destroy()
             self._built = None
+
+    def _choose_cycle(self) -> None:
+        self._grids, self._cycle = self.system.from_stiffness.get(
+            ("cycle", self._inherited, self.system.control.is_explicit),
+            lambda: choose_cycle(self.system, self.transfers, self._inherited),
+        )
+        self.choice = self.choice._replace(cycle=self._cycle if self.transfers else None)
+
+    @property
+    def _solver(self) -> LinearSolver | Reduced:
+        self._built = self._built or self._build(self._queue[0])
+        return self._built
+
+    def _build(self, kind: Linear) -> LinearSolver | Reduced:
+        system, options = self.system, self._options
+        if not system.control.is_nodal:  # The control's block is dense, so y and p are eliminated instead of u.
+            grids, cycle = ([Grid.of(system)], None) if kind is Linear.DIRECT else (self._grids, self._cycle)
+            return Reduced(system, options, grids, cycle)
+        if kind is Linear.DIRECT:
+            return Direct(system, options, self._recycling)
+        if kind is Linear.FIELDSPLIT:
+            return Fieldsplit(system, options, self._grids, self._recycling)
+        multigrid = FastMultigrid if kind is Linear.FAST_CYCLE else RobustMultigrid
+        return multigrid(system, options, self._grids, self._cycle)
+
+    def _in_turn(self, solve: Callable[[Any], Any]) -> Any:
+        while True:
+            try:
+                return solve(self._solver)
+            except LinearSolveError as error:
+                self._take_the_next(error)
+                self._solver.prepare(*self._prepared)
+
+    def _take_the_next(self, error: LinearSolveError) -> None:
+        system, (failed, *rest) = self.system, self._queue
+        if not rest or (rest[0] is Linear.DIRECT and not factors_fit(system.comm, system.dimension, system.nodes)):
+            raise error
+        self._listener.note(f"{error}; going on with {rest[0].value} on this mesh")
+        if failed is Linear.FAST_CYCLE:
+            self.choice = self.choice._replace(fast_failed=system.nodes >= REPRESENTATIVE_NODES)
+            self._inherited = None
+        self.use(rest, self._recycling)

@@ -1,4 +1,4 @@
-"""PETSc's reduced-space VI Newton method on (y, p, u), in place of the hand-built full steps.
+"""PETSc's reduced-space VI Newton method on (y, p, u), which takes the steps of Algorithm 2.
 
 The unknowns of a node are y, p and u, or with an L¹ cost the two signed parts of u. PETSc decides which controls are
 at their bounds; each of its linear systems then goes to fdal's solvers with the other controls eliminated.
@@ -11,10 +11,10 @@ from firedrake.petsc import PETSc
 from scipy.sparse import coo_array
 
 from fdal.runtime import sparse
-from fdal.solvers.linear.base import LinearSolveError
-from fdal.solvers.linear.options import options_in_force, petsc_options
-from fdal.solvers.newton.semismooth import Newton, Progress
-from fdal.solvers.newton.subproblem import Point, Stopped
+from fdal.runtime.petsc_options import options_in_force, petsc_options
+from fdal.solvers.newton.method import Stopped
+from fdal.solvers.newton.semismooth import SemismoothNewton
+from fdal.solvers.newton.subproblem import Point
 
 _FORCING = 1e-6  # Tight, because u here follows p only through the linear solve.
 _DEFAULTS = {
@@ -26,33 +26,39 @@ _DEFAULTS = {
 }
 
 
-class SnesVI(Newton):
-    def full_steps(self, point: Point) -> tuple[Point, str | None]:
-        if self.error_over_tolerance(point) <= 1:
-            return point, None
-        return _Run(self, point).solve()
+class SnesVI(SemismoothNewton):
+    name = "snes-vi"
+
+    def newton_steps(self, point: Point) -> Point:
+        if self.step_control.error_over_tolerance(point, self.test) <= 1:
+            return point
+        return _SnesSolve(self, point).solve()
 
 
-class _Run:
-    """One SNES solve: its callbacks, and the preconditioner that eliminates u."""
+class _SnesSolve:
+    """One SNES solve: its callbacks, and the preconditioner that eliminates u.
 
-    def __init__(self, newton: Newton, start: Point) -> None:
-        self._newton, self._system = newton, newton.system
+    An exception must not cross PETSc's frames, so the callbacks keep it in `_stopped` until the solve has returned.
+    """
+
+    def __init__(self, method: SemismoothNewton, start: Point) -> None:
+        self._method, self._system = method, method.system
         self._point = self._accepted = start  # The last one evaluated, and the last one that SNES stepped to.
-        self._progress = Progress(start, newton.options.paper)
         self._width = 2 + len(self._system.control.branches)
-        self._trouble: Exception | None = None
+        self._stopped: Stopped | None = None
         self._solved = False
 
-    def solve(self) -> tuple[Point, str | None]:
+    def solve(self) -> Point:
         system, start = self._system, self._point
         values = np.column_stack([start.y, start.p, *system.control.minimisers(start.p)[0]])
         lower, upper = np.full_like(values, PETSc.NINFINITY), np.full_like(values, PETSc.INFINITY)
         for column, branch in enumerate(system.control.branches, 2):
-            lower[:, column], upper[:, column] = branch.lower, branch.upper
+            lower[:, column], upper[:, column] = np.clip(
+                np.broadcast_arrays(branch.lower, branch.upper), PETSc.NINFINITY, PETSc.INFINITY
+            )
         unknowns, *bounds = (sparse.as_vec(array, system.comm) for array in (values, lower, upper))
 
-        petsc = petsc_options(_DEFAULTS, self._newton.options)
+        petsc = petsc_options(_DEFAULTS, self._method.options.solver_parameters, self._method.options.options_prefix)
         self._snes = snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(petsc.options_prefix)
         snes.getKSP().setOptionsPrefix(petsc.options_prefix + "vi_")
@@ -71,9 +77,9 @@ class _Run:
         finally:
             snes.destroy()
             jacobian.destroy()
-        if isinstance(self._trouble, Stopped):
-            raise self._trouble
-        return self._accepted, None if self._solved else str(self._trouble or f"SNES stopped with reason {reason}")
+        if not self._solved:
+            raise self._stopped or Stopped("newton_failed", f"SNES stopped with reason {reason}", self._accepted)
+        return self._accepted
 
     def _residual(self, snes: PETSc.SNES, unknowns: PETSc.Vec, residual: PETSc.Vec) -> None:
         system = self._system
@@ -112,33 +118,38 @@ class _Run:
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         """Solve the Jacobian's system on the inactive unknowns. SNES subtracts the result."""
-        system, newton, point = self._system, self._newton, self._accepted
+        system, method, point = self._system, self._method, self._accepted
         kept = self._snes.getVIInactiveSet().indices - self._width * system.stiffness.getOwnershipRange()[0]
         rhs, free = np.zeros((2, len(system.mass), self._width))
         rhs.flat[kept], free.flat[kept] = residual.array_r, 1
         control = system.control
-        mobilities = free[:, 2:] / control.curvature
-        blocks = point.blocks()._replace(control=control.coupling(mobilities.sum(axis=1)))
-        state = rhs[:, 0] + control.forcing((mobilities * rhs[:, 2:]).sum(axis=1)) * system.free
+        inverse_hessians = free[:, 2:] / control.curvature
+        blocks = point.blocks()._replace(control=control.coupling(inverse_hessians.sum(axis=1)))
+        state = rhs[:, 0] + control.forcing((inverse_hessians * rhs[:, 2:]).sum(axis=1)) * system.free
         try:
-            dy, dp = newton.step(point, blocks, state, rhs[:, 1], _FORCING)
-        except (LinearSolveError, Stopped) as error:  # An exception must not cross PETSc's frames.
-            self._trouble = error
+            dy, dp = method.direction(point, blocks, state, rhs[:, 1], _FORCING)
+        except Stopped as stop:
+            self._stopped = stop
             correction.set(0)
             return
-        length = 1 if newton.options.paper else point.advance(-dy, -dp)[1]
+        _, length = method.step_control.step(point, -dy, -dp)
         du = (rhs[:, 2:] - control.transpose(dp)[:, None]) / control.curvature
         correction.array_w[:] = length * np.column_stack([dy, dp, du]).flat[kept]
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: Any) -> int:
         """fdal's own stopping test, on (y, p) with the projected control."""
         reasons = PETSc.SNES.ConvergedReason
-        if self._trouble or not np.isfinite(self._point.error):
+        step_control = self._method.step_control
+        if self._stopped:
             return reasons.DIVERGED_INNER
-        if iteration:
-            self._progress.note(self._accepted, self._point)
-        self._accepted = self._point
-        self._solved = self._newton.error_over_tolerance(self._point) <= 1
-        if self._solved:
-            return reasons.CONVERGED_FNORM_RELATIVE
-        return reasons.DIVERGED_INNER if self._progress.stalled else reasons.ITERATING
+        try:
+            if iteration:
+                step_control.record(self._accepted, self._point)
+            self._accepted = self._point
+            self._solved = step_control.error_over_tolerance(self._point, self._method.test) <= 1
+            if not self._solved:
+                step_control.check_progress(self._point)
+        except Stopped as stop:
+            self._stopped = stop
+            return reasons.DIVERGED_INNER
+        return reasons.CONVERGED_FNORM_RELATIVE if self._solved else reasons.ITERATING

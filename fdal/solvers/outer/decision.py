@@ -1,9 +1,12 @@
-"""Steps 2 to 4 of Algorithm 1, as a pure function of a few reduced numbers."""
+"""What an outer step of Algorithm 1 decides, and how a run of it ends."""
 
+from dataclasses import dataclass
 from enum import Enum, auto
 
-from fdal.model.options import Options
+from fdal.solvers.events import Iterate
 from fdal.solvers.newton.measures import Measures
+from fdal.solvers.newton.stopping import StoppingTest
+from fdal.solvers.newton.subproblem import Point
 
 
 class Decision(Enum):
@@ -12,9 +15,19 @@ class Decision(Enum):
     STOP = auto()
 
 
-def decide(measures: Measures, best: float, options: Options) -> Decision:
-    """`best` is R⁺, the R of the last successful step."""
-    successful = measures.residual(options) <= options.tau * best
-    if measures.suffice(options) and (successful or not options.paper):
+def decide(measures: Measures, best: float, test: StoppingTest, tau: float) -> Decision:
+    """A step is successful if R ≤ τ R⁺, where `best` is R⁺, the R of the last successful step."""
+    successful = test.residual(measures) <= tau * best
+    if test.stops(measures, successful):
         return Decision.STOP
     return Decision.UPDATE_MULTIPLIER if successful else Decision.RAISE_PENALTY
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: str
+    point: Point  # The last solution of a subproblem, or the best attempt at one.
+    iterate: Iterate  # Where a next step would start.
+    method: str
+    reason: str = ""
+    is_good_guess: bool = False  # For a finer mesh.

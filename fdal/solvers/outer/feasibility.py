@@ -3,13 +3,13 @@
 import numpy as np
 
 from fdal.meshes.hierarchy import Level
-from fdal.model.options import Options
 from fdal.runtime.parallel import anywhere, locate_maximum
 from fdal.runtime.text import format_point
+from fdal.solvers.newton.stopping import StoppingTest
 from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.outer.certificate import find_certificate
 
-_STALLED = 0.7  # The share of the violation that a step must leave for a certificate to be worth looking for.
+_STALLED = 0.7  # A step has stalled if it leaves more than this share of the violation.
 _NEARLY_ALL = 0.99  # The share of the violation that a certificate must explain, so that the state shown is the best.
 _MOST = 0.9  # The same under the interior method's barrier, which keeps the control off its bounds.
 _PATIENCE = 4  # Stalled steps after which any certificate will do, for a linear PDE.
@@ -24,24 +24,25 @@ class StallWatch:
     A stall alone proves nothing, since an expensive or distant control hardly moves until ρ is large.
     """
 
-    def __init__(self, level: Level, options: Options) -> None:
-        self._level, self._options = level, options
-        self._violation, self.stalls, self._last = np.inf, 0, ""
+    def __init__(self, level: Level, test: StoppingTest) -> None:
+        self._level, self._test = level, test
+        self._violation, self._stalls, self._last = np.inf, 0, ""
 
-    def note_success(self, point: Point) -> None:
-        self._violation, self.stalls = point.measures.violation, 0
+    def reset(self, point: Point) -> None:
+        """After a successful step."""
+        self._violation, self._stalls = point.measures.violation, 0
 
     def verdict(self, point: Point) -> tuple[str | None, str]:
         """After an unsuccessful step: the status to end with and its reason, or None to go on."""
         system, measures = point.system, point.measures
-        tolerance = measures.tolerance(self._options)
+        tolerance = self._test.tolerance(measures.spread, measures.size)
         stalled = measures.violation > max(_STALLED * self._violation, tolerance)
-        self._violation, self.stalls = measures.violation, self.stalls + 1 if stalled else 0
+        self._violation, self._stalls = measures.violation, self._stalls + 1 if stalled else 0
         if not stalled:
             return None, ""
         self._last = self._describe(point)
-        share = _MOST if measures.provisional else _NEARLY_ALL
-        certificate = find_certificate(point, 0 if system.linear and self.stalls > _PATIENCE else share)
+        share = _MOST if measures.under_barrier else _NEARLY_ALL
+        certificate = find_certificate(point, 0 if system.linear and self._stalls > _PATIENCE else share)
         least = certificate.least if certificate else 0
         if least > tolerance and system.linear:
             proof = f"a checked certificate shows that every one breaks a bound by at least {least:.4g}"
@@ -49,13 +50,13 @@ class StallWatch:
         if least > tolerance:
             caveat = "the PDE is nonlinear, so this verdict is local: no small change of the control does better"
             return "infeasible", f"{_NONE_FOUND}: {self._last}; {caveat}"
-        if self.stalls >= _MOST_STALLS:
-            return "max_iterations", self.explain("max_iterations", f"{self.stalls} larger penalties changed nothing")
+        if self._stalls >= _MOST_STALLS:
+            return "max_iterations", self.explain(f"{self._stalls} larger penalties changed nothing")
         return None, ""
 
-    def explain(self, status: str, reason: str) -> str:
+    def explain(self, reason: str) -> str:
         """The reason for giving up, with what the user needs to know first if the violation had stalled."""
-        if status in ("interrupted", "unbounded") or self.stalls < 2:
+        if self._stalls < 2:
             return reason
         return f"{_NONE_FOUND}, nor a proof that there is none: {self._last} ({reason})"
 

@@ -1,6 +1,6 @@
-"""Naming a PDE that has no solution for any admissible control.
+"""Showing that a PDE has no solution for any admissible control.
 
-Test the state equation with a nodal q ≥ 0. Its left side falls apart into one function of y for each node,
+Test the state equation with a nodal q ≥ 0. Its left side is a sum of one function of y for each node,
 
     Σ (Kᵀq)ᵢ yᵢ + qᵢ Dᵢ(yᵢ) = q · (forcing + load),
 
@@ -10,7 +10,7 @@ q = 1 makes this the balance of sources and sinks. Elsewhere the lowest mode of 
 
 import numpy as np
 
-from fdal.discretisation.scalar import ScalarSolver
+from fdal.discretisation.pinned import PinnedSolver
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Level
 from fdal.runtime import sparse
@@ -18,10 +18,10 @@ from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima, total
 from fdal.runtime.text import format_point
 
 _NO_SOLUTION = "the PDE has no solution for any admissible control"
-_ROUND_OFF = 1e-10  # Of a balance, beside its terms.
+_BALANCED = 1e-10  # A sum of sources and sinks counts as 0 below this share of its terms.
 _SIZES = np.r_[np.logspace(-12, 12, 121), 1e20, 1e40]
 _STATES = np.r_[-_SIZES[::-1], 0, _SIZES]  # Where d is sampled, in order.
-_NARROWINGS = 40  # Of the interval around each node's best sample, by a third each.
+_TERNARY_STEPS = 40  # Of the search for each node's maximum around its best sample.
 _INVERSE_ITERATIONS = 8  # Any positive q gives a proof, and the lowest mode only the sharpest.
 _MODE_ACCURACY = 1e-8
 
@@ -29,7 +29,7 @@ _MODE_ACCURACY = 1e-8
 def without_solution(level: Level, system: System, after_failure: bool) -> str | None:
     """Why the PDE has no solution, if that can be shown.
 
-    A nonlinear d is only sampled. That is evidence enough `after_failure` of the solver, but not instead of trying.
+    A nonlinear d is only sampled, which is no proof. So it is tested only `after_failure` of the solver.
     """
     if not system.linear and not after_failure:
         return None
@@ -38,7 +38,7 @@ def without_solution(level: Level, system: System, after_failure: bool) -> str |
         return None
     for body in system.floating_bodies:
         carried = sparse.multiply(system.adjoint_stiffness, body.astype(float))  # What a flow takes in or out.
-        carried[np.abs(carried) <= _ROUND_OFF * system.stiffness_diagonal] = 0
+        carried[np.abs(carried) <= _BALANCED * system.stiffness_diagonal] = 0
         if imbalance := _imbalance(system, body.astype(float), carried, after_failure):
             net, least = imbalance
             place = ""
@@ -60,7 +60,7 @@ def without_solution(level: Level, system: System, after_failure: bool) -> str |
 
 @np.errstate(all="ignore")
 def _imbalance(system: System, q: Array, slopes: Array, in_the_limit: bool) -> tuple[int, float] | None:
-    """The sign of what the sources have over the sinks for any y and u, and its least size. `slopes` is Kᵀq.
+    """If sources − sinks has one sign for every y and u: that sign, and its least size. `slopes` is Kᵀq.
 
     With `in_the_limit`, a balance that is reached only as y goes to infinity does not count as one.
     """
@@ -70,9 +70,9 @@ def _imbalance(system: System, q: Array, slopes: Array, in_the_limit: bool) -> t
         supply = sign * q * (system.load + np.where(q > 0, forcing, 0))
         most, at_infinity = _largest(system, sign * q, sign * slopes)
         excess, size = totals(system.comm, supply - most, np.abs(q * system.load) + np.abs(supply) + np.abs(most))
-        if excess > _ROUND_OFF * size:
+        if excess > _BALANCED * size:
             return sign, excess
-        if in_the_limit and np.isfinite(size) and excess >= -_ROUND_OFF * size and at_infinity:
+        if in_the_limit and np.isfinite(size) and excess >= -_BALANCED * size and at_infinity:
             return sign, 0
     return None
 
@@ -94,22 +94,22 @@ def _largest(system: System, q: Array, slopes: Array) -> tuple[Array, bool]:
     ends = [value(np.full(count, state)) for state in _STATES[[0, -1]]]
     levels_off = (np.maximum(*ends) == most) & (ends[0] != ends[1])
     low, high = _STATES[np.maximum(best - 1, 0)], _STATES[np.minimum(best + 1, len(_STATES) - 1)]
-    for _ in range(_NARROWINGS):
+    for _ in range(_TERNARY_STEPS):
         left, right = (2 * low + high) / 3, (low + 2 * high) / 3
         on_left, on_right = value(left), value(right)
         most = np.maximum(most, np.maximum(on_left, on_right))
         low, high = np.where(on_left < on_right, left, low), np.where(on_left < on_right, high, right)
     # What still grows at the last sample has no limit.
     inner = [value(np.full(count, state)) for state in _STATES[[1, -2]]]
-    growing = np.any([end > near + _ROUND_OFF * np.abs(near) for end, near in zip(ends, inner, strict=True)], axis=0)
+    growing = np.any([end > near + _BALANCED * np.abs(near) for end, near in zip(ends, inner, strict=True)], axis=0)
     return np.where(growing & (most > 0), np.inf, most), anywhere(system.comm, levels_off)
 
 
 def _lowest_mode(system: System) -> Array:
     zero = np.zeros(len(system.mass))
     mode = zero + 1
-    with ScalarSolver(system, zero, ~system.free) as solver:
+    with PinnedSolver(system, zero, ~system.free) as solver:
         for _ in range(_INVERSE_ITERATIONS):
-            mode = np.maximum(solver.solve(system.mass * mode, zero, _MODE_ACCURACY), 0)
+            mode = np.maximum(solver.refined(system.mass * mode, _MODE_ACCURACY), 0)
             mode /= maxima(system.comm, mode)[0] or 1
     return mode

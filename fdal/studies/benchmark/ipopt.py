@@ -10,7 +10,6 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from fdal.data.coefficients import Data
-from fdal.data.sampling import HUGE
 from fdal.discretisation.assembly import discretise
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Hierarchy
@@ -40,7 +39,7 @@ def transcribe(system: System) -> tuple[dict[str, Any], dict[str, Any], dict[str
     """
     control, nodes = system.control, system.nodes
     free, moving = np.flatnonzero(system.free), np.flatnonzero(control.movable)
-    resting = np.where(control.movable, 0, sum(control.minimisers(np.zeros(nodes))[0]))  # u where it cannot move.
+    resting = np.where(control.movable, 0, control.nearest_zero)  # u where it cannot move.
     scale = float(system.mass.mean()) * system.scales.cost_unit
 
     def at_moving(values: Any) -> Array:
@@ -86,8 +85,7 @@ def transcribe(system: System) -> tuple[dict[str, Any], dict[str, Any], dict[str
     for name, state, side in zip(["lbx", "ubx"], system.state_bounds, ["lower", "upper"], strict=True):
         state = state + np.zeros(nodes)
         state[system.fixed] = system.fixed_values
-        both = np.concatenate([state, *(at_moving(getattr(branch, side)) for branch in control.branches)])
-        bounds[name] = np.where(np.abs(both) < HUGE, both, np.copysign(np.inf, both))
+        bounds[name] = np.concatenate([state, *(at_moving(getattr(branch, side)) for branch in control.branches)])
     return {"x": unknowns, "f": cost / scale, "g": equation}, derivatives, bounds, scale
 
 

@@ -24,7 +24,7 @@ def test_a_response_that_a_failed_solve_has_cleared_is_solved_for_again():
     def response(reaction, **parameters):
         solver = Reduced(system, Options(solver_parameters=parameters), [Grid.of(system)], None)
         solver.prepare(Blocks(reaction * system.mass, np.ones(1), zero), 1, False)
-        return solver.solve_step(zero, zero, np.ones(1), 1e-8)[0]
+        return solver.solve_with_shift(zero, zero, np.ones(1), 1e-8)[0]
 
     assert response(2) == pytest.approx(0.5)  # −Δy + 2y = 1.
     with pytest.raises(LinearSolveError):

@@ -8,7 +8,6 @@ from typing import Any
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager, flatten_parameters
 
-from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
 
@@ -16,9 +15,9 @@ from fdal.runtime.errors import InputError
 _REFUSALS = {56, 62, 63, 73, 83, 86, 92}
 
 
-def petsc_options(defaults: Mapping[str, Any], options: Options) -> OptionsManager:
-    """The defaults, overridden by `solver_parameters`, overridden by PETSc's options database."""
-    return OptionsManager({**defaults, **flatten_parameters(options.solver_parameters)}, options.options_prefix)
+def petsc_options(defaults: Mapping[str, Any], overrides: Mapping[str, Any], prefix: str) -> OptionsManager:
+    """PETSc's options database overrides both."""
+    return OptionsManager({**defaults, **flatten_parameters(overrides)}, prefix)
 
 
 @contextmanager

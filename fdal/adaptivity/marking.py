@@ -12,7 +12,7 @@ from fdal.runtime.parallel import Array, anywhere, maxima, totals
 _MOST_HALVINGS = 2  # Of a cell's edges from one mesh to the next. Multigrid and the start would suffer from more.
 _SMALLEST = 2.0**-20  # Of the mesh's extent: a cell this small is left alone, since checkpoints tell nodes by place.
 _SMALLEST_HELD = 2.0**-16  # So is one this small at a state bound, or ρ would magnify round-off too much.
-_ROUND_OFF = 1e-9  # So is one this small beside its coordinates.
+_SMALLEST_BY_COORDINATES = 1e-9  # So is one this small beside its coordinates.
 _RANGE = 60  # In cuts, below the largest indicator. Any that is smaller counts as 0.
 _SEARCH_STEPS = 20
 _TRIALS = 6
@@ -68,7 +68,7 @@ def may_be_cut(level: Level, held: Array) -> Array:
     """For each cell. At the `held` nodes y is at a bound."""
     points, nodes = level.mesh.coordinates.dat.data_ro_with_halos, cells_of(level.space).nodes
     shares = np.ptp(unit_points(points, level.points, level.comm)[nodes], axis=1)
-    resolved = np.ptp(points[nodes], axis=1) > _ROUND_OFF * np.abs(points[nodes[:, 0]])
+    resolved = np.ptp(points[nodes], axis=1) > _SMALLEST_BY_COORDINATES * np.abs(points[nodes[:, 0]])
     smallest = np.where(level.with_halos(held)[nodes].any(axis=1), _SMALLEST_HELD, _SMALLEST)
     return (shares.max(axis=1) > smallest) & resolved.any(axis=1)
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from fdal.data.cutting import ON_THE_ZERO, Pieces, cut
 from fdal.data.parts import Part, Probe, centre, sizes
-from fdal.data.pointwise import NotPointwise, Pointwise
+from fdal.data.pointwise import EXPRESSION_ROUND_OFF, NotPointwise, Pointwise
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import SLANT, Simplices
 from fdal.runtime.parallel import Array, chunks, locate_maximum, maxima
@@ -23,7 +23,6 @@ _SINGULAR = 0.01  # A limit that still moves by this share of its distance from 
 _BISECTIONS = 12
 _JUMP = 0.01  # A change that outlasts the bisections is a jump if it is this share of the range in the simplex.
 _FAR_BELOW = 0.2  # A material conducts far less than another if it has less than this share of its conductivity.
-_ROUND_OFF = 1e-12
 CUT_AT_ONCE = 256  # Simplices, each of which may come apart into thousands of pieces.
 
 
@@ -154,7 +153,7 @@ class Jumps:
         corners = simplices.nodes.shape[1]
         near, far = (self._probe(simplices, inset(corners, share)) for share in (INSET, 2 * INSET))
         middle = self._probe(simplices, centre(corners))
-        exists = np.abs(near - far) <= _SINGULAR * np.abs(near - middle) + np.sqrt(_ROUND_OFF) * np.abs(near)
+        exists = np.abs(near - far) <= _SINGULAR * np.abs(near - middle) + np.sqrt(EXPRESSION_ROUND_OFF) * np.abs(near)
         return np.where(exists, near + (near - far), middle)
 
     def _integrate(self, rows: Array, level_sets: list[tuple[Probe, Array]]) -> None:
@@ -183,7 +182,7 @@ class Jumps:
         steps = _lasting_change(partial(self._probe, self.simplices[rows[starts]]), points, centre(corners))
         top = np.maximum(most, self._given[rows].max(axis=1))
         bottom = np.minimum(least, self._given[rows].min(axis=1))
-        noise = _JUMP * (top - bottom) + _ROUND_OFF * np.maximum(np.abs(top), np.abs(bottom))
+        noise = _JUMP * (top - bottom) + EXPRESSION_ROUND_OFF * np.maximum(np.abs(top), np.abs(bottom))
         return np.bincount(starts, ~(steps <= noise[starts]), len(rows)) > 0
 
 

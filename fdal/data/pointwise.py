@@ -18,6 +18,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fdal.runtime.parallel import Array, chunks
 
+EXPRESSION_ROUND_OFF = 1e-12  # The relative error of a value of a user's expression.
+
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Product: np.multiply,
     classes.Division: np.divide,

@@ -7,13 +7,13 @@ from scipy.sparse.csgraph import connected_components
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, Comm, anywhere
 
-_ROUND_OFF = 1e-12  # Of the sum of a row of K, beside its diagonal entry.
+_ZERO_ROW_SUM = 1e-12  # A row of K sums to 0 if the sum is below this share of its diagonal entry.
 
 
 def floating_bodies(stiffness: PETSc.Mat, comm: Comm) -> list[Array]:
     """A mask of this rank's nodes for each connected part on which K annihilates a constant."""
     diagonal = sparse.diagonal(stiffness)
-    held = np.abs(sparse.multiply(stiffness, np.ones(len(diagonal)))) > _ROUND_OFF * diagonal
+    held = np.abs(sparse.multiply(stiffness, np.ones(len(diagonal)))) > _ZERO_ROW_SUM * diagonal
     start, end = stiffness.getOwnershipRange()
     rows = sparse.own_rows(stiffness)
     count, parts = connected_components(rows[:, start:end], directed=False)

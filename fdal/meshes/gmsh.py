@@ -20,7 +20,7 @@ from fdal.runtime.errors import InputError, Mistakes
 from fdal.runtime.parallel import Array, on_root
 from fdal.runtime.text import format_point, read_bytes
 
-_ROUND_OFF = 1e-12
+_DEGENERATE = 1e-12  # A cell is flat if its volume is below this share of the product of its edges.
 # A quadrilateral's two triangles, for each of its diagonals.
 _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
 # Of two diagonals of one length, the one that lies more nearly this way counts as longer, whatever the numbering.
@@ -95,7 +95,7 @@ def _simplices(elements: Array, points: Array) -> Array:
     halves = elements[:, _HALVES]
     corners = points[halves]
     areas = np.linalg.det(corners[..., 1:, :] - corners[..., :1, :])
-    inside = areas.prod(axis=2) > _ROUND_OFF * np.abs(areas).max(axis=2) ** 2  # Both halves turn the same way.
+    inside = areas.prod(axis=2) > _DEGENERATE * np.abs(areas).max(axis=2) ** 2  # Both halves turn the same way.
     if len(twisted := elements[~inside.any(axis=1)]):
         place = format_point(points[twisted[0]].mean(axis=0).tolist())
         raise InputError(f"has a twisted or flat quadrilateral at {place}; mesh it without Recombine")
@@ -143,7 +143,7 @@ def _check_cells(points: Array, corners: Array) -> None:
 
     dimension = points.shape[1]
     edges = points[corners[:, 1:]] - points[corners[:, :1]]
-    flat = np.abs(np.linalg.det(edges)) <= _ROUND_OFF * np.linalg.norm(edges, axis=2).prod(axis=1)
+    flat = np.abs(np.linalg.det(edges)) <= _DEGENERATE * np.linalg.norm(edges, axis=2).prod(axis=1)
     if flat.any():
         size = "area" if dimension == 2 else "volume"
         raise InputError(f"has a cell of zero {size} at {near(corners[flat][0])}; mesh it again")

@@ -26,7 +26,7 @@ _FEWEST_CELLS_TO_BALANCE = 32  # On each rank.
 _FEW_RANKS = 16  # So many share any level, by a graph partitioner. On more, that would take longer than the solve.
 _CELLS_PER_COARSE_RANK = 1000  # Beyond those, a coarse level leaves ranks idle rather than give each less.
 _MOST_OUTSIDE = 0.25  # Of a coarse cell's height: how far a fine node may lie outside it, as on a curved boundary.
-_ROUND_OFF = 1e-9  # Beside the size of a cell or of the mesh.
+_SAME_PLACE = 1e-9  # Points coincide if they are within this share of the size of a cell, or of the mesh.
 _MOVED = "the mesh was moved after fdal.disk made it, so refinement keeps its rim a polygon"
 _SAME_POINT = 1e-12  # Of the coordinates' size.
 _CHECKED = 10000  # Vertices, spread over each rank's.
@@ -148,7 +148,7 @@ def _interpolation(coarse: FunctionSpace, fine: FunctionSpace) -> PETSc.Mat | No
     weights = np.column_stack([1 - along.sum(axis=1), along])
     if anywhere(fine.comm, ~(weights >= -_MOST_OUTSIDE)):
         return None
-    weights[np.abs(weights) < _ROUND_OFF] = 0
+    weights[np.abs(weights) < _SAME_PLACE] = 0
     columns = coarse.dof_dset.lgmap.indices[parents]
     starts = np.arange(0, weights.size + 1, weights.shape[1])
     rows = csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(weights), coarse.dim()))
@@ -204,7 +204,7 @@ def geometry_to_refine(coarse: Level) -> Geometry:
     rim = coarse.points[coarse.on_boundary]
     top, bottom = maxima(coarse.comm, rim[:, 0], -rim[:, 0])
     with np.errstate(all="ignore"):
-        stayed = np.abs(geometry.snap(rim) - rim) <= _ROUND_OFF * (top + bottom) + 4 * np.spacing(np.abs(rim))
+        stayed = np.abs(geometry.snap(rim) - rim) <= _SAME_PLACE * (top + bottom) + 4 * np.spacing(np.abs(rim))
     if anywhere(coarse.comm, ~stayed):
         return replace(geometry, snap=None, notes=announced(coarse.comm, [_MOVED]))
     return geometry

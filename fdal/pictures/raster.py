@@ -6,7 +6,7 @@ from fdal.storage.vtk import Array
 
 _BATCH = 2**20  # Pairs of a triangle and a pixel that are tried at once.
 _LONGEST = 4  # A domain whose sides differ by more than this factor is stretched to it.
-_ROUND_OFF = 1e-9  # Of an area in pixels, and of a barycentric coordinate.
+_HIT_TOLERANCE = 1e-9  # Of an area in pixels, and of a barycentric coordinate.
 
 
 class Raster:
@@ -44,8 +44,8 @@ class Raster:
             one, other = arms[:, [1, 2, 0]], arms[:, [2, 0, 1]]
             areas = one[..., 0] * other[..., 1] - one[..., 1] * other[..., 0]
             total = areas.sum(axis=1, keepdims=True)
-            weights = areas / np.where(np.abs(total) > _ROUND_OFF, total, np.nan)
-            hit = (weights >= -_ROUND_OFF).all(axis=1)
+            weights = areas / np.where(np.abs(total) > _HIT_TOLERANCE, total, np.nan)
+            hit = (weights >= -_HIT_TOLERANCE).all(axis=1)
             pixels = centres[hit, 1] * self.shape[1] + centres[hit, 0]
             self._corners[pixels], self._weights[pixels] = triangles[owners[hit]], weights[hit]
 

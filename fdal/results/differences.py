@@ -17,7 +17,7 @@ import numpy as np
 from fdal.runtime.parallel import Array, Comm, totals
 
 _LEAST, _AIM, _MOST = 1e-9, 1e-5, 1e-2  # The change that a step should make, as a share of the problem's size.
-_ROUND_OFF = 1e-11  # A change below this share of the terms says nothing of their slopes.
+_LEAST_CHANGE = 1e-11  # A change below this share of the terms says nothing of their slopes.
 _OTHER_STEP = 0.618  # Of the first. Equal steps would round alike, and would not show the curvature of an odd function.
 _LINEAR = 1e-4  # Slopes of the terms that differ by this share end the search.
 _NEARLY_LINEAR = 1e-2  # The same, if no step does better.
@@ -142,7 +142,7 @@ class _Search:
         return _Trial(
             step,
             change=moved / (1 + size),
-            is_round_off=moved <= _ROUND_OFF * size,
+            is_round_off=moved <= _LEAST_CHANGE * size,
             mismatch=difference / (both or 1),
             gross=gross,
             slopes=(s1, s2),
@@ -167,7 +167,7 @@ def _verdict(trials: list[_Trial]) -> float | Finding:
         return min(linear, key=lambda trial: (max(trial.mismatch, _LINEAR), -trial.step)).slope
     # A step that the sum does not feel, though in proportion to the next it would be well above round-off.
     for smaller, larger in pairwise(trials):
-        if not smaller.gross and larger.gross and larger.change * smaller.step / larger.step > _ROUND_OFF:
+        if not smaller.gross and larger.gross and larger.change * smaller.step / larger.step > _LEAST_CHANGE:
             return Finding.LEVEL
     # The slopes of the terms vanish with the step, as those of θ² do at 0.
     for smaller, larger in pairwise(_telling(trials)[:2]):

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from fdal.data.pointwise import EXPRESSION_ROUND_OFF
 from fdal.runtime.parallel import Array, maxima
 from fdal.solvers.newton.subproblem import Point
 
 _NEAR = 10  # Tolerances on y. A kink that is this near may be where the exact answer lies.
 _SMOOTH = 1.5  # Over so short a step a smooth function changes by less than this many times what its slope predicts.
-_ROUND_OFF = 1e-12
 _SUDDEN = 0.1  # Of the largest d_yy. A change of d_yy by this much over so short a step is a jump.
 
 
@@ -21,7 +21,9 @@ def at_kinks(point: Point, tol: float) -> Array:
             with np.errstate(all="ignore"):
                 for order in (0, 1):
                     predicted = _SMOOTH * step * np.maximum(np.abs(here[order + 1]), np.abs(there[order + 1]))
-                    kinks |= ~(np.abs(there[order] - here[order]) <= predicted + _ROUND_OFF * np.abs(here[order]))
+                    kinks |= ~(
+                        np.abs(there[order] - here[order]) <= predicted + EXPRESSION_ROUND_OFF * np.abs(here[order])
+                    )
                 (largest,) = maxima(system.comm, np.abs([here[2], there[2]]) / system.mass)
                 sudden = np.abs(there[2] - here[2]) > _SUDDEN * largest * system.mass
                 kinks |= sudden & (system.state_cost.curvature(point.y)[0] < there[2] * point.p)

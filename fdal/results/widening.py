@@ -16,7 +16,7 @@ from fdal.data.coefficients import Data
 from fdal.data.conditions import level_sets
 from fdal.data.jumps import CUT_AT_ONCE, INSET, LevelSet, inset, pieces_of, simplices_around
 from fdal.data.parts import Part, Probe
-from fdal.data.pointwise import NotPointwise
+from fdal.data.pointwise import EXPRESSION_ROUND_OFF, NotPointwise
 from fdal.data.sampling import values_of
 from fdal.meshes.hierarchy import Level
 from fdal.model.problem import INFINITE
@@ -25,7 +25,6 @@ from fdal.runtime.text import format_point
 
 _MATTERS = 0.01  # The share of J from which a run warns.
 _NOISE = 10 * INSET  # Of the range of y, and of e: what the inset of the points adds to e − e*, with a margin.
-_ROUND_OFF = 1e-12
 _INSETS = (0, INSET, 0.1, 1)  # From a piece's corners to its centre. A corner may lie beyond a curved jump.
 
 
@@ -65,7 +64,7 @@ def _slack(data: Data, side: int, sign: int, state: Function, binding: Array) ->
     given = -_least(level, [(nodes, -excess.max(axis=1, keepdims=True)) for nodes, _, excess in samples])
     held = np.where(beside, sign * (y - values_of(data.state_bounds[side])), 0)
     top, bottom = maxima(level.comm, y, -y)
-    noise = _NOISE * (top + bottom + np.abs(held)) + _ROUND_OFF * np.abs(y)
+    noise = _NOISE * (top + bottom + np.abs(held)) + EXPRESSION_ROUND_OFF * np.abs(y)
     # The range of y stands in where the points miss a small place.
     slack = np.where(beside & (held - given > noise), np.minimum(held - given, top + bottom), 0)
 

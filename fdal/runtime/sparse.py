@@ -11,7 +11,7 @@ from fdal.runtime.native import call, petsc
 from fdal.runtime.parallel import Array, Comm, anywhere
 
 _VECTORS = "fdal vectors"
-_ROUND_OFF = 1e-14  # Of a sum of a few dozen products.
+_NEGLIGIBLE_ENTRY = 1e-14  # Of the largest in its row: the round-off of a sum of a few dozen products.
 
 
 def as_vec(values: Array, comm: Comm) -> PETSc.Vec:
@@ -117,7 +117,7 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     size = np.abs(rows.data)
     if size.size:
         largest = np.maximum.reduceat(size, rows.indptr[:-1][lengths > 0])
-        rows.data[size <= _ROUND_OFF * np.repeat(largest, lengths[lengths > 0])] = 0
+        rows.data[size <= _NEGLIGIBLE_ENTRY * np.repeat(largest, lengths[lengths > 0])] = 0
     rows.eliminate_zeros()
     return from_rows(rows, matrix.getLocalSize()[1], matrix.comm.tompi4py())
 

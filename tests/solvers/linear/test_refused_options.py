@@ -11,7 +11,7 @@ import fdal
 pytestmark = pytest.mark.mpi
 
 FIELD = {"alpha": 1e-3}
-INTERIOR = {"alpha": 0, "control_bounds": (-5, 5)}  # The interior method takes the sturdy solvers.
+INTERIOR = {"alpha": 0, "control_bounds": (-5, 5)}  # The interior method takes the robust V-cycle.
 ACTUATOR = {"alpha": 1e-3, "actuators": [fdal.Actuator("heater", profile=lambda x: x[0])]}
 # PETSc refuses these inside a V-cycle.
 OMEGA = {"mg_levels_pc_sor_omega": 0.9}, "No support for non-trivial relaxation factor"

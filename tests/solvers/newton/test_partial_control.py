@@ -89,7 +89,7 @@ def test_the_other_options(options):
 
 
 def test_a_sparse_control_in_two_strips():
-    """The interior method's two signed parts, against full steps on one mesh."""
+    """The interior method's two signed parts, against the paper's method."""
     problem = replace(case("two-strips"), sparsity=1e-3, alpha=1e-3)
     result = solve(problem, refine=1)
     assert result.optimality["active_nodes"]["control_zero"] and result.multiplier_mass > 0
@@ -147,7 +147,7 @@ def test_a_second_solve_reuses_the_search_space():
 
 
 def test_a_limit_that_binds_on_the_finest_mesh_only():
-    """Full steps are tried there, and can pass a state far beyond the limit for a subproblem's solution."""
+    """Semismooth Newton is tried there, and can pass a state far beyond the limit for a subproblem's solution."""
     board = fdal.read_problem(CHECKOUT / "tests/cases/board.toml", parameters={"fr4": 0.47000000000000003})
     result = solve(board, refine=1)
     assert [step["mass"] for step in result.history if step["level"] == 0][-1] == 0 < result.multiplier_mass

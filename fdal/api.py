@@ -145,7 +145,7 @@ def run(
     hierarchy: Hierarchy | None = None,
     cache: DiscretisationCache | None = None,
 ) -> Result:
-    """`solve`, on a stopwatch that may have been running, and on meshes and a discretisation that may have been made."""
+    """`solve`, with a stopwatch that may be running, and with meshes and a discretisation that may exist already."""
     options, comm = Options.from_mapping({**problem.defaults, **given_options}), problem.mesh.comm
     check_values({} if job.max_time is None else {"max_time": job.max_time}).report()
     job = replace(job, checkpoint=job.checkpoint or job.resume)

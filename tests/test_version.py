@@ -13,6 +13,7 @@ from fdal.problem_files.keys import KEYS
 # Add a line for each version, and change none that has been released.
 DIGESTS = {
     "0.2.0": "eb0162b3ac1f",
+    "0.3.0": "ca0801c325c2",
 }
 
 

@@ -21,9 +21,8 @@ def at_kinks(point: Point, tol: float) -> Array:
             with np.errstate(all="ignore"):
                 for order in (0, 1):
                     predicted = _SMOOTH * step * np.maximum(np.abs(here[order + 1]), np.abs(there[order + 1]))
-                    kinks |= ~(
-                        np.abs(there[order] - here[order]) <= predicted + EXPRESSION_ROUND_OFF * np.abs(here[order])
-                    )
+                    round_off = EXPRESSION_ROUND_OFF * np.abs(here[order])
+                    kinks |= ~(np.abs(there[order] - here[order]) <= predicted + round_off)
                 (largest,) = maxima(system.comm, np.abs([here[2], there[2]]) / system.mass)
                 sudden = np.abs(there[2] - here[2]) > _SUDDEN * largest * system.mass
                 kinks |= sudden & (system.state_cost.curvature(point.y)[0] < there[2] * point.p)

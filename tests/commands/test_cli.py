@@ -91,9 +91,9 @@ def test_an_exception_on_one_rank_ends_all(shell):
     script = """
 import sys
 from mpi4py import MPI
-import fdal.cli, fdal.solvers.outer.decision
+import fdal.cli, fdal.solvers.newton.stopping
 if MPI.COMM_WORLD.rank == 1:
-    fdal.solvers.outer.decision.Measures.suffice = lambda *_: 1 / 0
+    fdal.solvers.newton.stopping.StoppingTest.is_met = lambda *_: 1 / 0
 sys.exit(fdal.cli.main(["solve", "--example", "1"]))
 """
     done = shell.run(*shell.python(2), "-c", script, timeout=120)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 from conftest import CHECKOUT
 from pytest import approx
+from ufl import exp
 
 import fdal
 from fdal import api
@@ -112,6 +113,15 @@ def test_the_newton_decrement_of_a_quadratic_is_its_excess(name, share, monkeypa
     problem = square(**data | {"price": data.get("price", 0) + data.get("sparsity", 0), "sparsity": 0})
     objective, report = report_on(problem, held_at(problem, share * best), monkeypatch)
     assert report["gap_method"] == DECREMENT and report["gap"] == approx(objective - least, rel=1e-3)
+
+
+def test_flows_that_do_not_balance_are_no_answer(monkeypatch):
+    """With y = 40 and no feed, the sink y exp(−y) leaves a residual of 2·10⁻¹⁶, and nothing balances it."""
+    idle = square(weight=0, price=1, state_bounds=(2, None), actuators=[fdal.Actuator("feed", lower=0, upper=0)])
+    at_40 = replace(idle, nonlinearity=lambda x, y: y - 40)
+    _, report = report_on(replace(idle, nonlinearity=lambda x, y: y * exp(-y)), at_40, monkeypatch)
+    assert "state_residual" not in report["failures"]
+    assert "imbalance" in report["failures"] and report["imbalance"] == approx(1, abs=0.01)
 
 
 def test_a_problem_with_curvature_everywhere_needs_no_solve(monkeypatch):

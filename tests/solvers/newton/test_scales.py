@@ -5,7 +5,6 @@ from dataclasses import replace
 import pytest
 from conftest import CHECKOUT
 from pytest import approx
-from ufl import exp
 
 import fdal
 
@@ -174,12 +173,6 @@ def test_a_control_that_is_off_is_at_its_bound(changes, count):
 def test_a_sink_that_fades_has_no_least_feed():
     result = failure(case("no-minimum"))
     assert "J may have no least value" in result.message and result.second_order is None
-
-
-def test_flows_that_do_not_balance_are_no_answer():
-    """With y = 40 and no feed, the residual is below 10⁻¹⁵ of the data's size."""
-    result = failure(case("no-minimum", nonlinearity=lambda x, y: 30 * y * exp(-y)))
-    assert result.status == "newton_failed" and "imbalance is 1" in result.message
 
 
 def test_an_offset_of_y_costs_no_digits_in_a_thin_part():

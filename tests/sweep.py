@@ -29,9 +29,11 @@ RIGHT, NO_PEER, OTHER_MINIMUM = "right", "Ipopt failed", "another local minimum"
 WRONG_J, WRONG_GAP, WRONG_VERDICT, FAILED = "WRONG J", "GAP TOO SMALL", "WRONG VERDICT", "FAILED"
 
 
-def draw_part(seed, refine, feasible=True):
+def draw_part(seed, refine, feasible=True, wider=True):
+    """Unless `wider` is off, an odd seed has further terms."""
+
     def drawn(**options):
-        return random_parts.draw_part(seed, feasible, refine, wider=seed % 2 == 1, **options)
+        return random_parts.draw_part(seed, feasible, refine, wider=wider and seed % 2 == 1, **options)
 
     def least_cost():
         unit, zero, length, _ = next(units for name, units in random_parts.PART_UNITS.items() if f", {name}," in text)

@@ -8,14 +8,14 @@ from fdal.meshes.hierarchy import Level
 from fdal.model.problem import Problem
 from fdal.runtime.memo import Memo
 from fdal.solvers.events import Iterate
-from fdal.solvers.linear.selection import MultigridChoice
+from fdal.solvers.linear.grids import Cycle
 
 
 class DiscretisationCache:
     """Makes each level's data and System. With `keep`, a later solve makes again only what has changed."""
 
     def __init__(self, keep: bool = False) -> None:
-        self.multigrid = MultigridChoice()  # Of the last level that was solved.
+        self.cycle: Cycle | None = None  # Of the last level that was solved.
         self.iterate: Iterate | None = None  # Where that level ended.
         self.response: Response | None = None  # That level's, for the scales of a solve that starts there.
         self._keep = keep
@@ -32,9 +32,9 @@ class DiscretisationCache:
             self._data[level.number] = data
         return data
 
-    def remember(self, multigrid: MultigridChoice, iterate: Iterate, response: Response | None) -> None:
+    def remember(self, cycle: Cycle | None, iterate: Iterate, response: Response | None) -> None:
         if self._keep:
-            self.multigrid, self.iterate, self.response = multigrid, iterate, response
+            self.cycle, self.iterate, self.response = cycle, iterate, response
 
     def system(self, data: Data) -> System:
         memo = Memo(self._matrices.get(data.level.number))

@@ -16,7 +16,7 @@ from fdal.runtime.timing import Stopwatch
 from fdal.solvers.cache import DiscretisationCache
 from fdal.solvers.events import Iterate, Listener
 from fdal.solvers.linear.grids import Transfers
-from fdal.solvers.linear.selection import LinearSolvers, MultigridChoice
+from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.outer.attempts import Attempts
 from fdal.solvers.outer.decision import Outcome
 from fdal.solvers.outer.starts import from_coarser_mesh
@@ -70,7 +70,7 @@ def sequence(
     """
     first = restart.level if restart else 0 if options.preset.warm_starts else finest
     transfers, remaining = Transfers(), iter(levels)
-    multigrid = cache.multigrid if restart else MultigridChoice()
+    cycle = cache.cycle if restart else None
     known_response = cache.response if restart and first else None
     guess, coarser, response = None, Coarser(), None
 
@@ -112,7 +112,7 @@ def sequence(
                     guess, coarser.status in (None, "converged"), level.prolongation, system, options
                 )
         with stopwatch.phase("solve"):
-            linear = LinearSolvers(system, options, transfers.matrices, listener, multigrid)
+            linear = LinearSolvers(system, options, transfers.matrices, listener, cycle)
             checked = partial(check, data, linear) if number >= finest else None
             outcome = solve_mesh(Attempts(level, system, options, linear, listener, checked), guess, coarser)
             linear.release_memory()
@@ -121,8 +121,8 @@ def sequence(
             listener.note(f"this mesh ended with {outcome.status}, but it is only a starting guess")
         guess = outcome.iterate if outcome.is_good_guess else None
         coarser = Coarser(outcome.status, level.nodes, bool(outcome.iterate.barrier and outcome.iterate.warm))
-        multigrid = linear.choice
-        cache.remember(multigrid, outcome.iterate, response)
+        cycle = linear.cycle
+        cache.remember(cycle, outcome.iterate, response)
         try:
             yield Stage(data, linear, outcome, last)
         finally:

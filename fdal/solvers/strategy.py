@@ -1,4 +1,7 @@
-"""Which method, start and linear solver each mesh gets, and what follows each failure."""
+"""Which method, start and linear solver each mesh gets, and what follows each failure.
+
+tests/solvers/test_strategy.py has a problem for each rule.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -7,7 +10,6 @@ from typing import NamedTuple
 from fdal.discretisation.system import System
 from fdal.runtime.parallel import anywhere
 from fdal.solvers.events import Iterate
-from fdal.solvers.linear.grids import REPRESENTATIVE_NODES
 from fdal.solvers.linear.selection import Linear
 from fdal.solvers.newton.interior import InteriorMethod
 from fdal.solvers.newton.method import Method
@@ -21,6 +23,8 @@ from fdal.solvers.outer.solvability import without_solution
 from fdal.solvers.outer.starts import cold_start
 
 METHODS: dict[str, type[Method]] = {method.name: method for method in (SemismoothNewton, SnesVI, InteriorMethod)}
+# A method that failed on fewer nodes often succeeds on the next mesh, which resolves the problem better.
+_REPRESENTATIVE_NODES = 20000
 
 
 class Coarser(NamedTuple):
@@ -34,10 +38,7 @@ class Coarser(NamedTuple):
 def first_method(mesh: Attempts, start: Iterate, coarser: Coarser) -> tuple[type[Method], str]:
     system = mesh.system
     if not system.control.is_explicit:
-        return (
-            InteriorMethod,
-            "no formula gives u from p: alpha is 0, or there is a budget, an actuator or a Dirichlet control",
-        )
+        return InteriorMethod, "with alpha = 0, a budget, actuators or a Dirichlet control, no formula gives u from p"
     if start.barrier:
         return InteriorMethod, "the start is one for the interior method"
     if mesh.options.newton or not mesh.options.preset.safeguards:
@@ -46,7 +47,7 @@ def first_method(mesh: Attempts, start: Iterate, coarser: Coarser) -> tuple[type
         return InteriorMethod, "a state bound is active, and part of the domain has no control"
     if system.has_partial_control and not (start.warm or system.is_small):
         return InteriorMethod, "a large mesh has no warm start, and part of the domain has no control"
-    if start.warm and coarser.needed_interior and coarser.nodes >= REPRESENTATIVE_NODES:
+    if start.warm and coarser.needed_interior and coarser.nodes >= _REPRESENTATIVE_NODES:
         return InteriorMethod, "the mesh below needed it"
     return SemismoothNewton, "the projection formula gives u from p"
 
@@ -60,7 +61,7 @@ def linear_solvers(mesh: Attempts, method: type[Method]) -> list[Linear]:
         return [Linear.FIELDSPLIT]
     if method is InteriorMethod:
         return [Linear.ROBUST_CYCLE] if chosen else [Linear.ROBUST_CYCLE, Linear.DIRECT]
-    return [Linear.ROBUST_CYCLE] if mesh.linear.choice.fast_failed else [Linear.FAST_CYCLE, Linear.ROBUST_CYCLE]
+    return [Linear.FAST_CYCLE, Linear.ROBUST_CYCLE]
 
 
 def solve_from(

@@ -30,6 +30,7 @@ class LinearSolver(ABC):
     """Solves [K + reaction, control; −hessian, Kᵀ + reaction] (δy, δp) = right-hand side on one level.
 
     With `recycling`, it keeps its Krylov space between solves with one matrix, and can equilibrate the residual's rows.
+    See test_heuristic[recycling].
     """
 
     exact: ClassVar[bool] = False  # Whether a tight tolerance costs no more than a loose one.
@@ -66,7 +67,7 @@ class LinearSolver(ABC):
     def prepare(self, blocks: Blocks, weight: float, equilibrate: bool) -> None:
         """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight.
 
-        With `equilibrate`, the norm also divides each row by its size.
+        With `equilibrate`, the norm also divides each row by its size. See test_heuristic[equilibrated-rows].
         """
         self._weight, blocks = weight, self._regularised(blocks)
         self._blocks = Blocks(blocks.reaction, blocks.control / weight, blocks.hessian * weight)
@@ -107,6 +108,7 @@ class LinearSolver(ABC):
 
         Where a nodal block outweighs K, it would magnify the error of an inexact solve. So each multiplier and each
         control takes its step from the equation that it stands in, and absorbs that row's residual.
+        See test_heuristic[absorbed-residual].
         """
         system, weight, (reaction, control, hessian) = self.system, self._weight, self._blocks
         state = state + system.control.forcing(shift) * system.free

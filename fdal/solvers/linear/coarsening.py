@@ -2,7 +2,7 @@
 
 The coarser meshes cost nothing, and suit well-shaped cells. With stretched cells, an anisotropic diffusion or one that
 jumps inside coarse cells, they miss errors that the smoother leaves. A few V-cycles on K alone show that, whatever the
-cause.
+cause. See test_heuristic[aggregation] and test_heuristic[more-sweeps].
 """
 
 from collections.abc import Sequence

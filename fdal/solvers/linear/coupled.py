@@ -18,7 +18,9 @@ from fdal.solvers.linear.patches import PATCH_SIZES, PatchSmoother
 
 # PETSc options override these.
 _RESTART = 8  # Of GMRES. A short restart saves a tenth of the memory, and few solves need more.
-_LOCAL_SHARE = 0.05  # Of a rank's nodes: the extra relaxations that each grid may spend around a few active nodes.
+# The extra relaxations that each grid may spend around a few active nodes, as a share of a rank's nodes.
+# See test_sweeps_around_a_point_multiplier_save_iterations.
+_LOCAL_SHARE = 0.05
 _FREE_RELAXATIONS = 15000  # So many cost no more than a Newton step's overhead.
 _MOST_FAST_ITERATIONS = 24  # Beyond this the robust V-cycle is faster.
 _MOST_REFINEMENTS = 20  # Of a factorisation's solution.
@@ -58,7 +60,8 @@ def cycle_parameters(
         "mg_levels_pc_sor_its": cycle.sweeps,
         "mg_coarse_ksp_type": "preonly",
     }
-    if cycle.fast_flow:  # A sweep carries a value only as far as the flow follows the nodes' numbers.
+    # A sweep carries a value only as far as the flow follows the nodes' numbers. See test_heuristic[ilu-for-flows].
+    if cycle.fast_flow:
         del parameters["mg_levels_pc_sor_its"]
         parameters |= {
             "mg_levels_pc_type": "bjacobi",
@@ -142,7 +145,8 @@ class RobustMultigrid(LinearSolver):
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
         self._smoothers: list[PatchSmoother] = []
         self._patch_sizes = list(PATCH_SIZES[system.dimension])  # The first is in force.
-        if not system.control.is_explicit and system.dimension == 2:  # Its gains have no limit, and reach further.
+        # Such a control's gains have no limit, and reach further. See test_heuristic[larger-first-patches].
+        if not system.control.is_explicit and system.dimension == 2:
             del self._patch_sizes[0]
         self._limit_iterations()
 

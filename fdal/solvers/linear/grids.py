@@ -20,8 +20,6 @@ from fdal.solvers.linear.flow import upwind
 _COARSEST_NODES = {2: 2000, 3: 1500}
 _FINEST_OVER_COARSEST = {2: 12, 3: 40}
 _LEAST_COARSENING = 1.5  # Of the nodes from grid to grid.
-# A method that failed on fewer nodes often succeeds on the next mesh, which resolves the problem better.
-REPRESENTATIVE_NODES = 20000
 
 
 class Cycle(NamedTuple):

@@ -5,6 +5,8 @@ is. If a node has both, its 2×2 block balances them. If not, a sweep turns an e
 p, which a free control nearby turns into one C/L times as large again in y. The patch is where the product of these
 two gains, each fading with distance, exceeds a limit. It is a thin layer between the two active sets. A
 flow carries the gains without fading, y's downstream and p's upstream, so there it is the stream between the two.
+
+See test_it_is_the_patches_that_keep_multigrid_going and test_heuristic[patches-along-the-flow].
 """
 
 from typing import NamedTuple
@@ -32,7 +34,7 @@ class PatchSize(NamedTuple):
     iterations: int
 
 
-# Patches in 3D are expensive and often not needed, so there they start small.
+# Patches in 3D are expensive and often not needed, so there they start small. See test_a_part_in_metres_and_kelvin.
 PATCH_SIZES = {
     2: [PatchSize(1.001, 0.5, 40), PatchSize(1.001, 1, 100)],
     3: [PatchSize(1e3, 0.25, 25), PatchSize(1.001, 0.25, 40), PatchSize(1.001, 0.5, 60), PatchSize(1.001, 1, 100)],

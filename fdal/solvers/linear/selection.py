@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -17,7 +17,7 @@ from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coarsening import LARGEST_TRIAL, choose_cycle
 from fdal.solvers.linear.coupled import Direct, FastMultigrid, RobustMultigrid
 from fdal.solvers.linear.fieldsplit import Fieldsplit
-from fdal.solvers.linear.grids import REPRESENTATIVE_NODES, Cycle, Grid
+from fdal.solvers.linear.grids import Cycle, Grid
 from fdal.solvers.linear.reduced import Reduced
 
 
@@ -28,15 +28,8 @@ class Linear(Enum):
     DIRECT = "the direct solver"
 
 
-class MultigridChoice(NamedTuple):
-    """What one mesh has shown about multigrid, which will hold on a finer one too."""
-
-    cycle: Cycle | None = None
-    fast_failed: bool = False
-
-
 class LinearSolvers:
-    """`transfers` lead from the coarser meshes to this one, and `coarser` is what the mesh below found out."""
+    """`transfers` lead from the coarser meshes to this one, and `cycle` is the one that suited the mesh below."""
 
     def __init__(
         self,
@@ -44,11 +37,11 @@ class LinearSolvers:
         options: Options,
         transfers: Sequence[PETSc.Mat],
         listener: Listener,
-        coarser: MultigridChoice = MultigridChoice(),  # noqa: B008
+        cycle: Cycle | None = None,
     ) -> None:
-        self.system, self.transfers, self.choice = system, transfers, coarser
+        self.system, self.transfers, self.cycle = system, transfers, cycle
         self._options, self._listener = options, listener
-        self._inherited = coarser.cycle if system.nodes > LARGEST_TRIAL else None
+        self._inherited = cycle if system.nodes > LARGEST_TRIAL else None
         self._queue, self._recycling = [Linear.DIRECT], False
         self._built: LinearSolver | Reduced | None = None
         self._earlier_iterations = 0
@@ -109,7 +102,7 @@ class LinearSolvers:
             ("cycle", self._inherited, self.system.control.is_explicit),
             lambda: choose_cycle(self.system, self.transfers, self._inherited),
         )
-        self.choice = self.choice._replace(cycle=self._cycle if self.transfers else None)
+        self.cycle = self._cycle if self.transfers else None  # For the next mesh.
 
     @property
     def _solver(self) -> LinearSolver | Reduced:
@@ -142,6 +135,5 @@ class LinearSolvers:
             raise error
         self._listener.note(f"{error}; going on with {rest[0].value} on this mesh")
         if failed is Linear.FAST_CYCLE:
-            self.choice = self.choice._replace(fast_failed=system.nodes >= REPRESENTATIVE_NODES)
-            self._inherited = None
+            self._inherited = None  # The robust cycle gets a trial of its own.
         self.use(rest, self._recycling)

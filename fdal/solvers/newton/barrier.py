@@ -20,16 +20,17 @@ from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.bounded import BoundedVariables, Step
 from fdal.solvers.newton.measures import NEAR_MISS
-from fdal.solvers.newton.subproblem import NODAL_ROUND_OFF, Point, Subproblem
+from fdal.solvers.newton.subproblem import Point, Subproblem
 
 # A proximal term adds to the curvature of u in the Newton matrix alone. Its unit is J over the square of u's scale.
-_PROXIMAL = 1e-8  # This much keeps the matrix regular where no bound holds the control.
+_PROXIMAL = 1e-8  # This much keeps the matrix regular where no bound holds the control. See test_heuristic[proximal].
 # A bounded field gets this times √(complementarity/J). Its nodes near a switching curve would otherwise jump from bound
-# to bound, which hardly changes J but keeps the residual from falling.
+# to bound, which hardly changes J but keeps the residual from falling. See test_heuristic[bang-bang].
 _DAMPING = 0.02
 
 _BORDER_FORCING = 1e-2  # The tolerance of the solve for the budget's column, over that of the step.
-_CANCELLATION = 5  # Solve again if the budget's correction cancels most of δu: ‖correction‖ > 5 ‖δu‖.
+# Solve again if the budget's correction cancels most of δu: ‖correction‖ > 5 ‖δu‖. See test_heuristic[budget-passes].
+_CANCELLATION = 5
 _MOST_BORDER_PASSES = 3
 
 
@@ -73,7 +74,8 @@ class Barrier:
     def start(self, point: Point, relative_complementarity: float) -> None:
         """Start on the central path near `point`.
 
-        A complementarity above J marks a cold start, whose point says little about the sizes of y, u and J.
+        A complementarity above J marks a cold start, whose point says little about the sizes of y, u and J. The data's
+        scales then give those. See test_heuristic[cold-sizes].
         """
         control, scales, measures = self._system.control, self._system.scales, point.measures
         is_cold = relative_complementarity > 1
@@ -127,7 +129,7 @@ class Barrier:
             block.concentrate(block.value)
             y, rho, mu = point.y[block.nodes], point.subproblem.rho, point.subproblem.mu[block.nodes]
             gradient = (block.value - mu) / rho + (bound - y)
-            hessian[block.nodes] += block.mass * block.linearise(1 / rho, gradient, NODAL_ROUND_OFF * np.abs(y))
+            hessian[block.nodes] += block.mass * block.linearise(1 / rho, gradient)
         if self._budget:
             (self._budget_inverse_hessian,) = self._budget.linearise(0, np.array([control.unspent(point.u)]))
         self._border: Solution | None = None

@@ -8,8 +8,10 @@ from fdal.discretisation.nodal import Values
 from fdal.runtime.parallel import Array, Comm, anywhere, totals
 
 _CONCENTRATED = 0.5  # The share of a multiplier's barrier that is spread in proportion to it. The rest goes by volume.
-_LARGEST_CORRECTION = 10  # Mehrotra's second-order term, over the product that it corrects.
-_CANCELLED = 1e-2  # A value that is below this share of its bound loses two digits if it is taken from the slack.
+# Mehrotra's second-order term, over the product that it corrects. See test_the_work_hardly_grows_with_the_mesh.
+_LARGEST_CORRECTION = 10
+# A value below this share of its bound loses two digits if it is taken from the slack. See test_heuristic[far-bound].
+_CANCELLED = 1e-2
 _FARTHEST = 1e100  # Distances to bounds are capped at this, so that they can be squared.
 
 
@@ -47,7 +49,7 @@ class BoundedVariables:
         """Raise the barrier where these values are large.
 
         A multiplier is a measure. Under a uniform barrier its few nodes would keep far less slack than all the others,
-        and cut every step short.
+        and cut every step short. See test_the_work_hardly_grows_with_the_mesh.
         """
         (total,) = totals(self._comm, self.mass * np.abs(values))
         if total > 0:
@@ -76,13 +78,9 @@ class BoundedVariables:
         """This rank's share of ∫ slack · dual."""
         return self._integral(self.slack * self.dual)
 
-    def linearise(self, curvature: Values, gradient: Array, round_off: Values = 0) -> Array:
-        """Returns D = 1/(curvature + Σ dual/slack), with which the Newton step is δv = shift − D δslope.
-
-        The step ignores the gradient's residual as far as `round_off` explains it.
-        """
-        residual = gradient - (self._signs * self.dual).sum(axis=0)
-        self._gradient = gradient - np.clip(residual, -round_off, round_off)
+    def linearise(self, curvature: Values, gradient: Array) -> Array:
+        """Returns D = 1/(curvature + Σ dual/slack), with which the Newton step is δv = shift − D δslope."""
+        self._gradient = gradient
         self._inverse_hessian = 1 / (curvature + (self.dual / self.slack).sum(axis=0))
         return self._inverse_hessian
 

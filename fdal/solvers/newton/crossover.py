@@ -38,7 +38,10 @@ def _active_control(barrier: Barrier, tol: float) -> Array:
 
 
 def _matching_adjoint(barrier: Barrier) -> Array:
-    """A p whose projection is u. At each node either u or p gives way, whichever disturbs its equation less."""
+    """A p whose projection is u. At each node either u or p gives way, whichever disturbs its equation less.
+
+    See test_heuristic[matching-adjoint].
+    """
     point, system, p = barrier.point, barrier.point.system, barrier.point.p.copy()
     curvature, gains = system.control.curvature, system.control.transpose(np.ones(len(p)))
     diagonal = system.stiffness_diagonal + np.abs(point.reaction[1])

@@ -16,7 +16,7 @@ from fdal.solvers.newton.barrier import Barrier, Direction
 from fdal.solvers.newton.crossover import crossover
 from fdal.solvers.newton.measures import control_errors
 from fdal.solvers.newton.method import Method, Stopped
-from fdal.solvers.newton.subproblem import NODAL_ROUND_OFF, Point, Subproblem
+from fdal.solvers.newton.subproblem import Point, Subproblem
 from fdal.solvers.newton.unbounded import endless_descent
 
 # The first complementarity over J: from the answer to a nearby problem, and from an arbitrary start.
@@ -24,29 +24,28 @@ WARM_BARRIER = 0.3
 COLD_BARRIER = 100.0
 
 _OUTER_FALL = 0.01  # Of the complementarity and the residuals, in one outer step.
+_SMALLEST_BARRIER = 1e-18  # The least complementarity, over J.
+_NEAR_THE_END = 1e-4  # Below this relative complementarity and residual, the exact Hessian is used and crossover is tried.
+_ACCURACY = 0.05  # Of the answer's residuals, as a share of what the optimality check allows.
+
 _FIRST_RHO = 1e10  # Over the mean multiplier per unit of y. With much more, round-off spoils the coarse grids.
 _PENALTY_MARGIN = 1e3  # ρ keeps the shift (μ̄ − μ)/ρ of the state bounds this many times below the mean slack.
-_LEAD = 0.03
-_NONLINEAR_LEAD = 0.1
-_RESIDUAL_LEAD = 3e-3
-_FASTEST_FALL, _SLOWEST_FALL = 1e-3, 0.2
-_SMALLEST_BARRIER = 1e-18  # Over J.
-_NEAR_THE_END = 1e-4  # The relative complementarity and residual from which negative curvature counts.
-_ACCURACY = 0.05  # Of the answer's residuals, as a share of what the optimality check allows.
+
+# The complementarity must not fall much faster than the infeasibility, or the iterates jam against their bounds.
+_VIOLATION_FLOOR = 0.03  # Its least share of `_cost_of_violation`. See test_heuristic[violation-floor].
+_RESIDUAL_FLOOR = 3e-3  # Its least share of J times the relative residual. See test_heuristic[residual-floor].
+_FASTEST_FALL, _SLOWEST_FALL = 1e-3, 0.2  # The range of the share of it which that second floor keeps in one step.
 
 _PREDICTOR_FORCING = 0.2  # The relative tolerances of the two linear solves of a step.
 _CORRECTOR_FORCING = 0.02
-_TO_BOUNDARY = 0.995
-_BLOCKED = 2 / 3
-_LEAST_CENTRING = 0.2
-_MOST_CENTRING = 10
-_OVERSHOOT = 0.03
-_SHORTENING = 0.8
+_TO_BOUNDARY = 0.995  # The fraction-to-the-boundary rule.
+# After a predictor that is shorter than this, σ is at least `_LEAST_CENTRING`. See test_heuristic[blocked-predictor].
+_BLOCKED, _LEAST_CENTRING = 2 / 3, 0.2
+_OVERSHOOT = 0.03  # The share of the complementarity that may lie on nodes which a step takes through their bounds.
+_SHORTENING = 0.8  # The backtracking factor that finds such a step.
 
-_PATIENCE = 12
-_CYCLE = 3
-_CAREFUL_FORCING, _LEAST_FORCING = 0.01, 1e-6
-_CAREFUL_ACCURACY = 0.5
+_PATIENCE = 12  # Steps without progress before a restart.
+_TIGHTENING, _TIGHTEST = 0.01, 1e-6  # Factors on the linear solves' tolerances: for each restart, and for all together.
 
 
 class InteriorMethod(Method):
@@ -82,7 +81,10 @@ class InteriorMethod(Method):
             raise Stopped("newton_failed", str(error), self._point) from error
 
     def _at_rest(self, start: Iterate) -> Point | None:
-        """The start, if it is optimal with p = μ = 0. Such a problem has no scale for a barrier to go by."""
+        """The start, if it is optimal with p = μ = 0. Such a problem has no scale for a barrier to go by.
+
+        See test_heuristic[at-rest].
+        """
         system, control = self.system, self.system.control
         if anywhere(system.comm, start.p) or anywhere(system.comm, start.mu):
             return None
@@ -92,9 +94,8 @@ class InteriorMethod(Method):
 
     def _start(self, start: Iterate) -> None:
         self._barrier, self._started = Barrier(self.system, self.linear), True
-        self._careful = self._convex = False
         self._forcing = 1.0  # A factor on the tolerances of the linear solves.
-        self._last_outer: tuple[float, float] | None = None  # The violation before it, and its change of μ.
+        self._last_outer: tuple[float, float] | None = None  # The violation before that step, and max |μ̄ − μ| after it.
         self._warm = start.u is not None
         subproblem = Subproblem(self.system, start.mu, start.rho)
         point = Point(subproblem, start.y, start.p, start.u, start.mu, start.budget_multiplier, under_barrier=True)
@@ -108,143 +109,150 @@ class InteriorMethod(Method):
     def _relative_complementarity(self) -> float:
         return max(self._barrier.complementarity / self._barrier.cost_scale(self._point), _SMALLEST_BARRIER)
 
+    @property
+    def _barrier_is_negligible(self) -> bool:
+        return self._relative_complementarity < _OUTER_FALL * self.test.tol
+
     def _enter(self, point: Point, relative_complementarity: float) -> None:
         self._barrier.start(point, relative_complementarity)
-        self._model_error, self._earlier_violation = 0.0, point.measures.violation
-        self._records, self._idle = np.full(2, np.inf), 0
+        self._least_so_far, self._idle = np.full(2, np.inf), 0
 
     def _follow_path(self, mu: Array, rho: float) -> Point:
         """One outer step, with ρ or a larger one. Returns the answer, or else a point under the barrier."""
         barrier = self._barrier
         barrier.evaluate(Subproblem(self.system, mu, self._penalty(rho)), self._point.y, self._point.p)
-        goal, first_violation, residual_share = (
-            _OUTER_FALL * barrier.complementarity,
-            self._point.measures.violation,
-            1.0,
-        )
+        goal, first_violation = _OUTER_FALL * barrier.complementarity, self._point.measures.violation
+        residual_share = 1.0  # Of the first residuals. A step of length t leaves 1 − t of them.
         while not (answer := self._answer()):
-            misfit = self._misfit()
-            least = max(_LEAD * misfit, _SMALLEST_BARRIER * self._point.measures.cost)
-            goal_met = max(barrier.complementarity, 2 * self._model_error) <= max(goal, 2 * least)
-            last_stretch = not misfit and self._relative_complementarity < _OUTER_FALL * self.test.tol
-            if goal_met and residual_share < _OUTER_FALL and not last_stretch:
+            cost_of_violation = self._cost_of_violation()
+            floor = max(_VIOLATION_FLOOR * cost_of_violation, _SMALLEST_BARRIER * self._point.measures.cost)
+            is_solved = barrier.complementarity <= max(goal, 2 * floor) and residual_share < _OUTER_FALL
+            # Near the end, a new μ would move the bounds by more than their slacks. See test_heuristic[keep-last-mu].
+            keeps_mu = not cost_of_violation and self._barrier_is_negligible
+            if is_solved and not keeps_mu:
                 self._last_outer = first_violation, maxima(self.system.comm, np.abs(self._point.mu_bar - mu))[0]
                 return self._point
-            unfinished = max(_NONLINEAR_LEAD * self._model_error, self._floor_for_residuals())
-            residual_share *= 1 - self._step(max(least, min(unfinished, barrier.complementarity)))
-            self._watch()
+            residual_share *= 1 - self._step(max(floor, self._floor_for_residuals()))
+            self._restart_if_stalled()
             if ending := endless_descent(self._point):
                 raise Stopped(*ending, self._point)
         return answer
 
     def _answer(self) -> Point | None:
         """The present point after crossover, if that solves the problem."""
-        test = self.test
+        test, tolerance = self.test, _ACCURACY * self.test.tol
         if self._relative_complementarity > max(_NEAR_THE_END, test.tol):
             return None
         answer = crossover(self._barrier, test)
-        tolerance = (_CAREFUL_ACCURACY if self._careful else _ACCURACY) * test.tol
         accurate = answer.means.relative_to(answer.floored_scales) <= tolerance
-        if accurate and not answer.system.control.is_explicit:
-            accurate = (
-                max(control_errors(self.system, answer.y, answer.u, answer.p, answer.budget_multiplier)) <= tolerance
-            )
+        if accurate and not self.system.control.is_explicit:
+            errors = control_errors(self.system, answer.y, answer.u, answer.p, answer.budget_multiplier)
+            accurate = max(errors) <= tolerance
         return answer if accurate and test.is_met(answer.measures) and test.cost_is_accurate(answer) else None
 
-    def _misfit(self) -> float:
+    def _cost_of_violation(self) -> float:
+        """The change of J, to first order, from putting y on its bounds. It is 0 if y is near enough to them.
+
+        It is the larger of ∫ |μ̄| |μ̄ − μ|/ρ, since the penalty shifts the bounds by (μ̄ − μ)/ρ, and ∫ |μ̄| (y − ψ)₊.
+        """
         point, system, measures = self._point, self.system, self._point.measures
         weights = system.constrained * np.abs(point.mu_bar)
         shifts = np.abs(point.mu_bar - point.subproblem.mu) / point.subproblem.rho
         shifted, violated = totals(system.comm, weights * shifts, weights * np.abs(system.overshoot(point.y)))
-        harmless = self.test.harmless_violation(measures) * measures.multiplier_mass
-        lasting = min(measures.violation, self._earlier_violation) * measures.multiplier_mass
-        violated = lasting if self._careful else min(violated, lasting)
-        return max(shifted * (shifted > harmless), violated * (lasting > harmless))
+        harmless = self.test.harmless_violation(measures)
+        is_shifted, is_violated = shifted > harmless * measures.multiplier_mass, measures.violation > harmless
+        return max(shifted * is_shifted, violated * is_violated)
 
     def _floor_for_residuals(self) -> float:
+        """Without a formula for u, only the barrier keeps the Newton matrix regular, so it must outlast the residuals.
+
+        A negligible barrier does not fall at all until they have. Each fall moves multipliers that are nearly tied, and
+        the inexact solve for that move leaves as large a residual again. See test_heuristic[wait-for-residuals].
+        """
         point, present = self._point, self._barrier.complementarity
-        if point.system.control.is_explicit:
+        if self.system.control.is_explicit:
             return 0
         residual = point.means.relative_to(point.floored_scales) * self._barrier.cost_scale(point)
-        slowest = 1 if self._relative_complementarity < _OUTER_FALL * self.test.tol else _SLOWEST_FALL
-        return min(max(_RESIDUAL_LEAD * residual, _FASTEST_FALL * present), slowest * present)
+        slowest = 1 if self._barrier_is_negligible else _SLOWEST_FALL
+        return min(max(_RESIDUAL_FLOOR * residual, _FASTEST_FALL * present), slowest * present)
 
     def _penalty(self, rho: float) -> float:
-        point, measures = self._point, self._point.measures
-        if not measures.multiplier_mass:
+        """ρ, raised so far that the penalty's shift of the bounds does not hold the path back.
+
+        While the violation stalls, μ̄ grows with ρ, and the path can follow no faster growth than Algorithm 1's θ.
+        See test_heuristic[first-stall] and test_heuristic[later-stall].
+        """
+        if not self._point.measures.multiplier_mass:
             return rho
-        round_off = STATE_ROUND_OFF * measures.size  # No smaller shift of a bound has any effect.
-        if not self._last_outer:
-            (largest,) = maxima(self.system.comm, np.abs(point.mu_bar))
-            stalled = rho * measures.violation > largest
-            scales = point.system.scales
-            steepness = scales.layer * point.scales.adjoint / measures.spread if self._warm else scales.penalty
-            needed = min(_FIRST_RHO * steepness, largest / round_off)
-        else:
-            violation, change = self._last_outer
-            slack = self._barrier.complementarity / measures.multiplier_mass
-            stalled = measures.violation > max(violation / 2, slack)
-            needed = min(change / ((slack + measures.violation) / _PENALTY_MARGIN + round_off), rho / _OUTER_FALL)
+        needed, stalled = self._later_penalty(rho, *self._last_outer) if self._last_outer else self._first_penalty(rho)
         return rho if stalled else min(max(rho, needed), LARGEST_RHO)
 
-    def _watch(self) -> None:
+    def _first_penalty(self, rho: float) -> tuple[float, bool]:
+        """The ρ that is needed, and whether the violation has stalled. See test_heuristic[first-rho]."""
+        point, measures, scales = self._point, self._point.measures, self.system.scales
+        (largest_mu,) = maxima(self.system.comm, np.abs(point.mu_bar))
+        # A cold start has a constant y, so the data must give μ per unit of y. See test_heuristic[cold-rho].
+        mu_per_y = scales.layer * point.scales.adjoint / measures.spread if self._warm else scales.penalty
+        useful = largest_mu / (STATE_ROUND_OFF * measures.size)  # Beyond this, round-off hides the shift.
+        return min(_FIRST_RHO * mu_per_y, useful), rho * measures.violation > largest_mu
+
+    def _later_penalty(self, rho: float, last_violation: float, change_of_mu: float) -> tuple[float, bool]:
+        """The same after an outer step. See test_heuristic[later-rho]."""
+        measures = self._point.measures
+        mean_slack = self._barrier.complementarity / measures.multiplier_mass
+        allowed_shift = (mean_slack + measures.violation) / _PENALTY_MARGIN + STATE_ROUND_OFF * measures.size
+        stalled = measures.violation > max(last_violation / 2, mean_slack)
+        return min(change_of_mu / allowed_shift, rho / _OUTER_FALL), stalled
+
+    def _restart_if_stalled(self) -> None:
+        """If neither the complementarity nor the residual halves any more, go two outer steps back along the path.
+
+        The linear solves are then tighter. See test_heuristic[restart] and test_heuristic[tighter-after-a-restart].
+        """
         present = np.array([self._barrier.complementarity, self._point.error])
-        halved = present < self._records / 2
+        halved = present < self._least_so_far / 2
         self._idle = 0 if halved.any() else self._idle + 1
-        self._records = np.where(halved, present, self._records)
+        self._least_so_far = np.where(halved, present, self._least_so_far)
         if self._idle > _PATIENCE:
-            self._careful, self._forcing = True, max(_CAREFUL_FORCING * self._forcing, _LEAST_FORCING)
+            self._forcing = max(_TIGHTENING * self._forcing, _TIGHTEST)
             self._enter(self._point, min(self._relative_complementarity / _OUTER_FALL**2, COLD_BARRIER))
 
-    def _step(self, least: float) -> float:
+    def _step(self, floor: float) -> float:
         """One predictor-corrector step, which aims at no less than this complementarity. Returns its length."""
-        barrier, point = self._barrier, self._point
-        hessian = point.hessian()
-        convex = self._convex or max(self._relative_complementarity, point.error) > _NEAR_THE_END
-        added = 2 * np.maximum(-hessian, 0) * convex
-        self.prepare_step(point, barrier.linearise(hessian + added))
-        try:
-            predictor = barrier.direction(0, None, self._forcing * _PREDICTOR_FORCING)
-            centring = self._centring(predictor, least)
-            corrector = barrier.direction(
-                centring * barrier.complementarity, predictor, self._forcing * _CORRECTOR_FORCING
-            )
-        except LinearSolveError:
-            if convex or maxima(self.system.comm, -hessian)[0] <= 0:
-                raise
-            self._convex = True
-            return 0
+        barrier, point, hessian = self._barrier, self._point, self._point.hessian()
+        if max(self._relative_complementarity, point.error) > _NEAR_THE_END:
+            hessian = np.abs(hessian)  # So that the step descends. See test_heuristic[convexified-hessian].
+        self.prepare_step(point, barrier.linearise(hessian))
+        predictor = barrier.direction(0, None, self._forcing * _PREDICTOR_FORCING)
+        centring = self._centring(predictor, floor)
+        corrector = barrier.direction(centring * barrier.complementarity, predictor, self._forcing * _CORRECTOR_FORCING)
 
-        safe, bold = self._lengths(corrector)
-        length = _TO_BOUNDARY * bold if safe < 1 else 1
-        if not point.system.linear:
-            cycling = self._careful and self._idle >= _CYCLE
-            length = point.damped_step(corrector.dy, corrector.dp, length / 2 if cycling else length)[1]
+        to_boundary, beyond = self._lengths(corrector)
+        length = _TO_BOUNDARY * beyond if to_boundary < 1 else 1
+        if not self.system.linear:  # See test_heuristic[damped-interior-step].
+            _, length = point.damped_step(corrector.dy, corrector.dp, length)
         barrier.advance(corrector, length, max(centring, 1 - length) * barrier.complementarity)
-        self._earlier_violation = point.measures.violation
-        self._model_error = 0 if point.system.linear else _model_error(point, self._point, added)
         return length
 
-    def _centring(self, predictor: Direction, least: float) -> float:
-        safe, bold = self._lengths(predictor)
+    def _centring(self, predictor: Direction, floor: float) -> float:
+        """σ, the share of the complementarity that the corrector aims at."""
+        to_boundary, beyond = self._lengths(predictor)
         present = self._barrier.complementarity or 1  # It is 0 if there are no bounds.
-        mehrotra = min(self._barrier.complementarity_after(predictor, bold)[0] / present, 1) ** 3
-        blocked = _LEAST_CENTRING * min((1 - safe) / (1 - _BLOCKED), 1)
-        return max(mehrotra, blocked, min(least / present, _MOST_CENTRING))
+        mehrotra = (self._barrier.complementarity_after(predictor, beyond)[0] / present) ** 3
+        if_blocked = _LEAST_CENTRING * min((1 - to_boundary) / (1 - _BLOCKED), 1)
+        return min(max(mehrotra, if_blocked, floor / present), 1)
 
     def _lengths(self, direction: Direction) -> tuple[float, float]:
-        barrier = self._barrier
-        safe = barrier.length_to_boundary(direction)
-        bold = safe if self._careful else 1
-        while (
-            bold > safe
-            and not barrier.complementarity_after(direction, bold)[1] < _OVERSHOOT * bold * barrier.complementarity
-        ):
-            bold *= _SHORTENING
-        return safe, max(safe, bold)
+        """The longest step that takes no node through a bound, and the longest that takes only unimportant ones.
 
-
-def _model_error(old: Point, new: Point, added: Array) -> float:
-    (d, d_y, _), dy = old.reaction, new.y - old.y
-    remainder = np.abs(new.reaction[0] - d - d_y * dy) - NODAL_ROUND_OFF * (np.abs(d) + np.abs(d_y * new.y))
-    return totals(new.system.comm, np.abs(new.p) * np.maximum(remainder, 0) + added * dy**2)[0]
+        On a fine mesh some node always blocks the first. `Barrier.advance` stops such nodes short, one by one.
+        See test_the_work_hardly_grows_with_the_mesh.
+        """
+        barrier, beyond = self._barrier, 1.0
+        to_boundary = barrier.length_to_boundary(direction)
+        while beyond > to_boundary:
+            _, on_crossing_nodes = barrier.complementarity_after(direction, beyond)
+            if on_crossing_nodes < _OVERSHOOT * beyond * barrier.complementarity:
+                break
+            beyond *= _SHORTENING
+        return to_boundary, max(to_boundary, beyond)

@@ -14,7 +14,9 @@ from fdal.solvers.newton.method import Method, Stopped
 from fdal.solvers.newton.step_control import ForcingTerm, FullSteps, SafeguardedSteps
 from fdal.solvers.newton.subproblem import Point, Subproblem
 
-_FAR_START = 100  # Tolerances. A mesh whose first R is above this would have been better off with a larger ρ.
+# A mesh whose first R is above this many tolerances would have done better with a larger ρ, so the next mesh gets one.
+# See test_heuristic[larger-rho-on-the-next-mesh].
+_FAR_START = 100
 
 
 class SemismoothNewton(Method):
@@ -30,7 +32,7 @@ class SemismoothNewton(Method):
 
     def _solve(self, iterate: Iterate) -> Point:
         point = Point(Subproblem(self.system, iterate.mu, iterate.rho), iterate.y, iterate.p)
-        self.step_control.begin(point, iterate, self.steps)
+        self.step_control.begin(point)
         point = self.newton_steps(point)
         self.step_control.end(point, iterate, self.test)
         return point
@@ -43,7 +45,7 @@ class SemismoothNewton(Method):
             dy, dp = self.direction(point, point.blocks(), -point.state_residual, -point.adjoint_residual, rtol)
             old, (point, _) = point, self.step_control.step(point, dy, dp)
             self.step_control.record(old, point)
-            forcing.record(old, point, rtol)
+            forcing.record(old, point)
             del old, dy, dp  # Before the next solve needs the memory.
         return point
 

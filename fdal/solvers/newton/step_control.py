@@ -9,43 +9,46 @@ from fdal.solvers.newton.stopping import StoppingTest
 from fdal.solvers.newton.subproblem import Point
 
 _FORCING = 1e-2  # The usual relative tolerance of a linear solve.
-_LOOSEST, _TIGHTEST = 0.1, 1e-8  # The range of that tolerance.
-_FINISHING = 0.3  # A solve that may finish the subproblem aims at this share of the subproblem's tolerance.
-_ACCURATE_MODEL = 1.2  # The linear model counts as accurate if ‖F(x + s)‖ ≤ 1.2 ‖F + F′s‖ (Eisenstat and Walker, 1996).
+_LOOSEST, _TIGHTEST = 0.1, 1e-8  # The range of that tolerance. See test_heuristic[loosest-tolerance].
+# A solve that may finish the subproblem aims at this share of its tolerance. See test_heuristic[no-oversolving].
+_FINISHING = 0.3
 
 _ACCURACY = 0.01  # Of the last subproblem, as a share of tol, which leaves room for the optimality check.
-_MULTIPLIER_SHARE = 0.5  # An earlier subproblem is solved to this share of the change that it makes to μ.
+# An earlier subproblem is solved to this share of the change that it makes to μ. See test_heuristic[loose-subproblems].
+_MULTIPLIER_SHARE = 0.5
+# With exact solves a larger ρ lowers the violation. If it grows by this factor instead, the loose solves have hidden
+# a cycle, and the later subproblems are solved fully. See test_heuristic[strict-after-a-cycle].
 _VIOLATION_GROWTH = 1.2
 
-_PROGRESS = 0.9  # The residual or the step must fall below this share of the least so far.
-_PATIENCE = 4  # Steps without that.
-_MOST_STEPS = 12  # In one subproblem. Beyond that the active sets move slowly, and the interior method is faster.
-_MOST_WARM_STEPS = 20  # In all the subproblems of a mesh that had a warm start,
-_USUAL_STEPS = 4  # unless they have taken fewer than this each.
+_PROGRESS = 0.9  # A step makes progress if its residual or its length is below this share of the least so far.
+_PATIENCE = 4  # Steps without progress, after which the method gives up. See test_heuristic[semismooth-patience].
+_MOST_STEPS = 12  # In one subproblem. Beyond that the interior method is faster. See test_heuristic[semismooth-limit].
 
 
 class ForcingTerm:
     """The relative tolerance of each linear solve of one subproblem."""
 
     def __init__(self) -> None:
-        self._usual, self._loosest = _FORCING, _LOOSEST
+        self._loosest = _LOOSEST
 
     def tolerance(self, excess: float) -> float:
         """For a residual that is `excess` times the subproblem's tolerance."""
-        return min(max(self._usual, _FINISHING / excess), self._loosest)
+        return min(max(_FORCING, _FINISHING / excess), self._loosest)
 
-    def record(self, old: Point, new: Point, rtol: float) -> None:
-        reduction = new.norms.relative_to(old.scales) / old.error
-        self._usual = _FORCING**2 if reduction < _ACCURATE_MODEL * rtol else _FORCING
-        # A few newly active nodes can raise the residual ρ-fold. The next solve must get back to where it was.
-        self._loosest = max(_LOOSEST / max(reduction, 1), _TIGHTEST)
+    def record(self, old: Point, new: Point) -> None:
+        """A few newly active nodes can raise the residual ρ-fold. The next solve must get back to where it was.
+
+        See test_heuristic[newly-active-nodes].
+        """
+        growth = new.norms.relative_to(old.scales) / old.error
+        self._loosest = max(_LOOSEST / max(growth, 1), _TIGHTEST)
 
 
 class FullSteps:
     """As in the paper: full steps, until the L² norms of both residuals are below tol."""
 
-    def begin(self, point: Point, iterate: Iterate, steps: int) -> None:
-        """A subproblem begins, after so many Newton steps on the earlier ones."""
+    def begin(self, point: Point) -> None:
+        """A subproblem begins at this point."""
 
     def error_over_tolerance(self, point: Point, test: StoppingTest) -> float:
         return max(point.norms) * np.sqrt(point.system.volume) / test.tol
@@ -69,14 +72,12 @@ class SafeguardedSteps(FullSteps):
     """The default: damped steps, a relative tolerance, and an end to steps that make too little progress."""
 
     def __init__(self) -> None:
-        self._last = (np.inf, np.inf)  # ρ and the violation.
+        self._last_rho = self._last_violation = np.inf
         self._strict = False
 
-    def begin(self, point: Point, iterate: Iterate, steps: int) -> None:
+    def begin(self, point: Point) -> None:
         self._scales, self._least = point.scales, np.array([point.error, np.inf])
         self._idle = self._steps = 0
-        if iterate.warm and steps >= max(_MOST_WARM_STEPS, _USUAL_STEPS * iterate.steps):
-            raise Stopped("newton_failed", f"the active sets still move after {steps} semismooth Newton steps", point)
 
     def error_over_tolerance(self, point: Point, test: StoppingTest) -> float:
         """The tolerance is loose while μ is still far from its limit."""
@@ -98,7 +99,7 @@ class SafeguardedSteps(FullSteps):
         return point.damped_step(dy, dp)
 
     def record(self, old: Point, new: Point) -> None:
-        """Steps may raise the residual on their way, so a shorter step counts as progress too."""
+        """The residual need not fall in each step, so a step that is shorter than all before it is progress too."""
         super().record(old, new)
         system = new.system
         in_y = system.scales.cost_unit * (new.y - old.y) ** 2
@@ -110,9 +111,10 @@ class SafeguardedSteps(FullSteps):
         self._steps += 1
 
     def end(self, point: Point, iterate: Iterate, test: StoppingTest) -> None:
-        system = point.system
-        if iterate.warm and system.has_partial_control and not test.is_met(point.measures):
-            if point.measures.multiplier_mass > 0 and not (iterate.steps or anywhere(system.comm, iterate.mu)):
+        system, measures, rho = point.system, point.measures, point.subproblem.rho
+        if iterate.warm and system.has_partial_control and not test.is_met(measures):
+            began_inactive = not (iterate.steps or anywhere(system.comm, iterate.mu))
+            if began_inactive and measures.multiplier_mass > 0:  # See test_a_limit_that_binds_on_the_finest_mesh_only.
                 raise Stopped("newton_failed", "a state bound has become active where there is no control", point)
-        (rho, violation), self._last = self._last, (point.subproblem.rho, point.measures.violation)
-        self._strict |= self._last[0] > rho and self._last[1] > _VIOLATION_GROWTH * violation
+        self._strict |= rho > self._last_rho and measures.violation > _VIOLATION_GROWTH * self._last_violation
+        self._last_rho, self._last_violation = rho, measures.violation

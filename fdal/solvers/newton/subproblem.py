@@ -172,7 +172,10 @@ class Point:
 
     @np.errstate(all="ignore")
     def damped_step(self, dy: Array, dp: Array, length: float = 1) -> tuple["Point", float]:
-        """The point a step further, and the step's length, which is halved while d overflows or is far from linear."""
+        """The point a step further, and the step's length, which is halved while d overflows or is far from linear.
+
+        See test_heuristic[damped-semismooth-step].
+        """
         system, (d, d_y, _) = self.system, self.reaction
         for _ in range(_MOST_HALVINGS):
             trial = Point(self.subproblem, self.y + length * dy, self.p + length * dp)

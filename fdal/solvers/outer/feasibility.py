@@ -11,8 +11,7 @@ from fdal.solvers.outer.certificate import find_certificate
 
 _STALLED = 0.7  # A step has stalled if it leaves more than this share of the violation.
 _NEARLY_ALL = 0.99  # The share of the violation that a certificate must explain, so that the state shown is the best.
-_MOST = 0.9  # The same under the interior method's barrier, which keeps the control off its bounds.
-_PATIENCE = 4  # Stalled steps after which any certificate will do, for a linear PDE.
+_MOST = 0.9  # The same under the barrier, which keeps u off its bounds. See test_heuristic[certificate-share].
 _MOST_STALLS = 30  # Each raises ρ by θ. Beyond this the cost is lost in round-off.
 _NONE_EXISTS = "no admissible control keeps the state within its bounds"
 _NONE_FOUND = "no feasible point was found"
@@ -41,8 +40,7 @@ class StallWatch:
         if not stalled:
             return None, ""
         self._last = self._describe(point)
-        share = _MOST if measures.under_barrier else _NEARLY_ALL
-        certificate = find_certificate(point, 0 if system.linear and self._stalls > _PATIENCE else share)
+        certificate = find_certificate(point, _MOST if measures.under_barrier else _NEARLY_ALL)
         least = certificate.least if certificate else 0
         if least > tolerance and system.linear:
             proof = f"a checked certificate shows that every one breaks a bound by at least {least:.4g}"

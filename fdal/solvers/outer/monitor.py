@@ -47,9 +47,7 @@ class Monitor:
             if reason:
                 self._listener.note(f"{reason}; going on with a tolerance of {method.test.tol:.0e}")
             return None
-        # An interior method that ran out of steps has raised ρ far beyond use.
-        is_good_guess = status in ("converged", "infeasible") or (status == "max_iterations" and not iterate.barrier)
-        return Outcome(status, point, iterate, method.name, reason, is_good_guess)
+        return Outcome(status, point, iterate, method.name, reason, is_good_guess=status != "newton_failed")
 
     def after_failure(self, stop: Stopped, start: Iterate) -> Outcome:
         """After a subproblem that was left unsolved. If the method failed, another may try it from the same `start`."""

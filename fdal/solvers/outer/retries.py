@@ -26,7 +26,10 @@ class Solve(Protocol):
 
 
 def retry_with_artificial_bounds(first: Outcome, solve: Solve, options: Options) -> Outcome:
-    """If `first` ended where d decreases: solve with bounds that prevent that, and then go on without them."""
+    """If `first` ended where d decreases: solve with bounds that prevent that, and then go on without them.
+
+    See test_radiation_stays_above_zero_kelvin.
+    """
     system, (home, *_) = first.point.system, named_states(first.point.system)
     if not (found := with_artificial_bounds(first.point, home)):
         return first
@@ -45,7 +48,10 @@ def retry_with_artificial_bounds(first: Outcome, solve: Solve, options: Options)
 
 
 def retry_within_bounds(first: Outcome, solve: Solve, attempts: Attempts) -> Outcome:
-    """The first outcome that finds a feasible point, or else the one that breaks the bounds least."""
+    """The first outcome that finds a feasible point, or else the one that breaks the bounds least.
+
+    See test_another_start_finds_the_feasible_branch.
+    """
     best = first
     for start in starts_within_bounds(first.point, attempts.options):
         if not attempts.have_steps_left:

@@ -15,14 +15,16 @@ from fdal.solvers.events import LARGEST_RHO, Iterate
 from fdal.solvers.newton.interior import COLD_BARRIER, WARM_BARRIER
 from fdal.solvers.newton.subproblem import Point, Subproblem
 
-MODEST_RHO = 1e4  # In ρ's unit: the most that semismooth Newton inherits from the interior method.
-_HANDICAP = 1e3  # On the residual of a start that the data do not name.
+_HANDICAP = 1e3  # On the residual of a start that the data do not name. See test_heuristic[prefer-named-states].
 _BETWEEN_BOUNDS = (0.5, 0.1, 0.9)  # Other starts, as shares of the way from the lower bound to the upper.
 _INSIDE_BOUND = (0.03, 0.3, 1)  # The same for one bound, as shares of the state's distance from its target.
 
 
 def cold_start(system: System, options: Options) -> Iterate:
-    """The paper starts from zero. A state in kelvin is better off at whichever constant fits the equation best."""
+    """The paper starts from zero. A state in kelvin is better off at whichever constant fits the equation best.
+
+    See test_heuristic[named-states].
+    """
     named = named_states(system) if options.preset.warm_starts else []
     arbitrary = [0.0, 1.0] if len(named) == 1 else [0.0]
     # A control that cannot place y freely may not bring it back from an arbitrary start, such as 0 K with radiation.
@@ -86,11 +88,7 @@ def fitted(guess: Iterate, system: System) -> Iterate:
 
 def warm_start(answer: Iterate, system: System) -> Iterate:
     """From the answer to a nearby problem on this mesh, with R⁺ reset. It leaves the choice of the method open."""
-    rho = min(answer.rho, MODEST_RHO * system.scales.penalty) if answer.barrier else answer.rho
-    start = Iterate(
-        answer.y, answer.p, answer.mu, rho, u=answer.u, budget_multiplier=answer.budget_multiplier, warm=True
-    )
-    return fitted(start, system)
+    return fitted(replace(answer, best=np.inf, steps=0, barrier=None, warm=True, far_start=False), system)
 
 
 def from_coarser_mesh(
@@ -101,7 +99,8 @@ def from_coarser_mesh(
     u = None if coarse.u is None else system.control.prolonged(coarse.u, prolongation)
     rho = min(coarse.rho * (options.theta if coarse.far_start else 1), LARGEST_RHO)
     start = warm_start(replace(coarse, y=y, p=p, mu=mu, u=u, rho=rho), system)
-    if coarse.barrier and not converged:  # Its multiplier grew with ρ, and means nothing without it.
+    # Such a multiplier grew with ρ, and means nothing without it. See test_heuristic[unconverged-coarser-mesh].
+    if coarse.barrier and not converged:
         return replace(start, rho=coarse.rho, barrier=WARM_BARRIER)
     return start
 

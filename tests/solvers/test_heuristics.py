@@ -1,0 +1,106 @@
+"""Each heuristic's comment names a case here. Without the heuristic, that case fails or exceeds its limit of work."""
+
+import functools
+import re
+from typing import NamedTuple
+
+import peer
+import pytest
+import sweep
+from conftest import CHECKOUT
+
+import fdal
+
+
+class Case(NamedTuple):
+    problem: str  # A draw such as "convex 41", one of the paper's examples, or a file.
+    steps: int = 0  # The most Newton steps on all meshes together,
+    iterations: int = 0  # or the most linear iterations.
+    refine: int = 1
+
+
+CASES = {
+    # Semismooth Newton.
+    "loosest-tolerance": Case("convex 112", iterations=100),
+    "no-oversolving": Case("example 1", iterations=27, refine=4),
+    "loose-subproblems": Case("square 33", 30),
+    "strict-after-a-cycle": Case("part 218", 70),
+    "newly-active-nodes": Case("part 154", 12),
+    "semismooth-patience": Case("infeasible 2", 45),
+    "semismooth-limit": Case("convex 777", 30),
+    "damped-semismooth-step": Case("plain 679", 22),
+    "larger-rho-on-the-next-mesh": Case("example 3 1e-6", 54, refine=4),
+    # The interior method.
+    "at-rest": Case("convex 67", 1),
+    "first-rho": Case("convex 56", 22),
+    "cold-rho": Case("infeasible 2", 33),
+    "first-stall": Case("convex 15", 40),
+    "later-rho": Case("part 90", 60),
+    "later-stall": Case("infeasible 22", 36),
+    "violation-floor": Case("infeasible 22", 36),
+    "residual-floor": Case("convex 1629", 100),
+    "wait-for-residuals": Case("convex 719", 41),
+    "keep-last-mu": Case("convex 596", 100),
+    "restart": Case("infeasible 4", 90),
+    "tighter-after-a-restart": Case("part 139", 150),
+    "convexified-hessian": Case("part 121", 60),
+    "damped-interior-step": Case("part 109", 100),
+    "blocked-predictor": Case("part 159", 27),
+    "proximal": Case("convex 281", 100),
+    "bang-bang": Case("convex 1704", 100),
+    "budget-passes": Case("convex 656", 100),
+    "cold-sizes": Case("convex 41", 22),
+    "far-bound": Case("convex 52", 30),
+    "matching-adjoint": Case("convex 1751", 100),
+    # Starts and verdicts.
+    "named-states": Case("convex 45", 36),
+    "prefer-named-states": Case("plain 679", 20),
+    "unconverged-coarser-mesh": Case("convex 15", 40),
+    "certificate-share": Case("convex 15", 36),
+    # Linear solvers.
+    "absorbed-residual": Case("convex 168", iterations=400),
+    "equilibrated-rows": Case("tests/cases/wider/river.toml", iterations=115, refine=2),
+    "recycling": Case("convex 281", iterations=46),
+    "larger-first-patches": Case("convex 14", iterations=50),
+    "patches-along-the-flow": Case("tests/cases/wider/river.toml", iterations=100, refine=2),
+    "ilu-for-flows": Case("part 77", iterations=120),
+    "aggregation": Case("part 27", iterations=65),
+    "more-sweeps": Case("part 27", iterations=65),
+}
+
+
+def drawn(name, refine):
+    kind, *numbers = name.split()
+    if kind in sweep.KINDS:
+        return sweep.KINDS[kind](int(numbers[0]), refine)
+    if kind == "plain":
+        return sweep.draw_part(int(numbers[0]), refine, wider=False)
+    problem = fdal.example(int(numbers[0])) if kind == "example" else fdal.read_problem(CHECKOUT / name)
+    problem = fdal.Problem(**vars(problem) | {"alpha": float(numbers[1])}) if numbers[1:] else problem
+    return peer.Draw(problem, name, "converged", lambda: sweep.plain_cost(problem, refine, 1, 1))
+
+
+@functools.cache
+def solved(name, refine):
+    """The verdict against Ipopt, the Newton steps and the linear iterations."""
+    draw = drawn(name, refine)
+    result = sweep.outcome_of(draw, refine=refine)
+    work = (sum(step[count] for step in result.history) for count in ("newton_iterations", "linear_iterations"))
+    return sweep.judged(draw, result)[0], *work
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_heuristic(name):
+    case = CASES[name]
+    verdict, steps, iterations = solved(case.problem, case.refine)
+    assert verdict == sweep.RIGHT
+    assert steps <= case.steps if case.steps else iterations <= case.iterations
+
+
+def test_the_tests_that_comments_name_exist():
+    def text(folder):
+        return "\n".join(path.read_text(encoding="utf-8") for path in (CHECKOUT / folder).rglob("*.py"))
+
+    source = text("fdal")
+    assert set(re.findall(r"test_heuristic\[(.*?)\]", source)) == set(CASES)
+    assert set(re.findall(r"(?<!/)\btest_\w+", source)) <= set(re.findall(r"def (test_\w+)", text("tests")))

@@ -3,7 +3,7 @@ SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 .ONESHELL:
 .SILENT:
-.PHONY: run env scaling test test-slurm lint docs
+.PHONY: run env scaling quick test coverage benchmark test-slurm lint docs
 
 ARGS ?= --example 3 --refine 4
 RANKS ?= 1
@@ -30,17 +30,36 @@ scaling:
 	$(PYTHON)
 	for study in $(STUDIES); do "$$python" -m fdal scaling $$study --site $(SITE) $(SCALING); done
 
-# The tests on one rank run as two processes, side by side.
-FIRST_HALF := tests/solvers tests/discretisation tests/storage
+# The tests on one rank run as two processes. A file stays on one of them, since its tests share their kernels.
+SIDE_BY_SIDE := -m pytest -q -n 2 --dist loadfile
+QUICK := tests/results/test_gap.py tests/results/test_sensitivities.py tests/results/test_trust.py \
+	tests/solvers/test_strategy.py tests/solvers/newton/test_scales.py tests/solvers/newton/test_robustness.py \
+	tests/solvers/outer/test_paper.py tests/solvers/linear/test_solver_choices.py \
+	tests/discretisation/test_terms.py tests/discretisation/test_system.py tests/discretisation/test_jumps.py \
+	tests/problem_files/test_reader.py tests/problem_files/test_expressions.py tests/problem_files/test_schema.py \
+	tests/meshes/test_meshes.py tests/storage/test_load.py tests/storage/test_point_files.py \
+	tests/test_api.py tests/test_version.py
+
+quick: lint
+	$(PYTHON)
+	"$$python" $(SIDE_BY_SIDE) $(QUICK)
+	mpiexec -n 2 "$$python" -m pytest -qx tests/solvers/test_strategy.py tests/test_api.py
 
 test:
 	$(PYTHON)
-	"$$python" -m pytest -q $(FIRST_HALF) & first=$$!
-	status=0
-	"$$python" -m pytest -q $(addprefix --ignore=,$(FIRST_HALF)) || status=1
-	wait $$first && test $$status = 0
+	"$$python" $(SIDE_BY_SIDE)
 	mpiexec -n 2 "$$python" -m pytest -qx -m mpi
 	mpiexec -n 3 "$$python" -m pytest -qx tests/solvers/linear/test_solver_choices.py tests/meshes/test_meshes.py
+
+coverage:
+	$(PYTHON)
+	mkdir -p build
+	"$$python" $(SIDE_BY_SIDE) --cov --cov-report=term-missing:skip-covered
+
+# Every run of docs/performance.md. Keep the machine otherwise idle.
+benchmark:
+	$(PYTHON)
+	scripts/benchmark.sh "$$python"
 
 # Needs root. The file's name keeps it out of `make test`.
 test-slurm:

@@ -29,7 +29,7 @@ class Preset(NamedTuple):
 
     relative_tolerances: bool  # Otherwise `tol` is absolute.
     warm_starts: bool  # From coarser meshes, earlier answers or the data. Otherwise every solve starts from zero.
-    safeguards: bool  # Shortened steps, and a retry after a failure. Otherwise Algorithm 2 takes full steps.
+    safeguards: bool  # Shortened steps, and a retry after a failure. Otherwise Algorithm 2 takes undamped steps.
     linear_solver: str | None
     sampling: str
 
@@ -95,7 +95,7 @@ class Options:
         ("cells", "nodes"), "How data that jump inside a cell reach the nodes", "cells; with paper, nodes"
     )
     paper: bool = _option(
-        False, bool, SWITCH, "The algorithms as published: one mesh, a zero start, full steps and direct solves"
+        False, bool, SWITCH, "The algorithms as published: one mesh, a zero start, undamped steps and direct solves"
     )
     rho0: float = _option(0.5, float, POSITIVE, "The first penalty")
     tau: float = _option(0.1, float, FRACTION, "The factor by which R must fall for an outer step to be successful")

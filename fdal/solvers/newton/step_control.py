@@ -45,7 +45,7 @@ class ForcingTerm:
 
 
 class FullSteps:
-    """As in the paper: full steps, until the L² norms of both residuals are below tol."""
+    """As in the paper: steps of length 1, until the L² norms of both residuals are below tol."""
 
     def begin(self, point: Point) -> None:
         """A subproblem begins at this point."""

@@ -82,7 +82,7 @@ def confirms(problem, result):
     )
     y = equation.state(result.state.dat.data_ro if equation.wall.any() else u)
     error, size = np.abs(y - result.state.dat.data_ro).max(), np.abs(y - system.state_cost.target).max()
-    return system.linear and error <= 1e-6 * size and result.max_violation <= 1e-6 * size
+    return system.is_linear and error <= 1e-6 * size and result.max_violation <= 1e-6 * size
 
 
 def least_cost(problem, finest, unit, unknown_units=None):

@@ -186,7 +186,7 @@ def _reaction_slopes(system: System, reference: float) -> Array:
     y, residual = system.constant_state(reference), _residual_at_rest(system, reference)
     (d, d_y, _), (load,) = system.reaction(y), totals(system.comm, np.abs(residual))
     slopes, distance = np.abs(d_y), load / (system.diffusion * system.volume)
-    while not system.linear and 0 < distance < np.inf:
+    while not system.is_linear and 0 < distance < np.inf:
         change = np.abs(system.reaction(y - np.sign(residual) * distance)[0] - d)
         if totals(system.comm, change)[0] <= _SHORTENING * load:
             slopes = np.fmax(slopes, change / distance)

@@ -55,7 +55,7 @@ class System:
     diffusion: float  # About a / length²: the source per volume that moves y by 1 from one end to the other.
     from_stiffness: Memo  # What has been made from K alone.
     reaction: Callable[[Array], list[Array]]  # The sinks at y, and their first and second derivatives.
-    linear: bool  # Whether the sinks are affine in y.
+    is_linear: bool  # Whether the sinks are affine in y.
     load: Array
     fixed: Array  # The indices of the nodes at which y is given.
     fixed_values: Array

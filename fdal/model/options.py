@@ -78,7 +78,11 @@ class Options:
     refine: int = _option(0, int, whole_from(0), "Uniform refinements of the base mesh")
     adapt: bool = _option(False, bool, SWITCH, "Go on from that mesh, and refine where the error is")
     accuracy: float | None = _option(
-        None, float, FRACTION, "With adapt: the estimated relative error of J at which to stop", f"{DEFAULT_ACCURACY:g}"
+        None,
+        float,
+        FRACTION,
+        "With adapt: the estimated relative error of J at which to stop",
+        f"{DEFAULT_ACCURACY:g}; with max_nodes, none",
     )
     max_nodes: int | None = _option(
         None, int, whole_from(1), "With adapt: the most nodes that a mesh may have", f"{DEFAULT_MAX_NODES:,}"
@@ -97,7 +101,7 @@ class Options:
     paper: bool = _option(
         False, bool, SWITCH, "The algorithms as published: one mesh, a zero start, undamped steps and direct solves"
     )
-    rho0: float = _option(0.5, float, POSITIVE, "The first penalty")
+    rho0: float = _option(0.5, float, POSITIVE, "The first penalty, relative to the weight of the target")
     tau: float = _option(0.1, float, FRACTION, "The factor by which R must fall for an outer step to be successful")
     theta: float = _option(10.0, float, _ABOVE_1, "The factor by which the penalty grows after any other step")
     max_outer: int = _option(100, int, whole_from(1), "The most outer steps on one mesh")

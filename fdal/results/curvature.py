@@ -81,7 +81,7 @@ def _without_curvature(point: Point, weights: Array, lack: float) -> tuple[str, 
         is_strict = not anywhere(system.comm, control.acts & (weights <= 0))
     if is_strict:
         return MINIMUM, f"{_CURVATURE} is positive wherever the control acts"
-    if system.linear:
+    if system.is_linear:
         return SOME_MINIMUM, "the problem is convex"
     return UNDECIDED, "J has no curvature along some changes of the control"
 

@@ -38,7 +38,7 @@ _Law = Callable[[Array], list[Array]]  # Its value and its slope at each node, t
 @np.errstate(all="ignore")
 def falling_laws(data: Data, point: Point) -> list[str]:
     """A warning for each law that falls at the answer, though it is meant to rise."""
-    if point.system.linear:
+    if point.system.is_linear:
         return []
     y, warnings = Function(data.level.space), []
     for key, nonlinearity, part in _laws(data):

@@ -26,7 +26,7 @@ _DISTANCES = np.r_[np.logspace(-4, -2, 8, False), np.logspace(-2, 2, 160, False)
 def global_minimum(point: Point, options: Options) -> dict[str, Any]:
     """`range` holds the least and the greatest y for which the verdict holds, with None for no end."""
     system = point.system
-    if system.linear and not anywhere(system.comm, point.hessian() < 0):
+    if system.is_linear and not anywhere(system.comm, point.hessian() < 0):
         return {"verdict": GLOBAL, "reason": "the PDE is linear, so the problem is convex", "range": [None, None]}
     if not options.certify:
         return {"verdict": NOT_SHOWN, "reason": "the PDE is not linear; --certify tries a certificate", "range": None}

@@ -15,7 +15,7 @@ def at_kinks(point: Point, tol: float) -> Array:
     """The nodes at which d or d_y jumps, or d_yy jumps to a value that would make the Hessian's weight negative."""
     system, here = point.system, point.reaction
     kinks = ~np.isfinite(here[2])
-    if not system.linear:
+    if not system.is_linear:
         step = _NEAR * tol * max(point.measures.spread, system.scales.state)
         for there in (system.reaction(point.y + step), system.reaction(point.y - step)):
             with np.errstate(all="ignore"):

@@ -99,7 +99,7 @@ def _imbalance(system: System, y: Array, u: Array, reaction: list[Array], residu
     A sink that fades as y grows leaves a residual as small as you like, but never one that is small beside the flows.
     What a slight change of y would mend does not count.
     """
-    if system.linear:
+    if system.is_linear:
         return 0.0
     (d, d_y, _), supply = reaction, system.control.forcing(u) + system.load
     flows, mendable, worst = np.abs(d) + np.abs(supply), _BALANCED * system.scales.state * np.abs(d_y), 0.0

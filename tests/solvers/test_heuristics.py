@@ -31,7 +31,7 @@ CASES = {
     "damped-semismooth-step": Case("plain 679", 22),
     "larger-rho-on-the-next-mesh": Case("example 3 1e-6", 54, refine=4),
     # The interior method.
-    "at-rest": Case("convex 67", 1),
+    "already-optimal": Case("convex 67", 1),
     "first-rho": Case("convex 56", 22),
     "cold-rho": Case("infeasible 2", 33),
     "first-stall": Case("convex 15", 40),

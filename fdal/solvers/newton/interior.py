@@ -1,7 +1,7 @@
 """A primal-dual interior method for the subproblems: Mehrotra's predictor-corrector.
 
-One central path serves all the subproblems of a mesh. Each outer step lowers the complementarity ∫ slack · dual by a
-fixed factor, and the next goes on from there with its new μ and ρ.
+One central path serves all the subproblems of a mesh. Each outer step lowers the complementarity ∫ slack · dual a
+hundredfold, or to a floor that the violation sets. The next goes on from there with its new μ and ρ.
 """
 
 from dataclasses import replace
@@ -25,7 +25,8 @@ COLD_BARRIER = 100.0
 
 _OUTER_FALL = 0.01  # Of the complementarity and the residuals, in one outer step.
 _SMALLEST_BARRIER = 1e-18  # The least complementarity, over J.
-_NEAR_THE_END = 1e-4  # Below this relative complementarity and residual, the exact Hessian is used and crossover is tried.
+# Below this relative complementarity, crossover is tried. If the residual is below it too, the Hessian is exact.
+_NEAR_THE_END = 1e-4
 _ACCURACY = 0.05  # Of the answer's residuals, as a share of what the optimality check allows.
 
 _FIRST_RHO = 1e10  # Over the mean multiplier per unit of y. With much more, round-off spoils the coarse grids.
@@ -34,7 +35,7 @@ _PENALTY_MARGIN = 1e3  # ρ keeps the shift (μ̄ − μ)/ρ of the state bounds
 # The complementarity must not fall much faster than the infeasibility, or the iterates jam against their bounds.
 _VIOLATION_FLOOR = 0.03  # Its least share of `_cost_of_violation`. See test_heuristic[violation-floor].
 _RESIDUAL_FLOOR = 3e-3  # Its least share of J times the relative residual. See test_heuristic[residual-floor].
-_FASTEST_FALL, _SLOWEST_FALL = 1e-3, 0.2  # The range of the share of it which that second floor keeps in one step.
+_FASTEST_FALL, _SLOWEST_FALL = 1e-3, 0.2  # The residual's floor stays between these shares of its present value.
 
 _PREDICTOR_FORCING = 0.2  # The relative tolerances of the two linear solves of a step.
 _CORRECTOR_FORCING = 0.02
@@ -62,7 +63,7 @@ class InteriorMethod(Method):
         return replace(start, rho=rho, barrier=COLD_BARRIER if start.u is None else WARM_BARRIER)
 
     def moved(self, iterate: Iterate, point: Point) -> Iterate:
-        """Its multiplier is its best estimate, whether or not R has fallen."""
+        """μ becomes μ̄ after every outer step, whether or not R has fallen."""
         barrier = self._relative_complementarity if self._started else None
         return replace(super().moved(iterate, point), mu=point.mu_bar, barrier=barrier)
 
@@ -72,18 +73,18 @@ class InteriorMethod(Method):
 
     def _solve(self, iterate: Iterate) -> Point:
         if not self._started:
-            if at_rest := self._at_rest(iterate):
-                return at_rest
+            if answer := self._already_optimal(iterate):
+                return answer
             self._start(iterate)
         try:
             return self._follow_path(iterate.mu, iterate.rho)
         except LinearSolveError as error:
             raise Stopped("newton_failed", str(error), self._point) from error
 
-    def _at_rest(self, start: Iterate) -> Point | None:
+    def _already_optimal(self, start: Iterate) -> Point | None:
         """The start, if it is optimal with p = μ = 0. Such a problem has no scale for a barrier to go by.
 
-        See test_heuristic[at-rest].
+        See test_heuristic[already-optimal].
         """
         system, control = self.system, self.system.control
         if anywhere(system.comm, start.p) or anywhere(system.comm, start.mu):
@@ -205,7 +206,7 @@ class InteriorMethod(Method):
         return min(change_of_mu / allowed_shift, rho / _OUTER_FALL), stalled
 
     def _restart_if_stalled(self) -> None:
-        """If neither the complementarity nor the residual halves any more, go two outer steps back along the path.
+        """If neither the complementarity nor the residual halves any more, restart with 10⁴ times the complementarity.
 
         The linear solves are then tighter. See test_heuristic[restart] and test_heuristic[tighter-after-a-restart].
         """
@@ -229,7 +230,7 @@ class InteriorMethod(Method):
 
         to_boundary, beyond = self._lengths(corrector)
         length = _TO_BOUNDARY * beyond if to_boundary < 1 else 1
-        if not self.system.linear:  # See test_heuristic[damped-interior-step].
+        if not self.system.is_linear:  # See test_heuristic[damped-interior-step].
             _, length = point.damped_step(corrector.dy, corrector.dp, length)
         barrier.advance(corrector, length, max(centring, 1 - length) * barrier.complementarity)
         return length

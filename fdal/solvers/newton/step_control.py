@@ -65,7 +65,7 @@ class FullSteps:
             raise Stopped("newton_failed", "a Newton step overflowed", old)
 
     def end(self, point: Point, iterate: Iterate, test: StoppingTest) -> None:
-        """The subproblem is solved."""
+        """After a subproblem is solved. Raise Stopped if another method should go on."""
 
 
 class SafeguardedSteps(FullSteps):
@@ -115,6 +115,7 @@ class SafeguardedSteps(FullSteps):
         if iterate.warm and system.has_partial_control and not test.is_met(measures):
             began_inactive = not (iterate.steps or anywhere(system.comm, iterate.mu))
             if began_inactive and measures.multiplier_mass > 0:  # See test_a_limit_that_binds_on_the_finest_mesh_only.
-                raise Stopped("newton_failed", "a state bound has become active where there is no control", point)
+                reason = "a state bound has become active, and part of the domain has no control"
+                raise Stopped("newton_failed", reason, point)
         self._strict |= rho > self._last_rho and measures.violation > _VIOLATION_GROWTH * self._last_violation
         self._last_rho, self._last_violation = rho, measures.violation

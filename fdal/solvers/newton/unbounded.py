@@ -49,7 +49,7 @@ def _has_run_off(point: Point) -> bool:
     """Whether y is far beyond the data with no bound ahead, and each sink there shrinks as y goes further."""
     system, (d, d_y, _) = point.system, point.reaction
     far = (np.abs(point.y) > _FADED * system.scales.level) & (d != 0)
-    if system.linear or not anywhere(system.comm, far):
+    if system.is_linear or not anywhere(system.comm, far):
         return False
     fades = np.sign(d) * d_y * np.sign(point.y) < 0
     return not anywhere(system.comm, far & ~(fades & (_towards(point.y, system.state_bounds) == 0)))

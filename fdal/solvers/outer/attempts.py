@@ -9,6 +9,7 @@ from fdal.model.options import Options
 from fdal.solvers.events import Iterate, Listener
 from fdal.solvers.linear.selection import Linear, LinearSolvers
 from fdal.solvers.newton.method import Method
+from fdal.solvers.newton.subproblem import Point, Subproblem
 from fdal.solvers.outer.algorithm import augmented_lagrangian
 from fdal.solvers.outer.decision import Outcome
 from fdal.solvers.outer.monitor import Check, Monitor
@@ -42,3 +43,9 @@ class Attempts:
         outcome = augmented_lagrangian(method, start, monitor)
         self.steps = outcome.iterate.steps
         return outcome
+
+    def refuse(self, kind: type[Method], linear: Sequence[Linear], start: Iterate, reason: str) -> Outcome:
+        """End as infeasible at the start, without a step. The reports still need a linear solver."""
+        self.linear.use(linear, recycling=False)
+        point = Point(Subproblem(self.system, start.mu, start.rho), start.y, start.p)
+        return Outcome("infeasible", point, start, kind.name, reason)

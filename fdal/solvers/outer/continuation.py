@@ -2,7 +2,7 @@
 
 While the active set stays the same, the answer is smooth in a parameter. The secant predictor, which extrapolates the
 last two answers, is then nearly the next one, and a step or two finish it. Otherwise the active set has to be found
-again, and an earlier answer helps no more than a coarser mesh's.
+again. The interior method does that from the last answer, and semismooth Newton from the coarser meshes.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from fdal.solvers.outer.starts import first_rho, warm_start
 _NEARBY_ERROR = 0.5  # The largest relative residual that the answer to a nearby problem has in this one's equations.
 _NEARBY_BOUND = 0.05  # Of the state's range: how far that problem's bounds may be from this one's.
 _MODEST_RHO = 1e4  # In ρ's unit. With no more than this, semismooth Newton moves an active set quickly.
-_ON_THE_BOUND = 3  # Tolerances. Each of the two answers may be off a bound by one.
+_ON_THE_BOUND = 3  # The predictor's allowed violation, in tolerances. Each of the two answers may have one.
 _LEAST_BARRIER = 1e-6  # The interior method goes on from the square of the predictor's residual, or from this.
 _WELL_BEYOND, _FAR_BEYOND = 1e-2, 0.1  # Violations of a bound, as shares of the state's range.
 _MOST_RATIO = 2  # Of this step of the parameter to the last. Beyond it, the predictor's violations say nothing.
@@ -42,7 +42,7 @@ def along_a_parameter(
 ) -> Iterate | None:
     """From the answers for earlier values. None if coarser meshes would give a better start.
 
-    They do after a long step, and for semismooth Newton, which moves the edge of an active set by about a cell a step.
+    That is so after a long step, and for semismooth Newton, whose active sets move by about a cell a step.
     """
     last, mu = answers[-1][1], answers[-1][1].mu
     if len(answers) > 1:
@@ -51,7 +51,7 @@ def along_a_parameter(
         secant = warm_start(_extrapolated(older, last, ratio), system)
         predicted = _point_of(secant, system)
         # See test_while_the_same_limits_bind_a_few_steps_finish_a_value.
-        if _has_the_active_set(predicted, options):
+        if _is_good_prediction(predicted, options):
             barrier = max(predicted.error**2, _LEAST_BARRIER) if last.barrier else None
             return replace(secant, rho=first_rho(system, options), barrier=barrier) if barrier else secant
         if 0 < ratio <= _MOST_RATIO and np.isfinite(predicted.error):
@@ -67,8 +67,8 @@ def _point_of(start: Iterate, system: System) -> Point:
     return Point(Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu, start.budget_multiplier)
 
 
-def _has_the_active_set(point: Point, options: Options) -> bool:
-    """Whether the limits that bind here seem to be those of the answer."""
+def _is_good_prediction(point: Point, options: Options) -> bool:
+    """Whether it keeps the state's bounds, and is nearer to the answer than a warm barrier would put it."""
     within_bounds = point.measures.violation <= _ON_THE_BOUND * stopping_test(options).tolerance(
         point.measures.spread, point.measures.size
     )
@@ -76,7 +76,7 @@ def _has_the_active_set(point: Point, options: Options) -> bool:
 
 
 def _is_far(point: Point) -> bool:
-    """Whether this answer to another problem breaks a bound by much, or J will change by more than it is."""
+    """Whether this answer to another problem breaks a bound by much, or J will change by more than its own size."""
     measures, (by_equation,) = point.measures, totals(point.system.comm, point.p * point.state_residual)
     change = abs(by_equation) + abs(measures.complementarity)
     return not (change <= measures.cost and measures.violation <= _FAR_BEYOND * measures.spread)

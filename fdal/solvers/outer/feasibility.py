@@ -42,7 +42,7 @@ class StallWatch:
         self._last = self._describe(point)
         certificate = find_certificate(point, _MOST if measures.under_barrier else _NEARLY_ALL)
         least = certificate.least if certificate else 0
-        if least > tolerance and system.linear:
+        if least > tolerance and system.is_linear:
             proof = f"a checked certificate shows that every one breaks a bound by at least {least:.4g}"
             return "infeasible", f"{_NONE_EXISTS}: {self._last}, and {proof}"
         if least > tolerance:

@@ -26,15 +26,15 @@ _INVERSE_ITERATIONS = 8  # Any positive q gives a proof, and the lowest mode onl
 _MODE_ACCURACY = 1e-8
 
 
-def without_solution(level: Level, system: System, after_failure: bool) -> str | None:
+def why_no_state_exists(level: Level, system: System, after_failure: bool) -> str | None:
     """Why the PDE has no solution, if that can be shown.
 
     A nonlinear d is only sampled, which is no proof. So it is tested only `after_failure` of the solver.
     """
-    if not system.linear and not after_failure:
+    if not system.is_linear and not after_failure:
         return None
     zero = np.zeros(len(system.mass))
-    if system.linear and not anywhere(system.comm, system.reaction(zero)[1] == 0):
+    if system.is_linear and not anywhere(system.comm, system.reaction(zero)[1] == 0):
         return None
     for body in system.floating_bodies:
         carried = sparse.multiply(system.adjoint_stiffness, body.astype(float))  # What a flow takes in or out.
@@ -50,7 +50,7 @@ def without_solution(level: Level, system: System, after_failure: bool) -> str |
                 f"{_NO_SOLUTION}: no Dirichlet or Robin condition fixes y{place}, so sources and sinks must balance, "
                 f"but the {'sources exceed the sinks' if net > 0 else 'sinks exceed the sources'} {excess}"
             )
-    if after_failure and not system.linear and not system.floating_bodies:
+    if after_failure and not system.is_linear and not system.floating_bodies:
         mode = _lowest_mode(system)
         if imbalance := _imbalance(system, mode, sparse.multiply(system.adjoint_stiffness, mode), False):
             way = "gains" if imbalance[0] > 0 else "loses"
@@ -84,7 +84,7 @@ def _largest(system: System, q: Array, slopes: Array) -> tuple[Array, bool]:
         return np.nan_to_num(slopes * y + np.where(q, q * system.reaction(y)[0], 0), nan=-np.inf, posinf=np.inf)
 
     count = len(q)
-    if system.linear:
+    if system.is_linear:
         d, d_y, _ = system.reaction(np.zeros(count))
         return np.where(slopes + q * d_y == 0, q * d, np.inf), False
     most, best = np.full(count, -np.inf), np.zeros(count, dtype=int)

@@ -28,7 +28,7 @@ def cold_start(system: System, options: Options) -> Iterate:
     named = named_states(system) if options.preset.warm_starts else []
     arbitrary = [0.0, 1.0] if len(named) == 1 else [0.0]
     # A control that cannot place y freely may not bring it back from an arbitrary start, such as 0 K with radiation.
-    handicap = _HANDICAP if system.has_partial_control and not system.linear else 1
+    handicap = _HANDICAP if system.has_partial_control and not system.is_linear else 1
     constants = [(constant, handicap) for constant in arbitrary] + [(constant, 1) for constant in named]
     starts = [(start, factor) for y, factor in constants if (start := _at_constant(system, y, options))]
     if not starts:

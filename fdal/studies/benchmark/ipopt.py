@@ -115,7 +115,7 @@ def solve(problem: Problem, refine: int, tol: float) -> dict[str, Any]:
     system, nodes = discretise(Data(problem, level, Options.from_mapping(problem.defaults).samples_nodes)), level.nodes
     program, derivatives, bounds, scale = transcribe(system)
     first_guess = np.zeros(program["x"].shape[0])
-    if not system.linear:  # fdal's own, since from y = 0 a law such as radiation may lead to another branch.
+    if not system.is_linear:  # fdal's own, since from y = 0 a law such as radiation may lead to another branch.
         first_guess[:nodes] = cold_start(system, Options()).y
     del level, system
     gc.collect()  # The meshes are no longer needed.

@@ -100,7 +100,7 @@ def test_a_random_infeasible_part_says_so(seed):
     problem, _ = random_parts.draw_part(seed, feasible=False)
     result = failure(problem, refine=2)
     assert result.status == "infeasible"
-    assert ("certificate" if system_of(problem).linear else "verdict is local") in result.message
+    assert ("certificate" if system_of(problem).is_linear else "verdict is local") in result.message
 
 
 @pytest.mark.parametrize("seed", [76, 186, 199])
@@ -117,7 +117,7 @@ def test_another_start_finds_the_feasible_branch(seed):
     ],
 )
 def test_only_an_affine_equation_counts_as_linear(nonlinearity, linear):
-    assert system_of(fdal.Problem(fdal.rectangle(cells=2), alpha=1, nonlinearity=nonlinearity)).linear == linear
+    assert system_of(fdal.Problem(fdal.rectangle(cells=2), alpha=1, nonlinearity=nonlinearity)).is_linear == linear
 
 
 @pytest.mark.parametrize(

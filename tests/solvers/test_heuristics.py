@@ -17,19 +17,18 @@ class Case(NamedTuple):
     steps: int = 0  # The most Newton steps on all meshes together,
     iterations: int = 0  # or the most linear iterations.
     refine: int = 1
+    objective: float | None = None  # In closed form, or by Ipopt where that is too slow to run here.
 
 
 CASES = {
     # Semismooth Newton.
-    "loosest-tolerance": Case("convex 112", iterations=100),
-    "no-oversolving": Case("example 1", iterations=27, refine=4),
+    "newly-active-nodes": Case("convex 112", iterations=100),
     "loose-subproblems": Case("square 33", 30),
     "strict-after-a-cycle": Case("part 218", 70),
-    "newly-active-nodes": Case("part 154", 12),
     "semismooth-patience": Case("infeasible 2", 45),
     "semismooth-limit": Case("convex 777", 30),
     "damped-semismooth-step": Case("plain 679", 22),
-    "larger-rho-on-the-next-mesh": Case("example 3 1e-6", 54, refine=4),
+    "larger-rho-on-the-next-mesh": Case("example 3 1e-6", 54, refine=4, objective=0.276456145),
     # The interior method.
     "already-optimal": Case("convex 67", 1),
     "first-rho": Case("convex 56", 22),
@@ -44,6 +43,7 @@ CASES = {
     "restart": Case("infeasible 4", 90),
     "tighter-after-a-restart": Case("part 139", 150),
     "convexified-hessian": Case("part 121", 60),
+    "exact-hessian": Case("tests/cases/negative-curvature.toml", 18, objective=8.5),
     "damped-interior-step": Case("part 109", 100),
     "blocked-predictor": Case("part 159", 27),
     "proximal": Case("convex 281", 100),
@@ -65,7 +65,8 @@ CASES = {
     "patches-along-the-flow": Case("tests/cases/wider/river.toml", iterations=100, refine=2),
     "ilu-for-flows": Case("part 77", iterations=120),
     "aggregation": Case("part 27", iterations=65),
-    "more-sweeps": Case("part 27", iterations=65),
+    "more-sweeps": Case("tests/cases/sink.toml", iterations=120, objective=-69.53512),
+    "upwind-coarse-grids": Case("tests/cases/moderate-flow.toml", iterations=205, refine=4, objective=0.020233646),
 }
 
 
@@ -81,19 +82,21 @@ def drawn(name, refine):
 
 
 @functools.cache
-def solved(name, refine):
-    """The verdict against Ipopt, the Newton steps and the linear iterations."""
+def work_for_the_right_answer(name, refine, objective):
+    """The Newton steps and the linear iterations."""
     draw = drawn(name, refine)
-    result = sweep.outcome_of(draw, refine=refine)
-    work = (sum(step[count] for step in result.history) for count in ("newton_iterations", "linear_iterations"))
-    return sweep.judged(draw, result)[0], *work
+    result = sweep.outcome_of(draw, refine=refine, sampling="cells")
+    if objective:
+        assert result.status == "converged" and result.discrete_objective == pytest.approx(objective, rel=1e-6)
+    else:
+        assert sweep.judged(draw, result)[0] == sweep.RIGHT
+    return [sum(step[count] for step in result.history) for count in ("newton_iterations", "linear_iterations")]
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_heuristic(name):
     case = CASES[name]
-    verdict, steps, iterations = solved(case.problem, case.refine)
-    assert verdict == sweep.RIGHT
+    steps, iterations = work_for_the_right_answer(case.problem, case.refine, case.objective)
     assert steps <= case.steps if case.steps else iterations <= case.iterations
 
 

@@ -1,4 +1,4 @@
-"""Each rule of the strategy, on a problem that needs it: the answer is right, and `history` says why it took its path."""
+"""Each rule of the strategy, on a problem that needs it. The answer is right, and `history` explains the path."""
 
 from dataclasses import replace
 
@@ -70,7 +70,7 @@ def test_the_interior_method_takes_over_and_both_attempts_are_recorded():
 
 
 def test_a_large_mesh_that_needed_the_interior_method_passes_that_on(monkeypatch):
-    monkeypatch.setattr("fdal.solvers.strategy._REPRESENTATIVE_NODES", 1000)
+    monkeypatch.setattr("fdal.solvers.strategy._REPRESENTATIVE_NODES", 400)
     result = compared_with_ipopt(sweep.KINDS["square"](11, 2), refine=2)
     assert attempts(result)[-1] == (2, "interior", "the mesh below needed it")
 

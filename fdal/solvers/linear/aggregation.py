@@ -14,7 +14,8 @@ from fdal.runtime.parallel import Array, Comm, totals
 
 _STRONG = 0.25  # A connection's share of the strongest at its node.
 _DAMPING = 2 / 3  # Of the Jacobi step that smooths the interpolation.
-_CROWDED = 5  # With more strong connections a node, aggregates reach two nodes far, to keep the coarse grid sparse.
+# With more strong connections a node, aggregates reach two nodes far. See test_aggregation_keeps_the_grids_sparse.
+_CROWDED = 5
 
 
 def aggregation_prolongation(stiffness: PETSc.Mat, adjoint_stiffness: PETSc.Mat) -> PETSc.Mat | None:

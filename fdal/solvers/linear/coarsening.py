@@ -22,7 +22,6 @@ LARGEST_TRIAL = 40000  # Nodes. A larger mesh goes by what the one below found.
 _PREFIX = "trial_"
 _TRIAL_CYCLES = 10
 _GOOD_RATE = 0.35  # The share of the error that a V-cycle may leave. Aggregation seldom does better.
-_FAIR_RATE = 0.45  # Where u does not follow p, patches do much of the smoothing, and one sweep serves up to this.
 _AIM = 0.2  # The share that more sweeps should bring a worse cycle down to, where no coarsening does.
 _MOST_SWEEPS = 8
 _WORST_RATE = 0.99  # Stands in for a cycle that does not converge.
@@ -40,8 +39,7 @@ def choose_cycle(system: System, transfers: Sequence[PETSc.Mat], known: Cycle | 
         by_aggregation = build_grids(system, [])
         if (its_rate := contraction(system, by_aggregation, smoother)) < rate:
             grids, algebraic, rate = by_aggregation, True, its_rate
-    enough = _GOOD_RATE if system.control.is_explicit else _FAIR_RATE
-    sweeps = np.ceil(np.log(_AIM) / np.log(min(rate, _WORST_RATE))) if rate > enough else 1
+    sweeps = np.ceil(np.log(_AIM) / np.log(min(rate, _WORST_RATE))) if rate > _GOOD_RATE else 1
     return grids, smoother._replace(algebraic=algebraic, sweeps=int(min(sweeps, _MOST_SWEEPS)))
 
 

@@ -16,6 +16,7 @@ def upwind(matrix: PETSc.Mat) -> PETSc.Mat:
     """With the least diffusion on each edge that keeps the skew part from making an entry positive.
 
     A Galerkin product doubles the cell Péclet number, and sweeps diverge on a matrix that is not upwind enough.
+    See test_heuristic[upwind-coarse-grids].
     """
     transpose = matrix.transpose(PETSc.Mat())
     added, own, opposite = sparse.on_one_pattern(matrix, transpose)

@@ -64,7 +64,7 @@ def shallow(grids: Sequence[Grid], dimension: int) -> Sequence[Grid]:
     """The grids down to the first whose factorisation costs little beside one rank's work on the finest.
 
     The coarsest grid must resolve the space between an active state bound and a distant control. The larger it is, the
-    fewer modes the Krylov method has to find.
+    fewer modes the Krylov method has to find. See test_the_work_hardly_grows_with_the_mesh.
     """
     share = grids[0].nodes / max(_FINEST_OVER_COARSEST[dimension], 4 * grids[0].comm.size)
     largest = min(share, SMALL_NODES[dimension])

@@ -99,7 +99,7 @@ class LinearSolvers:
 
     def _choose_cycle(self) -> None:
         self._grids, self._cycle = self.system.from_stiffness.get(
-            ("cycle", self._inherited, self.system.control.is_explicit),
+            ("cycle", self._inherited),
             lambda: choose_cycle(self.system, self.transfers, self._inherited),
         )
         self.cycle = self._cycle if self.transfers else None  # For the next mesh.

@@ -26,6 +26,7 @@ COLD_BARRIER = 100.0
 _OUTER_FALL = 0.01  # Of the complementarity and the residuals, in one outer step.
 _SMALLEST_BARRIER = 1e-18  # The least complementarity, over J.
 # Below this relative complementarity, crossover is tried. If the residual is below it too, the Hessian is exact.
+# See test_heuristic[exact-hessian].
 _NEAR_THE_END = 1e-4
 _ACCURACY = 0.05  # Of the answer's residuals, as a share of what the optimality check allows.
 

@@ -1,4 +1,4 @@
-"""How far a semismooth Newton step goes, how exactly it is solved for, and when the steps end."""
+"""How far a semismooth Newton step goes, and when the steps end."""
 
 import numpy as np
 
@@ -8,14 +8,10 @@ from fdal.solvers.newton.method import Stopped
 from fdal.solvers.newton.stopping import StoppingTest
 from fdal.solvers.newton.subproblem import Point
 
-_FORCING = 1e-2  # The usual relative tolerance of a linear solve.
-_LOOSEST, _TIGHTEST = 0.1, 1e-8  # The range of that tolerance. See test_heuristic[loosest-tolerance].
-# A solve that may finish the subproblem aims at this share of its tolerance. See test_heuristic[no-oversolving].
-_FINISHING = 0.3
-
 _ACCURACY = 0.01  # Of the last subproblem, as a share of tol, which leaves room for the optimality check.
 # An earlier subproblem is solved to this share of the change that it makes to μ. See test_heuristic[loose-subproblems].
 _MULTIPLIER_SHARE = 0.5
+_LOOSEST = 0.1  # The largest relative residual that this allows.
 # With exact solves a larger ρ lowers the violation. If it grows by this factor instead, the loose solves have hidden
 # a cycle, and the later subproblems are solved fully. See test_heuristic[strict-after-a-cycle].
 _VIOLATION_GROWTH = 1.2
@@ -25,33 +21,14 @@ _PATIENCE = 4  # Steps without progress, after which the method gives up. See te
 _MOST_STEPS = 12  # In one subproblem. Beyond that the interior method is faster. See test_heuristic[semismooth-limit].
 
 
-class ForcingTerm:
-    """The relative tolerance of each linear solve of one subproblem."""
-
-    def __init__(self) -> None:
-        self._loosest = _LOOSEST
-
-    def tolerance(self, excess: float) -> float:
-        """For a residual that is `excess` times the subproblem's tolerance."""
-        return min(max(_FORCING, _FINISHING / excess), self._loosest)
-
-    def record(self, old: Point, new: Point) -> None:
-        """A few newly active nodes can raise the residual ρ-fold. The next solve must get back to where it was.
-
-        See test_heuristic[newly-active-nodes].
-        """
-        growth = new.norms.relative_to(old.scales) / old.error
-        self._loosest = max(_LOOSEST / max(growth, 1), _TIGHTEST)
-
-
 class FullSteps:
     """As in the paper: steps of length 1, until the L² norms of both residuals are below tol."""
 
     def begin(self, point: Point) -> None:
         """A subproblem begins at this point."""
 
-    def error_over_tolerance(self, point: Point, test: StoppingTest) -> float:
-        return max(point.norms) * np.sqrt(point.system.volume) / test.tol
+    def is_solved(self, point: Point, test: StoppingTest) -> bool:
+        return max(point.norms) * np.sqrt(point.system.volume) <= test.tol
 
     def check_progress(self, point: Point) -> None:
         """Raise Stopped if another step is not worth taking."""
@@ -79,16 +56,14 @@ class SafeguardedSteps(FullSteps):
         self._scales, self._least = point.scales, np.array([point.error, np.inf])
         self._idle = self._steps = 0
 
-    def error_over_tolerance(self, point: Point, test: StoppingTest) -> float:
+    def is_solved(self, point: Point, test: StoppingTest) -> bool:
         """The tolerance is loose while μ is still far from its limit."""
         system, tolerance = point.system, _ACCURACY * test.tol
         if tolerance < point.error < np.inf and not self._strict and not test.is_met(point.measures):
             (change,) = totals(system.comm, system.constrained * np.abs(point.mu_bar - point.subproblem.mu))
             relative_change = change / system.volume / point.scales.adjoint
             tolerance = max(tolerance, min(_MULTIPLIER_SHARE * relative_change, _LOOSEST))
-        if point.error <= tolerance and test.is_met(point.measures) and not test.cost_is_accurate(point):
-            return np.inf
-        return point.error / tolerance
+        return point.error <= tolerance and (not test.is_met(point.measures) or test.cost_is_accurate(point))
 
     def check_progress(self, point: Point) -> None:
         if self._idle >= _PATIENCE or self._steps >= _MOST_STEPS:

@@ -21,7 +21,6 @@ from fdal.solvers.outer.starts import first_rho, warm_start
 
 _NEARBY_ERROR = 0.5  # The largest relative residual that the answer to a nearby problem has in this one's equations.
 _NEARBY_BOUND = 0.05  # Of the state's range: how far that problem's bounds may be from this one's.
-_MODEST_RHO = 1e4  # In ρ's unit. With no more than this, semismooth Newton moves an active set quickly.
 _ON_THE_BOUND = 3  # The predictor's allowed violation, in tolerances. Each of the two answers may have one.
 _LEAST_BARRIER = 1e-6  # The interior method goes on from the square of the predictor's residual, or from this.
 _WELL_BEYOND, _FAR_BEYOND = 1e-2, 0.1  # Violations of a bound, as shares of the state's range.
@@ -85,16 +84,14 @@ def _is_far(point: Point) -> bool:
 def _keeping_the_active_set(start: Iterate, system: System) -> Iterate:
     """With y on this problem's bounds where it was on the other's, the first step keeps the active set.
 
-    From further away that set is no good, and a smaller ρ lets it move faster.
-    See test_a_start_keeps_its_active_set_when_the_limit_moves_a_little.
+    From further away that set is no good. See test_a_start_keeps_its_active_set_when_the_limit_moves_a_little.
     """
     lower, upper = system.state_bounds
     y = np.select([start.mu < 0, start.mu > 0], [lower, upper], np.clip(start.y, lower, upper))
     point = _point_of(replace(start, u=None), system)
     (moved,) = maxima(system.comm, np.abs(y - start.y))
-    if point.error < _NEARBY_ERROR and moved < _NEARBY_BOUND * point.measures.spread:
-        return replace(start, y=y)
-    return replace(start, rho=min(start.rho, _MODEST_RHO * system.scales.penalty))
+    is_nearby = point.error < _NEARBY_ERROR and moved < _NEARBY_BOUND * point.measures.spread
+    return replace(start, y=y) if is_nearby else start
 
 
 def _extrapolated(older: Iterate, last: Iterate, ratio: float) -> Iterate:

@@ -7,6 +7,10 @@ from conftest import CHECKOUT
 from ufl import And, conditional, sin
 
 import fdal
+from fdal.data.coefficients import Data
+from fdal.discretisation.assembly import discretise
+from fdal.meshes.hierarchy import Hierarchy
+from fdal.solvers.linear.grids import build_grids
 
 pytestmark = pytest.mark.mpi
 
@@ -43,6 +47,14 @@ def test_the_thin_plate():
     result = fdal.solve(fdal.read_problem(CHECKOUT / "tests/cases/thin-plate.toml"), verbose=False)
     assert result.settings["linear_solver"] == "multigrid"
     assert result.linear_iterations <= 3 * cube(3).linear_iterations
+
+
+def test_aggregation_keeps_the_grids_sparse():
+    """A cycle's work is proportional to the entries of its matrices."""
+    problem = fdal.Problem(fdal.box(cells=16), alpha=1, nonlinearity=lambda x, y: y)
+    (level,) = Hierarchy(problem.mesh, 0)
+    fine, *coarse = (grid.stiffness.getInfo()["nz_used"] for grid in build_grids(discretise(Data(problem, level)), []))
+    assert 0 < sum(coarse) < fine / 2
 
 
 def test_a_graded_mesh():

@@ -64,7 +64,7 @@ def test_the_work_hardly_grows_with_the_mesh():
     iterations = Counter()
     for step in solve(case("two-strips"), refine=5).history:
         iterations[step["nodes"]] += step["linear_iterations"]
-    assert iterations[103041] < 1.6 * iterations[6561]
+    assert iterations[103041] < min(1.6 * iterations[6561], 105) and iterations.total() < 470
 
 
 def test_it_is_the_patches_that_keep_multigrid_going(monkeypatch):

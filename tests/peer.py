@@ -88,6 +88,7 @@ def confirms(problem, result):
 def least_cost(problem, finest, unit, unknown_units=None):
     """Times `unit`. `unknown_units` gives the size of each of the control's unknowns, where those are not 1."""
     system = discretise(Data(problem, finest.level))
+    equation = LinearEquation(problem, finest) if system.is_linear else None
     program, _, bounds, scale = transcribe(system)
     control, nodes = system.control, system.nodes
     sizes = np.ones(program["x"].shape[0])
@@ -115,6 +116,9 @@ def least_cost(problem, finest, unit, unknown_units=None):
         u[control.movable] = x[nodes:].reshape(len(control.branches), -1).sum(axis=0)
         # On a thin part, Ipopt's tolerance for the equations and the round-off of K are worth much in J.
         y, multipliers = x[:nodes], np.ravel(answer["lam_g"])[: system.free.sum()] * size / nodes
+        # An exact state that keeps the limits needs no correction. Ipopt's may lie on a limit that no u reaches.
+        if equation and not system.overshoot(exact := equation.state(y if equation.wall.any() else u)).any():
+            y, multipliers = exact, 0 * multipliers
         residual = system.transported(y) + system.reaction(y)[0] - control.forcing(u) - system.load
         earlier, size, correction = size, system.cost_size(y, u), multipliers @ residual[system.free]
         value = sum(map(np.sum, system.cost(y, u))) + correction

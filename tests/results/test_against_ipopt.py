@@ -10,6 +10,7 @@ HARD = {
     281: "a first step at J = 0, where nothing but the proximal term holds y",
     520: "a Newton decrement along a rough mode of a Dirichlet control",
     719: "multipliers that are nearly tied, so that the gap must wait for the residuals",
+    917: "a state that Ipopt's tolerance lets drift to a limit, so that only the exact one tells J",
     965: "a far bound on a problem that nothing moves",
 }
 

@@ -111,10 +111,6 @@ class InteriorMethod(Method):
     def _relative_complementarity(self) -> float:
         return max(self._barrier.complementarity / self._barrier.cost_scale(self._point), _SMALLEST_BARRIER)
 
-    @property
-    def _barrier_is_negligible(self) -> bool:
-        return self._relative_complementarity < _OUTER_FALL * self.test.tol
-
     def _enter(self, point: Point, relative_complementarity: float) -> None:
         self._barrier.start(point, relative_complementarity)
         self._least_so_far, self._idle = np.full(2, np.inf), 0
@@ -126,12 +122,8 @@ class InteriorMethod(Method):
         goal, first_violation = _OUTER_FALL * barrier.complementarity, self._point.measures.violation
         residual_share = 1.0  # Of the first residuals. A step of length t leaves 1 − t of them.
         while not (answer := self._answer()):
-            cost_of_violation = self._cost_of_violation()
-            floor = max(_VIOLATION_FLOOR * cost_of_violation, _SMALLEST_BARRIER * self._point.measures.cost)
-            is_solved = barrier.complementarity <= max(goal, 2 * floor) and residual_share < _OUTER_FALL
-            # Near the end, a new μ would move the bounds by more than their slacks. See test_heuristic[keep-last-mu].
-            keeps_mu = not cost_of_violation and self._barrier_is_negligible
-            if is_solved and not keeps_mu:
+            floor = max(_VIOLATION_FLOOR * self._cost_of_violation(), _SMALLEST_BARRIER * self._point.measures.cost)
+            if barrier.complementarity <= max(goal, 2 * floor) and residual_share < _OUTER_FALL:
                 self._last_outer = first_violation, maxima(self.system.comm, np.abs(self._point.mu_bar - mu))[0]
                 return self._point
             residual_share *= 1 - self._step(max(floor, self._floor_for_residuals()))
@@ -175,7 +167,8 @@ class InteriorMethod(Method):
         if self.system.control.is_explicit:
             return 0
         residual = point.means.relative_to(point.floored_scales) * self._barrier.cost_scale(point)
-        slowest = 1 if self._barrier_is_negligible else _SLOWEST_FALL
+        is_negligible = self._relative_complementarity < _OUTER_FALL * self.test.tol
+        slowest = 1 if is_negligible else _SLOWEST_FALL
         return min(max(_RESIDUAL_FLOOR * residual, _FASTEST_FALL * present), slowest * present)
 
     def _penalty(self, rho: float) -> float:

@@ -28,6 +28,7 @@ CASES = {
     "semismooth-patience": Case("infeasible 2", 45),
     "semismooth-limit": Case("convex 777", 30),
     "damped-semismooth-step": Case("plain 679", 22),
+    "armijo": Case("plain 801", 50),
     "larger-rho-on-the-next-mesh": Case("example 3 1e-6", 54, refine=4, objective=0.276456145),
     # The interior method.
     "already-optimal": Case("convex 67", 1),
@@ -43,7 +44,7 @@ CASES = {
     "tighter-after-a-restart": Case("convex 1486", 150),
     "convexified-hessian": Case("part 121", 60),
     "exact-hessian": Case("tests/cases/negative-curvature.toml", 18, objective=8.5),
-    "damped-interior-step": Case("part 139", 110),
+    "damped-interior-step": Case("plain 801", 50),
     "blocked-predictor": Case("part 159", 27),
     "proximal": Case("convex 281", 100),
     "bang-bang": Case("convex 1704", 200),

@@ -29,6 +29,7 @@ _SMALLEST_BARRIER = 1e-18  # The least complementarity, over J.
 # See test_heuristic[exact-hessian].
 _NEAR_THE_END = 1e-4
 _ACCURACY = 0.05  # Of the answer's residuals, as a share of what the optimality check allows.
+_ACCURACY_AFTER_RESTART = 0.5  # Round-off may be what stopped the progress. See test_a_wrong_control_is_rejected.
 
 _FIRST_RHO = 1e10  # Over the mean multiplier per unit of y. With much more, round-off spoils the coarse grids.
 _PENALTY_MARGIN = 1e3  # ρ keeps the shift (μ̄ − μ)/ρ of the state bounds this many times below the mean slack.
@@ -97,6 +98,7 @@ class InteriorMethod(Method):
     def _start(self, start: Iterate) -> None:
         self._barrier, self._started = Barrier(self.system, self.linear), True
         self._forcing = 1.0  # A factor on the tolerances of the linear solves.
+        self._accuracy = _ACCURACY
         self._last_outer: tuple[float, float] | None = None  # The violation before that step, and max |μ̄ − μ| after it.
         self._warm = start.u is not None
         subproblem = Subproblem(self.system, start.mu, start.rho)
@@ -134,7 +136,7 @@ class InteriorMethod(Method):
 
     def _answer(self) -> Point | None:
         """The present point after crossover, if that solves the problem."""
-        test, tolerance = self.test, _ACCURACY * self.test.tol
+        test, tolerance = self.test, self._accuracy * self.test.tol
         if self._relative_complementarity > max(_NEAR_THE_END, test.tol):
             return None
         answer = crossover(self._barrier, test)
@@ -209,7 +211,7 @@ class InteriorMethod(Method):
         self._idle = 0 if halved.any() else self._idle + 1
         self._least_so_far = np.where(halved, present, self._least_so_far)
         if self._idle > _PATIENCE:
-            self._forcing = max(_TIGHTENING * self._forcing, _TIGHTEST)
+            self._forcing, self._accuracy = max(_TIGHTENING * self._forcing, _TIGHTEST), _ACCURACY_AFTER_RESTART
             self._enter(self._point, min(self._relative_complementarity / _OUTER_FALL**2, COLD_BARRIER))
 
     def _step(self, floor: float) -> float:

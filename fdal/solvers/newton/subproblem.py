@@ -16,7 +16,9 @@ from fdal.solvers.newton.measures import Measures, spread_and_size
 NODAL_ROUND_OFF = 4 * np.finfo(float).eps
 _LEAST_SHARE = 1e-6  # Of the state's range: a change of y that gives an equation a scale if its terms all vanish.
 _MOST_HALVINGS = 100
-_MOST_REMAINDER = 2  # A step must keep ‖d(y + s) − d(y) − d_y s‖₁ below this times ‖d_y s‖₁ plus the equation's terms.
+_ARMIJO = 0.5  # The share of the state residual that a full step may leave, if it does not move the control.
+_MOST_REMAINDER = 2  # Of d's linearisation, over the terms that `damped_step` compares it with.
+_NEGLIGIBLE_REMAINDER = 1e-12  # Of the equation's terms.
 
 
 class Pair(NamedTuple):
@@ -172,18 +174,27 @@ class Point:
 
     @np.errstate(all="ignore")
     def damped_step(self, dy: Array, dp: Array, length: float = 1) -> tuple["Point", float]:
-        """The point a step further, and the step's length, which is halved while d overflows or is far from linear.
+        """The point a step further, and the step's length t, which is halved until d is nearly linear along it.
 
-        See test_heuristic[damped-semismooth-step].
+        With the state residual r and the change B δu of the load, the remainder e = d(y + t δy) − d(y) − t d_y δy needs
+
+            ‖e‖₁ ≤ t (‖r‖₁/2 + 2 ‖B δu‖₁)    and    ‖e‖₁ ≤ 2 (t ‖d_y δy‖₁ + the equation's terms).
+
+        For δu = 0 the first is Armijo's rule on ‖r‖₁, without which an S-shaped d makes Newton's method cycle. The
+        second keeps d from overflowing. See test_heuristic[armijo], test_heuristic[damped-semismooth-step].
         """
-        system, (d, d_y, _) = self.system, self.reaction
+        system, (d, d_y, _), r = self.system, self.reaction, self.state_residual
+        if system.is_linear:
+            return Point(self.subproblem, self.y + length * dy, self.p + length * dp), length
+        load_change = system.free * (sparse.multiply(system.stiffness, dy) + d_y * dy + r)  # By the Newton equation.
+        residual, load, linear = totals(system.comm, np.abs(r), np.abs(load_change), np.abs(d_y * dy))
+        terms = self.scales.state * system.volume
         for _ in range(_MOST_HALVINGS):
             trial = Point(self.subproblem, self.y + length * dy, self.p + length * dp)
-            change = length * d_y * dy
-            remainder, linear_change = totals(system.comm, np.abs(trial.reaction[0] - d - change), np.abs(change))
-            if np.isfinite(trial.error) and remainder <= _MOST_REMAINDER * (
-                linear_change + self.scales.state * system.volume
-            ):
+            (remainder,) = totals(system.comm, np.abs(trial.reaction[0] - d - length * d_y * dy))
+            by_residual = length * (_ARMIJO * residual + _MOST_REMAINDER * load) + _NEGLIGIBLE_REMAINDER * terms
+            by_terms = _MOST_REMAINDER * (length * linear + terms)
+            if np.isfinite(trial.error) and remainder <= min(by_residual, by_terms):
                 return trial, length
             length /= 2
         return self, 0

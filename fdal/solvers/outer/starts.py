@@ -15,6 +15,8 @@ from fdal.solvers.events import LARGEST_RHO, Iterate
 from fdal.solvers.newton.interior import COLD_BARRIER, WARM_BARRIER
 from fdal.solvers.newton.subproblem import Point, Subproblem
 
+# In ρ's unit: the most that semismooth Newton inherits from the interior method. See test_a_diffusion_that_jumps.
+_MODEST_RHO = 1e4
 _HANDICAP = 1e3  # On the residual of a start that the data do not name. See test_heuristic[prefer-named-states].
 _BETWEEN_BOUNDS = (0.5, 0.1, 0.9)  # Other starts, as shares of the way from the lower bound to the upper.
 _INSIDE_BOUND = (0.03, 0.3, 1)  # The same for one bound, as shares of the state's distance from its target.
@@ -88,7 +90,8 @@ def fitted(guess: Iterate, system: System) -> Iterate:
 
 def warm_start(answer: Iterate, system: System) -> Iterate:
     """From the answer to a nearby problem on this mesh, with R⁺ reset. It leaves the choice of the method open."""
-    return fitted(replace(answer, best=np.inf, steps=0, barrier=None, warm=True, far_start=False), system)
+    rho = min(answer.rho, _MODEST_RHO * system.scales.penalty) if answer.barrier else answer.rho
+    return fitted(replace(answer, rho=rho, best=np.inf, steps=0, barrier=None, warm=True, far_start=False), system)
 
 
 def from_coarser_mesh(

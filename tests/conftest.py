@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -38,9 +39,17 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(config, items):
-    if world().size > 1:
-        config.hook.pytest_deselected(items=[item for item in items if "shell" in item.fixturenames])
-        items[:] = [item for item in items if "shell" not in item.fixturenames]
+    if world().size == 1:
+        return
+    cases_so_far, kept, dropped = Counter(), [], []
+    for item in items:
+        sample = item.get_closest_marker("in_parallel_one_in")
+        # Two ranks and three start at different cases.
+        is_left_out = sample and (cases_so_far[item.function] + 2 - world().size) % sample.args[0]
+        cases_so_far[item.function] += 1
+        (dropped if is_left_out or "shell" in item.fixturenames else kept).append(item)
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = kept
 
 
 def pytest_sessionfinish(session):

@@ -148,7 +148,7 @@ class _Lagrangian:
         size = 0.0
         for group, name, weight, old, new in self._contributions(own, other):
             weight = weight / self.sizes.cost if group in sums else weight
-            difference = np.where(weight != 0, weight * (new - old), 0)
+            difference = np.where((weight != 0) & (new != old), weight * (new - old), 0)  # An absent bound is ∞.
             parts[group, name] = parts.get((group, name), 0) + difference
             size += np.where(difference != 0, np.abs(weight) * np.minimum(np.abs(old), np.abs(new)), 0).sum()
             if group in sums:

@@ -32,6 +32,7 @@ def last_levels(result):
 
 
 @pytest.mark.parametrize("case", NODES, ids=lambda case: case.__name__)
+@pytest.mark.in_parallel_one_in(4)
 def test_the_estimate_is_near_the_true_error(case):
     problem, exact = case()
     result = fdal.solve(problem, adapt=True, max_nodes=NODES[case])
@@ -56,6 +57,7 @@ KINDS = {
 
 
 @pytest.mark.parametrize("path", KINDS, ids=lambda path: path.stem)
+@pytest.mark.in_parallel_one_in(3)
 def test_every_kind_of_control(path):
     result = fdal.solve(fdal.read_problem(path), refine=0, adapt=True, max_nodes=3000 if "chip" in path.stem else 1500)
     error = abs(result.objective - KINDS[path])

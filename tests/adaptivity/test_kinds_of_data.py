@@ -69,6 +69,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.in_parallel_one_in(4)
 def test_the_estimate_covers_the_way_to_a_finer_mesh(name):
     result = fdal.solve(PROBLEMS[name](), adapt=True, max_nodes=1000)
     coarse = next(level for level in result.levels if level["nodes"] > 130)

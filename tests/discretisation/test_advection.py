@@ -38,6 +38,7 @@ def plume(mesh, velocity, diffusion, **data):
 
 
 @pytest.mark.parametrize("flow", FLOWS)
+@pytest.mark.in_parallel_one_in(3)
 def test_no_undershoot_and_few_iterations_at_a_cell_peclet_number_of_100(flow):
     problem = plume(fdal.rectangle(), FLOWS[flow], 1 / 80 / 200, state_region="beyond", state_bounds=(None, 0.05))
     result = fdal.solve(problem, refine=3)

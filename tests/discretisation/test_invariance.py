@@ -80,6 +80,7 @@ def case(request):
     [{"metre": 1e-3, "kelvin": 300.0}, {"metre": 700.0, "origin": 653000.1}, {"closed": True}, {"shuffle": True}],
     ids=["units", "map coordinates", "comparison", "numbering"],
 )
+@pytest.mark.in_parallel_one_in(3)
 def test_another_spelling(case, spelling):
     seed, expected = case
     assert answer(seed, **spelling) == expected

@@ -242,6 +242,7 @@ def functions_as_data():
         functions_as_data,
     ],
 )
+@pytest.mark.in_parallel_one_in(5)
 def test_order_of_convergence(build):
     problem = build()
     results = [fdal.solve(problem, refine=refine) for refine in (1, 2, 3)]

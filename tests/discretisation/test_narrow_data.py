@@ -20,6 +20,7 @@ NARROW = {
 
 @pytest.mark.parametrize("peak", PEAKS, ids=["hat", "bell"])
 @pytest.mark.parametrize("key", NARROW)
+@pytest.mark.in_parallel_one_in(2)
 def test_refinement_gives_the_answer_of_a_finer_base_mesh(key, peak, folder):
     path = written(folder, SQUARE + NARROW[key].replace("PEAK", peak))
     problem = fdal.read_problem(path)

@@ -156,6 +156,7 @@ def test_what_was_changed_is_said_once_and_kept(folder, capsys, content, note):
 
 
 @pytest.mark.parametrize("path", sorted(MESHES.glob("*.msh")), ids=lambda path: path.stem)
+@pytest.mark.in_parallel_one_in(3)
 def test_damage_gives_cells_or_an_input_error(path):
     content, random = path.read_bytes(), np.random.default_rng(0)
     for length in range(0, len(content) - 1, 7):

@@ -17,6 +17,7 @@ HARD = {
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("seed", [*range(24), *HARD])
+@pytest.mark.in_parallel_one_in(4)
 def test_a_convex_problem(seed):
     draw = sweep.KINDS["convex"](seed, 1)
     assert sweep.judged(draw, sweep.outcome_of(draw, refine=1))[0] == sweep.RIGHT, draw.description

@@ -39,6 +39,7 @@ NO_COARSE = {f"mg_coarse_{'telescope_' * (COMM_WORLD.size > 1)}pc_type": "nonsen
         (FIELD, "direct", "semismooth", {"pc_type": "python", "pc_python_type": "nonsense.PC"}, "module named"),
     ],
 )
+@pytest.mark.in_parallel_one_in(3)
 def test_the_next_solve_is_unharmed(data, linear_solver, newton, parameters, reason):
     problem = fdal.Problem(fdal.rectangle(cells=12), target=lambda x: x[0], nonlinearity=lambda x, y: y, **data)
     options = {"refine": 1, "linear_solver": linear_solver, "newton": newton, "verbose": False}

@@ -39,6 +39,7 @@ def cube(dimension):
 
 
 @pytest.mark.parametrize("sides", [(1, 0.3), (1, 0.1), (1, 0.01), (1, 1, 0.2), (1, 1, 0.01), (1, 0.01, 0.01)])
+@pytest.mark.in_parallel_one_in(3)
 def test_stretched_cells(sides):
     assert solve(shape(*sides)).linear_iterations <= 3 * cube(len(sides)).linear_iterations
 
@@ -64,6 +65,7 @@ def test_a_graded_mesh():
 
 
 @pytest.mark.parametrize("diffusion", [[[100, 0], [0, 1]], [[1, 0, 0], [0, 100, 0], [0, 0, 1]]])
+@pytest.mark.in_parallel_one_in(2)
 def test_a_diffusion_that_is_stronger_along_one_axis(diffusion):
     dimension = len(diffusion)
     assert solve(shape(*[1] * dimension), diffusion).linear_iterations <= 3 * cube(dimension).linear_iterations
@@ -77,6 +79,7 @@ def test_a_diffusion_that_is_stronger_along_one_axis(diffusion):
         lambda x: conditional(x[0] < 0.5, 1, 1e-4),
     ],
 )
+@pytest.mark.in_parallel_one_in(3)
 def test_a_diffusion_that_jumps(diffusion):
     assert solve(shape(1, 1), diffusion).linear_iterations <= 3 * cube(2).linear_iterations
 

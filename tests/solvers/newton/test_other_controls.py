@@ -47,6 +47,7 @@ def failure(problem, **options):
 
 
 @pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.in_parallel_one_in(2)
 def test_the_reference_answers(name):
     result = fdal.solve(case(name), refine=3)
     assert result.discrete_objective == approx(REFERENCES[name], rel=2e-7)
@@ -92,6 +93,7 @@ PEER = {
 
 
 @pytest.mark.parametrize("name", PEER)
+@pytest.mark.in_parallel_one_in(5)
 def test_the_rest_of_the_standard_set(name):
     """Against the Ipopt peer, on 40 × 40 squares."""
     assert fdal.solve(maurer_and_mittelmann(name), refine=2).discrete_objective == approx(PEER[name], rel=1e-6)
@@ -123,6 +125,7 @@ def test_a_linear_programme_and_its_verdict():
     ],
     ids=lambda data: " ".join(data),
 )
+@pytest.mark.in_parallel_one_in(2)
 def test_an_unbounded_problem_says_so(data):
     result = failure(uniform(alpha=0, weight=0, price=1, **data), refine=2)
     assert result.status == "unbounded" and "J has no least value" in result.message
@@ -270,6 +273,7 @@ def test_radiation_stays_above_zero_kelvin(control, conductivity):
 
 
 @pytest.mark.parametrize("seed", [2, 5, 10, 12, 18])
+@pytest.mark.in_parallel_one_in(5)
 def test_a_random_part_with_further_terms_in_other_units(seed):
     def objective(units):
         unit, _, length, _ = random_parts.PART_UNITS[units]

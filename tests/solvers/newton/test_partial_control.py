@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import random_parts
-from conftest import CHECKOUT
+from conftest import CHECKOUT, world
 from firedrake import COMM_SELF
 from firedrake.petsc import PETSc
 from pytest import approx
@@ -44,6 +44,7 @@ REFERENCES = {
 
 
 @pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.in_parallel_one_in(4)
 def test_the_reference_answer_and_the_next_mesh(name):
     for sampling, reference in REFERENCES[name].items():
         assert solve(case(name), refine=3, sampling=sampling).discrete_objective == approx(reference, rel=1e-7)
@@ -52,6 +53,7 @@ def test_the_reference_answer_and_the_next_mesh(name):
 
 
 @pytest.mark.parametrize(("name", "refine"), [("hot-plate", 2), ("furnace", 2), ("platen", 3)])
+@pytest.mark.in_parallel_one_in(3)
 def test_a_part_in_metres_and_kelvin(name, refine):
     result = solve(case(name), refine=refine)
     assert_fast(result)
@@ -64,7 +66,9 @@ def test_the_work_hardly_grows_with_the_mesh():
     iterations = Counter()
     for step in solve(case("two-strips"), refine=5).history:
         iterations[step["nodes"]] += step["linear_iterations"]
-    assert iterations[103041] < min(1.6 * iterations[6561], 105) and iterations.total() < 470
+    assert iterations[103041] < 1.6 * iterations[6561]
+    if world().size == 1:  # Sweeps stop at a rank's border, so more ranks take more.
+        assert iterations[103041] < 105 and iterations.total() < 470
 
 
 def test_it_is_the_patches_that_keep_multigrid_going(monkeypatch):
@@ -111,6 +115,7 @@ def test_a_chain_of_short_runs_follows_the_central_path(folder):
 
 
 @pytest.mark.parametrize("seed", [0, 5, 14, 30, 105, 160, 237, 679, 801, 860, 876])
+@pytest.mark.in_parallel_one_in(4)
 def test_a_random_part_converges(seed):
     result = solve(random_parts.draw_part(seed)[0], refine=2)
     assert result.settings["linear_solver"] == "multigrid"

@@ -21,6 +21,7 @@ def hill(x):
 
 
 @pytest.mark.parametrize("seed", [*range(24), 70])
+@pytest.mark.in_parallel_one_in(4)
 def test_a_random_feasible_problem_converges(seed):
     problem, _ = random_parts.draw(seed)
     assert fdal.solve(problem, refine=1).optimality["passed"]

@@ -98,6 +98,13 @@ def test_regions_of_a_field_in_unlike_units():
     assert binding(result) == {"control_upper": 55}
 
 
+def test_actuators_on_a_body_that_nothing_else_holds():
+    """Without a reaction K is singular, and the actuator must take away all of the source."""
+    problem = fdal.Problem(fdal.rectangle(), alpha=1, source=3, target=7, actuators=[fdal.Actuator("a")])
+    result = solve(problem, refine=1)
+    assert (result.actuators["a"], result.state_min, result.state_max) == approx((-3, 7, 7), rel=1e-6)
+
+
 def test_redundant_actuators():
     assert solve(case("actuators-redundant")).control_total == approx(1, rel=1e-6)
 

@@ -96,6 +96,7 @@ def test_a_heater_between_two_limits(refine):
 
 
 @pytest.mark.parametrize("seed", [100, 101, 102, 103, 107, 118])
+@pytest.mark.in_parallel_one_in(3)
 def test_a_random_infeasible_part_says_so(seed):
     problem, _ = random_parts.draw_part(seed, feasible=False)
     result = failure(problem, refine=2)
@@ -176,3 +177,17 @@ def test_the_command_line_names_the_cause(shell):
     done = shell.fdal("solve", CHECKOUT / "tests/cases/singular-neumann.toml", "--output", "out", "--plot", ranks=2)
     assert done.returncode == 3 and done.stderr.count("the PDE has no solution") == 1, done.stderr
     assert shell.summary("out")["status"] == "infeasible"
+
+
+def test_a_body_that_nothing_holds_is_infeasible_by_a_certificate():
+    """−y″ = u + 4(x − ½) with |u| ≤ ½ cannot be kept flat. The best u is ±½, for which y spans 1/3 − 1/8."""
+    data = {"source": lambda x: 4 * (x[0] - 0.5), "control_bounds": (-0.5, 0.5), "state_bounds": (-0.01, 0.01)}
+    with pytest.raises(fdal.ConvergenceError, match="certificate") as caught:
+        fdal.solve(fdal.Problem(fdal.rectangle(), alpha=1e-2, **data), refine=1)
+    assert caught.value.result.max_violation == pytest.approx(5 / 48 - 0.01, rel=0.1)
+
+
+def test_a_nonlinearity_that_is_finite_at_no_start():
+    problem = fdal.Problem(fdal.rectangle(cells=2), alpha=1, nonlinearity=lambda x, y: (y - 5) ** 0.5)
+    with pytest.raises(fdal.InputError, match="nonlinearity: .*not finite"):
+        fdal.solve(problem)

@@ -206,6 +206,7 @@ def test_the_worse_of_two_minima_is_never_certified():
 
 
 @pytest.mark.parametrize("name", ["examples/cubic-box", "tests/cases/wider/three-heaters"])
+@pytest.mark.in_parallel_one_in(2)
 def test_an_earlier_result_as_the_start(name, folder):
     problem = fdal.read_problem(CHECKOUT / f"{name}.toml")
     first = fdal.solve(problem, refine=2, output=folder)

@@ -203,6 +203,7 @@ def test_a_kink_at_a_state_bound_in_kelvin():
 @pytest.mark.parametrize(
     ("growth", "verdict"), [(0.5, "stable"), (0.99, "stable"), (1.01, "unstable"), (2, "unstable")]
 )
+@pytest.mark.in_parallel_one_in(3)
 def test_stability_against_the_lowest_eigenvalue(growth, verdict, linear_solver):
     lowest = 8 * 16**2 * np.sin(np.pi / 32) ** 2  # Of the five-point Laplacian.
     data = {"nonlinearity": lambda x, y: -growth * lowest * y, "boundary": [fdal.Dirichlet()], "target": 1}

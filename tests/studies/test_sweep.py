@@ -75,6 +75,7 @@ def summaries(path, name, values, **options):
     ],
     ids=lambda value: value if str(value).isalpha() else "",
 )
+@pytest.mark.in_parallel_one_in(4)
 def test_the_last_value_has_the_answer_of_a_run_of_its_own(control, name, values, folder):
     path = written(folder, PLATE.format(control=control))
     *earlier, last = summaries(path, name, values, refine=1)
@@ -86,6 +87,7 @@ def test_the_last_value_has_the_answer_of_a_run_of_its_own(control, name, values
 
 
 @pytest.mark.parametrize(("name", "assemblies"), [("film", 2), ("room", 2), ("steel", 4)])
+@pytest.mark.in_parallel_one_in(3)
 def test_the_transport_is_assembled_again_only_if_it_changes(name, assemblies, folder, monkeypatch):
     forms, assemble = [], operator.assembled
     monkeypatch.setattr(operator, "assembled", lambda form, space: forms.append(form) or assemble(form, space))

@@ -178,7 +178,7 @@ class Point:
 
         With the state residual r and the change B δu of the load, the remainder e = d(y + t δy) − d(y) − t d_y δy needs
 
-            ‖e‖₁ ≤ t (‖r‖₁/2 + 2 ‖B δu‖₁)    and    ‖e‖₁ ≤ 2 (t ‖d_y δy‖₁ + the equation's terms).
+            ‖e‖₁ ≤ t max(‖r‖₁/2, ‖B δu‖₁)    and    ‖e‖₁ ≤ 2 (t ‖d_y δy‖₁ + the equation's terms).
 
         For δu = 0 the first is Armijo's rule on ‖r‖₁, without which an S-shaped d makes Newton's method cycle. The
         second keeps d from overflowing. See test_heuristic[armijo], test_heuristic[damped-semismooth-step].
@@ -192,7 +192,7 @@ class Point:
         for _ in range(_MOST_HALVINGS):
             trial = Point(self.subproblem, self.y + length * dy, self.p + length * dp)
             (remainder,) = totals(system.comm, np.abs(trial.reaction[0] - d - length * d_y * dy))
-            by_residual = length * (_ARMIJO * residual + _MOST_REMAINDER * load) + _NEGLIGIBLE_REMAINDER * terms
+            by_residual = length * max(_ARMIJO * residual, load) + _NEGLIGIBLE_REMAINDER * terms
             by_terms = _MOST_REMAINDER * (length * linear + terms)
             if np.isfinite(trial.error) and remainder <= min(by_residual, by_terms):
                 return trial, length

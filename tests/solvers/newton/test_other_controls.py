@@ -142,6 +142,7 @@ def test_an_unbounded_problem_says_so(data):
     ],
     ids=lambda data: " ".join(data),
 )
+@pytest.mark.in_parallel_one_in(3)
 def test_an_infeasible_one_says_so(data):
     assert failure(uniform(**{"alpha": 1, "state_bounds": (2, None)} | data), refine=1).status == "infeasible"
 
@@ -194,6 +195,7 @@ def test_actuators_radiation_and_a_budget_on_a_gmsh_part():
 
 
 @pytest.mark.parametrize("name", ["three-heaters", "power-budget", "mittelmann-boundary-1", "least-power"])
+@pytest.mark.in_parallel_one_in(2)
 def test_checkpoints_loading_and_pictures(name, folder):
     problem = case(name)
     whole = fdal.solve(problem, refine=1)
@@ -220,6 +222,7 @@ def test_checkpoints_loading_and_pictures(name, folder):
     ],
     ids=lambda data: " ".join(data),
 )
+@pytest.mark.in_parallel_one_in(4)
 def test_a_checkpoint_knows_each_term(folder, change):
     problem = uniform(alpha=1, target=4, budget=3, actuators=[fdal.Actuator("a")])
     fdal.solve(problem, output=folder, checkpoint=True)

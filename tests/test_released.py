@@ -88,6 +88,7 @@ def test_the_long_commands_and_the_fragments_are_still_read(folder):
         ("hot-plate", {}, 0.001962495),
     ],
 )
+@pytest.mark.in_parallel_one_in(4)
 def test_an_example_file(name, options, objective):
     result = fdal.solve(fdal.read_problem(RELEASED / f"examples/{name}.toml"), **options)
     assert result.objective == pytest.approx(objective, rel=3e-4)

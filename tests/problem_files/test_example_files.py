@@ -10,8 +10,6 @@ from pytest import approx
 import fdal
 from fdal.runtime.parallel import maxima
 
-pytestmark = pytest.mark.mpi
-
 EXAMPLES = CHECKOUT / "examples"
 
 
@@ -37,6 +35,7 @@ def test_smooth_multiplier():
     assert result.nodal_errors == approx({"y": 1.70e-3, "u": 3.46e-2, "p": 3.93e-3}, rel=2e-2)
 
 
+@pytest.mark.mpi
 def test_dirac_multiplier():
     result = solve("dirac-multiplier")
     assert (result.objective, result.multiplier_mass) == approx((0.34629, 0.78990), abs=5e-6)
@@ -53,6 +52,7 @@ def test_two_sided():
     assert (result.objective, result.multiplier_mass) == approx((0.004838, 0.005028), abs=5e-7)
 
 
+@pytest.mark.mpi
 def test_plate():
     result = solve("plate", refine=2)
     assert (result.objective, result.multiplier_mass) == approx((1 / (16 * pi), 1), rel=5e-3)
@@ -102,6 +102,7 @@ def test_furnace_billet():
     assert result.control_total == approx(losses, rel=1e-4) == approx(120630, rel=1e-3)
 
 
+@pytest.mark.mpi
 def test_press_platen():
     result = solve("press-platen")
     assert result.discrete_objective == approx(4.2444371, rel=1e-6)
@@ -124,6 +125,7 @@ def test_chip_cooling():
     assert [*heat, result.places["top"]["flux"]] == approx([14300, 7500, 0, -14300], abs=0.01)
 
 
+@pytest.mark.mpi
 def test_well_field():
     result = solve("well-field")
     assert result.discrete_objective == approx(-0.13577848, rel=1e-6)

@@ -13,8 +13,6 @@ from fdal.studies.reproduction.comparison import Entry, compare
 from fdal.studies.reproduction.runs import solve_all
 from fdal.studies.reproduction.table import write
 
-pytestmark = pytest.mark.mpi
-
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
@@ -70,6 +68,7 @@ def test_the_figures_show_our_numbers_and_the_published_ones(runs):
     assert multiplier.get_zlim()[1] > 0.9 * (31 / 3) ** 2  # Nearly all of a unit mass, on one node.
 
 
+@pytest.mark.mpi
 def test_the_command_overwrites_only_when_told_and_reports_a_mismatch(folder, monkeypatch, capsys):
     monkeypatch.setattr(published, "QUICK_SIZES", published.SIZES[:1])
     monkeypatch.setattr(figures, "_SAMPLES", 10)

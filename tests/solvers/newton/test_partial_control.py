@@ -122,6 +122,7 @@ def test_a_random_part_converges(seed):
 
 
 @pytest.mark.parametrize("seed", [5, 12])
+@pytest.mark.in_parallel_one_in(2)
 def test_a_part_in_other_units(seed):
     def objective(units):
         problem, _ = random_parts.draw_part(seed, refine=1, units=units)

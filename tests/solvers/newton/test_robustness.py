@@ -28,6 +28,7 @@ def test_a_random_feasible_problem_converges(seed):
 
 
 @pytest.mark.parametrize("units", ["small", "large", "kelvin", "millimetres", "tiny part"])
+@pytest.mark.in_parallel_one_in(5)
 def test_the_answer_does_not_depend_on_the_units(units):
     plain, scaled = (fdal.solve(random_parts.draw(9, units=name)[0], refine=1) for name in ("plain", units))
     unit, _, length = random_parts.UNITS[units]
@@ -191,6 +192,7 @@ def test_a_misspelt_option():
 @pytest.mark.parametrize(
     "text", ["y*abs(y)^0.25", "sign(y)*abs(y)^1.25", "y*sqrt(sqrt(abs(y)))", "max(y, 0)^1.25 - max(-y, 0)^1.25"]
 )
+@pytest.mark.in_parallel_one_in(4)
 def test_free_convection_in_any_spelling(text):
     problem = fdal.read_problem(CHECKOUT / "tests/cases/convection-refused.toml")
     problem = replace(problem, target=lambda x: 4 * x[0] - 1)

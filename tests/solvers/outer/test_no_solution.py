@@ -36,6 +36,7 @@ def system_of(problem):
 
 
 @pytest.mark.parametrize(("name", "refine"), [("far-channel", 2), ("far-decay", 1), ("far-region", 3)])
+@pytest.mark.in_parallel_one_in(2)
 def test_a_control_that_is_far_away_is_not_taken_for_infeasibility(name, refine):
     result = fdal.solve(case(name), refine=refine, verbose=False)
     assert {level["status"] for level in result.levels} == {"converged"}
@@ -105,6 +106,7 @@ def test_a_random_infeasible_part_says_so(seed):
 
 
 @pytest.mark.parametrize("seed", [76, 186, 199])
+@pytest.mark.in_parallel_one_in(3)
 def test_another_start_finds_the_feasible_branch(seed):
     assert fdal.solve(random_parts.draw(seed)[0], refine=2, verbose=False).status == "converged"
 

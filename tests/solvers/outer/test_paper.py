@@ -12,6 +12,7 @@ pytestmark = pytest.mark.mpi
     ("cells", "outer", "rho", "error_y", "error_u"),
     [(10, 13, 5e4, 0.02688, 0.04026), (31, 12, 5e5, 0.01422, 0.02703), (100, 13, 5e6, 0.003842, 0.009102)],
 )
+@pytest.mark.in_parallel_one_in(3)
 def test_example_3(cells, outer, rho, error_y, error_u):
     result = fdal.solve(fdal.example(3, cells), paper=True)
     assert (result.outer_iterations, result.rho) == (outer, rho)
@@ -20,6 +21,7 @@ def test_example_3(cells, outer, rho, error_y, error_u):
 
 
 @pytest.mark.parametrize(("cells", "outer", "rho"), [(10, 8, 5e1), (31, 10, 5e3), (100, 12, 5e5)])
+@pytest.mark.in_parallel_one_in(3)
 def test_example_1(cells, outer, rho):
     result = fdal.solve(fdal.example(1, cells), paper=True)
     assert (result.outer_iterations, result.rho, round(result.multiplier_mass, 2)) == (outer, rho, 0.38)

@@ -31,19 +31,17 @@ sweep() {
 echo "Against other solvers"
 table --example 3 --refine 5 --against paper fieldsplit ipopt
 table --example 3 --refine 7 --against parallel cold ipopt
-table examples/two-strips.toml --refine 5 --against ipopt
-table examples/hot-plate.toml --refine 2 --against direct
+table examples/two-strips.toml --refine 4 --against ipopt
 
 echo "Real parts, and other controls"
-table examples/hot-plate.toml --refine 4 --against parallel
-table tests/cases/furnace.toml --refine 3 --against
-table tests/cases/{platen,applicator,held-at-limit}.toml tests/cases/wider/*.toml --refine 5 --against
+table examples/hot-plate.toml --refine 3 --against parallel
+table tests/cases/sink.toml --refine 2 --against
+table tests/cases/{platen,applicator}.toml tests/cases/wider/{river,three-heaters,least-power}.toml --refine 5 --against
 
 echo "Time to accuracy"
-table --example 3 --refine 3 5 7 --max-nodes 4000 10000 40000 --against
-table examples/hot-plate.toml --refine 2 3 --max-nodes 10000 38110 --against
+table --example 3 --refine 3 5 --max-nodes 4000 40000 --against
 
 echo "Sweeps"
 echo "| File | Refine | Values | One run (s) | Ten values (s) |"
-sweep examples/press-platen.toml 3 limit 452 3
-sweep examples/hot-plate.toml 3 h 8 1
+sweep examples/press-platen.toml 2 limit 452 3
+sweep examples/hot-plate.toml 2 h 8 1

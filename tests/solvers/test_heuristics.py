@@ -17,11 +17,14 @@ class Case(NamedTuple):
     steps: int = 0  # The most Newton steps on all meshes together,
     iterations: int = 0  # or the most linear iterations.
     refine: int = 1
+    on_finest: bool = False  # Whether only the finest mesh counts.
     objective: float | None = None  # In closed form, or by Ipopt where that is too slow to run here.
 
 
 CASES = {
     # Semismooth Newton.
+    "accurate-model": Case("example 3", 6, refine=4, on_finest=True),
+    "no-oversolving": Case("example 1", iterations=27, refine=4, on_finest=True),
     "newly-active-nodes": Case("convex 112", iterations=100),
     "loose-subproblems": Case("square 33", 30),
     "strict-after-a-cycle": Case("part 218", 70),
@@ -82,7 +85,7 @@ def drawn(name, refine):
 
 
 @functools.cache
-def work_for_the_right_answer(name, refine, objective):
+def work_for_the_right_answer(name, refine, objective, on_finest):
     """The Newton steps and the linear iterations."""
     draw = drawn(name, refine)
     result = sweep.outcome_of(draw, refine=refine, sampling="cells")
@@ -90,13 +93,14 @@ def work_for_the_right_answer(name, refine, objective):
         assert result.status == "converged" and result.discrete_objective == pytest.approx(objective, rel=1e-6)
     else:
         assert sweep.judged(draw, result)[0] == sweep.RIGHT
-    return [sum(step[count] for step in result.history) for count in ("newton_iterations", "linear_iterations")]
+    counted = [step for step in result.history if step["level"] == result.history[-1]["level"] or not on_finest]
+    return [sum(step[count] for step in counted) for count in ("newton_iterations", "linear_iterations")]
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_heuristic(name):
     case = CASES[name]
-    steps, iterations = work_for_the_right_answer(case.problem, case.refine, case.objective)
+    steps, iterations = work_for_the_right_answer(case.problem, case.refine, case.objective, case.on_finest)
     assert steps <= case.steps if case.steps else iterations <= case.iterations
 
 

@@ -10,14 +10,11 @@ from fdal.solvers.events import Iterate
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.selection import LinearSolvers
+from fdal.solvers.newton.forcing import ForcingTerm
 from fdal.solvers.newton.method import Method, Stopped
 from fdal.solvers.newton.step_control import FullSteps, SafeguardedSteps
 from fdal.solvers.newton.subproblem import Point, Subproblem
 
-_FORCING, _TIGHTEST = 1e-2, 1e-8  # The usual relative tolerance of a linear solve, and the least.
-# A few newly active nodes can raise the residual ρ-fold. The next solve must then reach this share of what it was.
-# See test_heuristic[newly-active-nodes].
-_RECOVERY = 0.1
 # A mesh whose first R is above this many tolerances would have done better with a larger ρ, so the next mesh gets one.
 # See test_heuristic[larger-rho-on-the-next-mesh].
 _FAR_START = 100
@@ -42,14 +39,14 @@ class SemismoothNewton(Method):
         return point
 
     def newton_steps(self, point: Point) -> Point:
-        rtol = _FORCING
-        while not self.step_control.is_solved(point, self.test):
+        forcing = ForcingTerm()
+        while (excess := self.step_control.error_over_tolerance(point, self.test)) > 1:
             self.step_control.check_progress(point)
+            rtol = forcing.tolerance(excess)
             dy, dp = self.direction(point, point.blocks(), -point.state_residual, -point.adjoint_residual, rtol)
             old, (point, _) = point, self.step_control.step(point, dy, dp)
             self.step_control.record(old, point)
-            growth = point.norms.relative_to(old.scales) / old.error
-            rtol = min(_FORCING, max(_RECOVERY / max(growth, 1), _TIGHTEST))
+            forcing.record(old, point, rtol)
             del old, dy, dp  # Before the next solve needs the memory.
         return point
 

@@ -30,7 +30,7 @@ class SnesVI(SemismoothNewton):
     name = "snes-vi"
 
     def newton_steps(self, point: Point) -> Point:
-        if self.step_control.is_solved(point, self.test):
+        if self.step_control.error_over_tolerance(point, self.test) <= 1:
             return point
         return _SnesSolve(self, point).solve()
 
@@ -146,7 +146,7 @@ class _SnesSolve:
             if iteration:
                 step_control.record(self._accepted, self._point)
             self._accepted = self._point
-            self._solved = step_control.is_solved(self._point, self._method.test)
+            self._solved = step_control.error_over_tolerance(self._point, self._method.test) <= 1
             if not self._solved:
                 step_control.check_progress(self._point)
         except Stopped as stop:

@@ -27,8 +27,8 @@ class FullSteps:
     def begin(self, point: Point) -> None:
         """A subproblem begins at this point."""
 
-    def is_solved(self, point: Point, test: StoppingTest) -> bool:
-        return max(point.norms) * np.sqrt(point.system.volume) <= test.tol
+    def error_over_tolerance(self, point: Point, test: StoppingTest) -> float:
+        return max(point.norms) * np.sqrt(point.system.volume) / test.tol
 
     def check_progress(self, point: Point) -> None:
         """Raise Stopped if another step is not worth taking."""
@@ -56,14 +56,16 @@ class SafeguardedSteps(FullSteps):
         self._scales, self._least = point.scales, np.array([point.error, np.inf])
         self._idle = self._steps = 0
 
-    def is_solved(self, point: Point, test: StoppingTest) -> bool:
+    def error_over_tolerance(self, point: Point, test: StoppingTest) -> float:
         """The tolerance is loose while μ is still far from its limit."""
         system, tolerance = point.system, _ACCURACY * test.tol
         if tolerance < point.error < np.inf and not self._strict and not test.is_met(point.measures):
             (change,) = totals(system.comm, system.constrained * np.abs(point.mu_bar - point.subproblem.mu))
             relative_change = change / system.volume / point.scales.adjoint
             tolerance = max(tolerance, min(_MULTIPLIER_SHARE * relative_change, _LOOSEST))
-        return point.error <= tolerance and (not test.is_met(point.measures) or test.cost_is_accurate(point))
+        if point.error <= tolerance and test.is_met(point.measures) and not test.cost_is_accurate(point):
+            return np.inf
+        return point.error / tolerance
 
     def check_progress(self, point: Point) -> None:
         if self._idle >= _PATIENCE or self._steps >= _MOST_STEPS:

@@ -1,7 +1,7 @@
 """The augmented Lagrangian subproblem: its optimality system in (y, p), with the control eliminated."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -186,15 +186,21 @@ class Point:
         system, (d, d_y, _), r = self.system, self.reaction, self.state_residual
         if system.is_linear:
             return Point(self.subproblem, self.y + length * dy, self.p + length * dp), length
-        load_change = system.free * (sparse.multiply(system.stiffness, dy) + d_y * dy + r)  # By the Newton equation.
-        residual, load, linear = totals(system.comm, np.abs(r), np.abs(load_change), np.abs(d_y * dy))
+        slope_term = d_y * dy
+        residual, linear = totals(system.comm, np.abs(r), np.abs(slope_term))
         terms = self.scales.state * system.volume
+
+        @cache  # Most steps pass without it, which saves a product with K.
+        def load() -> float:
+            """‖B δu‖₁, by the Newton equation."""
+            return totals(system.comm, system.free * np.abs(sparse.multiply(system.stiffness, dy) + slope_term + r))[0]
+
         for _ in range(_MOST_HALVINGS):
             trial = Point(self.subproblem, self.y + length * dy, self.p + length * dp)
-            (remainder,) = totals(system.comm, np.abs(trial.reaction[0] - d - length * d_y * dy))
-            by_residual = length * max(_ARMIJO * residual, load) + _NEGLIGIBLE_REMAINDER * terms
-            by_terms = _MOST_REMAINDER * (length * linear + terms)
-            if np.isfinite(trial.error) and remainder <= min(by_residual, by_terms):
+            (remainder,) = totals(system.comm, np.abs(trial.reaction[0] - d - length * slope_term))
+            excess = (remainder - _NEGLIGIBLE_REMAINDER * terms) / length
+            is_in_range = np.isfinite(trial.error) and remainder <= _MOST_REMAINDER * (length * linear + terms)
+            if is_in_range and (excess <= _ARMIJO * residual or excess <= load()):
                 return trial, length
             length /= 2
         return self, 0

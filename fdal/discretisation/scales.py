@@ -1,6 +1,6 @@
 """The sizes of y, J and each unknown of the control, from the data alone. Every tolerance is relative to these.
 
-They come from the linearised PDE, L = K + m |d_y|, at a constant state that the data name. One solve, Lᵀz = m / volume,
+They come from the linearised PDE, L = K + m |d_y|, at a constant state such as the target. One solve, Lᵀz = m / volume,
 gives each node's influence z: the rise in the mean of y for a unit load there. So |B|ᵀz is the response to every
 unknown of the control at once, whatever its unit, and whether diffusion, a reaction or a Robin condition holds y back.
 """
@@ -112,7 +112,7 @@ def response_of(system: System) -> Response:
         (residual,) = totals(system.comm, np.abs(_residual_at_rest(system, constant)))
         return residual if np.isfinite(residual) else np.inf
 
-    reference = min(_named_constants(system), key=misfit)
+    reference = min(_reference_candidates(system), key=misfit)
     shift = _reaction_slopes(system, reference) + 2 * np.maximum(-system.exchange, 0)
     shift += _SHIFT * system.diffusion * system.mass
     load = system.mass / system.volume
@@ -156,19 +156,20 @@ def cost_round_off(system: System, y: Array, p: Array, d_y: Array) -> float:
     return totals(system.comm, np.abs(p) * (transport + nodal))[0]
 
 
-def _named_constants(system: System) -> list[float]:
-    """The mean target within the bounds, the mean Dirichlet value, 0, and without a target the tightest bounds."""
-    cost, (lower, upper) = system.state_cost, system.state_bounds
-    targets, curvature, given, count = totals(
-        system.comm,
-        cost.weight * np.clip(cost.target, lower, upper),
-        cost.weight,
-        system.fixed_values,
-        len(system.fixed),
-    )
+def mean_states(system: System) -> list[float]:
+    """The mean of the target within the bounds, and the mean Dirichlet value, as far as the problem has them."""
+    cost = system.state_cost
+    targets = cost.weight * np.clip(cost.target, *system.state_bounds)
+    target, curvature, given, count = totals(system.comm, targets, cost.weight, system.fixed_values, len(system.fixed))
+    return [total / weight for total, weight in [(target, curvature), (given, count)] if weight]
+
+
+def _reference_candidates(system: System) -> list[float]:
+    """The mean states, 0, and without a target the tightest bounds."""
+    lower, upper = system.state_bounds
     highest, lowest = maxima(system.comm, lower, -upper)
-    means = [total / weight for total, weight in [(targets, curvature), (given, count)] if weight]
-    return [*means, 0.0, *(bound for bound in (highest, -lowest) if np.isfinite(bound) and not curvature)]
+    bounds = [] if system.state_cost.mean_weight else [bound for bound in (highest, -lowest) if np.isfinite(bound)]
+    return [*mean_states(system), 0.0, *bounds]
 
 
 def _residual_at_rest(system: System, constant: float) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fdal.discretisation.scales import mean_states
 from fdal.discretisation.system import System
 from fdal.model.options import Options
 from fdal.runtime import sparse
@@ -47,16 +48,14 @@ def constant_start(system: System, y: np.ndarray, options: Options) -> Iterate:
 
 
 def named_states(system: System) -> list[float]:
-    """The mean of the admissible state of least cost, and that of the Dirichlet values if there are any."""
+    """The mean target, or without a target the mean bound, and then the mean Dirichlet value if there is one."""
+    if system.state_cost.mean_weight:
+        return mean_states(system)
     lower, upper = system.state_bounds
-    weights, target = system.state_cost.weight, np.clip(system.state_cost.target, lower, upper)
-    if not system.state_cost.mean_weight:  # Without a target, the bounds say most about the state.
-        weights = system.mass * (np.isfinite(lower) | np.isfinite(upper))
-        target = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
-    targets, weight, given, count = totals(
-        system.comm, weights * target, weights, system.fixed_values, len(system.fixed)
-    )
-    return [targets / (weight or np.inf), *([given / count] if count else [])]
+    weights = system.mass * (np.isfinite(lower) | np.isfinite(upper))
+    bound = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+    total, weight = totals(system.comm, weights * bound, weights)
+    return [total / (weight or np.inf), *mean_states(system)]
 
 
 def starts_within_bounds(point: Point, options: Options) -> Iterator[Iterate]:

@@ -39,8 +39,8 @@ class LevelSet:
         rows = _around_small_values(expression, part.level, simplices) if on_nodes else np.arange(len(simplices))
         for chunk in chunks(len(rows)):
             values = np.ascontiguousarray(self.probe(simplices[rows[chunk]], places).T)
-            reach = np.ptp(values, axis=0) * (INSET if on_nodes else 1)
-            self.near[rows[chunk]] = ~(np.abs(values[: corners if on_nodes else None]).min(axis=0) > reach)
+            margin = np.ptp(values, axis=0) * (INSET if on_nodes else 1)
+            self.near[rows[chunk]] = ~(np.abs(values[: corners if on_nodes else None]).min(axis=0) > margin)
 
 
 def _around_small_values(expression: Any, level: Level, simplices: Simplices) -> Array:

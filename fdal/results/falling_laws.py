@@ -26,9 +26,8 @@ from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima
 from fdal.runtime.text import format_point
 from fdal.solvers.newton.subproblem import Point
 
-_MARGIN = (
-    1e-3  # Of the state's range. A law must fall this far on both sides of y, or y may just be at a turning point.
-)
+# Of the state's range. A law must fall this far on both sides of y, or y may just be at a turning point.
+_MARGIN = 1e-3
 _SAMPLES = 17  # Between the least and the greatest of the states that the data name.
 _FACTORS = np.geomspace(1e-4, 1e4, 41)  # On the size of y: the states at which a law is tried beyond those.
 
@@ -49,12 +48,12 @@ def falling_laws(data: Data, point: Point) -> list[str]:
             NodalFunction([Term(key, integrand, part)], y, [0, 1], data.level)
             for integrand in (expression, _without_linear_terms(expression, y))
         )
-        strayed = _strayed(point, whole)
+        unexpected = _falls_unexpectedly(point, whole)
         # Convection that is written into the law hides its radiation for a while, as a Robin term would.
-        if anywhere(data.level.comm, hidden := _strayed(point, nonlinear) & ~strayed):
-            strayed |= hidden & _falls_further_out(point, whole)
-        if anywhere(data.level.comm, strayed):
-            descents = np.where(strayed, -np.minimum(whole(point.y)[1], nonlinear(point.y)[1]) / part.mass, 0)
+        if anywhere(data.level.comm, hidden := _falls_unexpectedly(point, nonlinear) & ~unexpected):
+            unexpected |= hidden & _falls_further_out(point, whole)
+        if anywhere(data.level.comm, unexpected):
+            descents = np.where(unexpected, -np.minimum(whole(point.y)[1], nonlinear(point.y)[1]) / part.mass, 0)
             warnings.append(_warning(key, data, part, point.y, descents))
     return warnings
 
@@ -85,22 +84,22 @@ def _without_linear_terms(expression: Any, y: Function) -> Any:
     return expression
 
 
-def _strayed(point: Point, law: _Law) -> Array:
+def _falls_unexpectedly(point: Point, law: _Law) -> Array:
     """The nodes at which the law falls, though it is meant to rise."""
     comm, y, margin = point.system.comm, point.y, _MARGIN * point.measures.spread
     undecided = point.system.free & np.all([law(y + step)[1] < 0 for step in (-margin, 0, margin)], axis=0)
-    strayed = np.zeros(len(y), dtype=bool)
+    unexpected = np.zeros(len(y), dtype=bool)
     if not anywhere(comm, undecided):
-        return strayed
+        return unexpected
     for low, high in _named_ranges(point, law):
         rises, falls = np.zeros(len(y), dtype=bool), (low <= y) & (y <= high)
         for share in np.linspace(0, 1, _SAMPLES):
             slope = law(low + share * (high - low) + 0 * y)[1] * np.where(low <= high, 1, 0)
             rises, falls = rises | (slope > 0), falls | (slope < 0)
-        strayed |= undecided & rises & ~falls
+        unexpected |= undecided & rises & ~falls
         if not anywhere(comm, undecided := undecided & ~rises & ~falls):
             break
-    return strayed
+    return unexpected
 
 
 def _named_ranges(point: Point, law: _Law) -> Iterator[Any]:
@@ -132,7 +131,7 @@ def _falls_further_out(point: Point, law: _Law) -> Array:
 
 
 def _warning(key: str, data: Data, part: Part, y: Array, descents: Array) -> str:
-    """`descents` is how steeply the law falls at the nodes that have strayed, and 0 at the others."""
+    """`descents` is how steeply the law falls at the nodes where it should rise, and 0 at the others."""
     steepest, where = locate_maximum(data.level.comm, descents, data.level.points)
     (value,) = maxima(data.level.comm, y[descents == steepest])
     places = " and".join(f" {place}" for place, _ in covering_places(data, descents, [part.kind]))

@@ -1,6 +1,6 @@
 """Which method, start and linear solver each mesh gets, and what follows each failure.
 
-tests/solvers/test_strategy.py has a problem for each rule.
+A rule that names no test has its problem in tests/solvers/test_strategy.py.
 """
 
 from dataclasses import replace
@@ -51,7 +51,7 @@ def first_method(attempts: Attempts, start: Iterate, coarser: Coarser) -> tuple[
 
 
 def linear_solvers(attempts: Attempts, method: type[Method]) -> list[Linear]:
-    """Each takes over when the one before it fails."""
+    """Each takes over when the one before it fails. See test_the_default_solver_recovers_with_a_factorisation."""
     chosen, has_coarser_meshes = attempts.options.chosen_linear_solver, bool(attempts.linear.transfers)
     if chosen == "direct" or (not chosen and attempts.system.is_small and not has_coarser_meshes):
         return [Linear.DIRECT]

@@ -145,7 +145,8 @@ class RobustMultigrid(LinearSolver):
         set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
         self._smoothers: list[PatchSmoother] = []
         self._patch_sizes = list(PATCH_SIZES[system.dimension])  # The first is in force.
-        # Such a control's gains have no limit, and reach further. See test_heuristic[larger-first-patches].
+        # Without a projection formula, α may be 0. Nothing then limits the control's block, so the patches start wider.
+        # See test_heuristic[larger-first-patches].
         if not system.control.is_explicit and system.dimension == 2:
             del self._patch_sizes[0]
         self._limit_iterations()

@@ -12,7 +12,7 @@ from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.forcing import ForcingTerm
 from fdal.solvers.newton.method import Method, Stopped
-from fdal.solvers.newton.step_control import FullSteps, SafeguardedSteps
+from fdal.solvers.newton.step_control import SafeguardedSteps, UndampedSteps
 from fdal.solvers.newton.subproblem import Point, Subproblem
 
 # A mesh whose first R is above this many tolerances would have done better with a larger ρ, so the next mesh gets one.
@@ -29,7 +29,7 @@ class SemismoothNewton(Method):
         self, system: System, linear: LinearSolvers, options: Options, interrupted: Callable[[], bool]
     ) -> None:
         super().__init__(system, linear, options, interrupted)
-        self.step_control = SafeguardedSteps() if options.preset.safeguards else FullSteps()
+        self.step_control = SafeguardedSteps() if options.preset.safeguards else UndampedSteps()
 
     def _solve(self, iterate: Iterate) -> Point:
         point = Point(Subproblem(self.system, iterate.mu, iterate.rho), iterate.y, iterate.p)

@@ -21,7 +21,7 @@ _PATIENCE = 4  # Steps without progress, after which the method gives up. See te
 _MOST_STEPS = 12  # In one subproblem. Beyond that the interior method is faster. See test_heuristic[semismooth-limit].
 
 
-class FullSteps:
+class UndampedSteps:
     """As in the paper: steps of length 1, until the L² norms of both residuals are below tol."""
 
     def begin(self, point: Point) -> None:
@@ -45,7 +45,7 @@ class FullSteps:
         """After a subproblem is solved. Raise Stopped if another method should go on."""
 
 
-class SafeguardedSteps(FullSteps):
+class SafeguardedSteps(UndampedSteps):
     """The default: damped steps, a relative tolerance, and an end to steps that make too little progress."""
 
     def __init__(self) -> None:

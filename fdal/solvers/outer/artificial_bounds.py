@@ -1,7 +1,7 @@
 """A second attempt for a state that has reached values at which the nonlinearity decreases with y.
 
 Radiation, y⁴, also has solutions below 0 K, and the steps from a cold start can reach them. Bounds at the turning
-points of d keep the state on the side that the data name. An answer that does not touch them needs no bounds.
+points of d keep the state on the side of the target. An answer that does not touch them needs no bounds.
 """
 
 from dataclasses import replace
@@ -16,10 +16,13 @@ _BISECTIONS = 30
 
 
 @np.errstate(all="ignore")
-def with_artificial_bounds(point: Point, home: float) -> tuple[System, str] | None:
-    """The problem with bounds at the turning points between `home` and the state, if there are any, and their words."""
+def with_artificial_bounds(point: Point, expected: float) -> tuple[System, str] | None:
+    """The problem with bounds at the turning points of d between the `expected` y and the point's, if there are any.
+
+    The text states those bounds, as in "y >= 0".
+    """
     system = point.system
-    increasing, decreasing = np.full(len(point.y), home), point.y
+    increasing, decreasing = np.full(len(point.y), expected), point.y
     has_turned = (point.slopes() < 0) & (system.reaction(increasing)[1] > 0)
     if not anywhere(system.comm, has_turned):
         return None
@@ -28,7 +31,7 @@ def with_artificial_bounds(point: Point, home: float) -> tuple[System, str] | No
         increases = system.reaction(middle)[1] >= 0
         increasing, decreasing = np.where(increases, middle, increasing), np.where(increases, decreasing, middle)
     turns = increasing[has_turned]
-    floor, ceiling = maxima(system.comm, turns[turns < home], -turns[turns > home])
+    floor, ceiling = maxima(system.comm, turns[turns < expected], -turns[turns > expected])
     lower = np.maximum(system.state_bounds[0], np.where(system.free, floor, -np.inf))
     upper = np.minimum(system.state_bounds[1], np.where(system.free, -ceiling, np.inf))
     breaks_a_dirichlet_value = ((system.fixed_values < floor) | (system.fixed_values > -ceiling)).any()

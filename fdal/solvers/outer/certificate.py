@@ -6,7 +6,8 @@ Let L = K + m d_y at a point (y, u) with the state residual r. For any nodal q, 
 
 The bounds on u' limit the right side from below, and those on y' the left from above. If the limits cross, there is no
 such pair. That needs q to have the sign of a bound of the control wherever it is not 0, and w that of a state bound.
-The adjoint and the multiplier of a stalled iteration nearly do. The search mends them, and the check trusts none of it.
+The adjoint and the multiplier of a stalled iteration nearly do. `_search` corrects their signs, and `check` then
+verifies the result from q alone.
 """
 
 from collections.abc import Callable

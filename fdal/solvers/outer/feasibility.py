@@ -10,8 +10,8 @@ from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.outer.certificate import find_certificate
 
 _STALLED = 0.7  # A step has stalled if it leaves more than this share of the violation.
-_NEARLY_ALL = 0.99  # The share of the violation that a certificate must explain, so that the state shown is the best.
-_MOST = 0.9  # The same under the barrier, which keeps u off its bounds. See test_heuristic[certificate-share].
+_PROVEN = 0.99  # The share of the violation that a certificate must prove, so that the state shown is the best.
+_PROVEN_UNDER_BARRIER = 0.9  # Less, since the barrier keeps u off its bounds. See test_heuristic[certificate-share].
 _MOST_STALLS = 30  # Each raises ρ by θ. Beyond this the cost is lost in round-off.
 _NONE_EXISTS = "no admissible control keeps the state within its bounds"
 _NONE_FOUND = "no feasible point was found"
@@ -40,7 +40,7 @@ class StallWatch:
         if not stalled:
             return None, ""
         self._last = self._describe(point)
-        certificate = find_certificate(point, _MOST if measures.under_barrier else _NEARLY_ALL)
+        certificate = find_certificate(point, _PROVEN_UNDER_BARRIER if measures.under_barrier else _PROVEN)
         least = certificate.least if certificate else 0
         if least > tolerance and system.is_linear:
             proof = f"a checked certificate shows that every one breaks a bound by at least {least:.4g}"

@@ -30,11 +30,11 @@ def retry_with_artificial_bounds(first: Outcome, solve: Solve, options: Options)
 
     See test_radiation_stays_above_zero_kelvin.
     """
-    system, (home, *_) = first.point.system, named_states(first.point.system)
-    if not (found := with_artificial_bounds(first.point, home)):
+    system, (expected, *_) = first.point.system, named_states(first.point.system)
+    if not (found := with_artificial_bounds(first.point, expected)):
         return first
     bounded, bounds = found
-    start = replace(constant_start(system, system.constant_state(home), options), barrier=COLD_BARRIER)
+    start = replace(constant_start(system, system.constant_state(expected), options), barrier=COLD_BARRIER)
     why = f"the state reached values where the nonlinearity decreases with y; solving again with {bounds}"
     second = solve(start, why, bounded)
     if second.status != "converged":

@@ -18,7 +18,9 @@ from fdal.solvers.newton.subproblem import Point, Subproblem
 
 # In ρ's unit: the most that semismooth Newton inherits from the interior method. See test_a_diffusion_that_jumps.
 _MODEST_RHO = 1e4
-_HANDICAP = 1e3  # On the residual of a start that the data do not name. See test_heuristic[prefer-named-states].
+# A start at y = 0 or 1 must have a residual this many times below those of the `named_states` to be preferred.
+# See test_heuristic[prefer-named-states].
+_HANDICAP = 1e3
 _BETWEEN_BOUNDS = (0.5, 0.1, 0.9)  # Other starts, as shares of the way from the lower bound to the upper.
 _INSIDE_BOUND = (0.03, 0.3, 1)  # The same for one bound, as shares of the state's distance from its target.
 
@@ -96,12 +98,12 @@ def warm_start(answer: Iterate, system: System) -> Iterate:
 def from_coarser_mesh(
     coarse: Iterate, converged: bool, prolongation: PETSc.Mat, system: System, options: Options
 ) -> Iterate:
-    """Where that mesh began far from its tolerance this one will too, so it starts with θ times the ρ."""
+    """The prolonged iterate. If that mesh's first R was far above its tolerance, ρ is multiplied by θ."""
     y, p, mu = (sparse.multiply(prolongation, values) for values in (coarse.y, coarse.p, coarse.mu))
     u = None if coarse.u is None else system.control.prolonged(coarse.u, prolongation)
     rho = min(coarse.rho * (options.theta if coarse.far_start else 1), LARGEST_RHO)
     start = warm_start(replace(coarse, y=y, p=p, mu=mu, u=u, rho=rho), system)
-    # Such a multiplier grew with ρ, and means nothing without it. See test_heuristic[unconverged-coarser-mesh].
+    # The μ of an unconverged run has grown with its ρ, so keep that ρ. See test_heuristic[unconverged-coarser-mesh].
     if coarse.barrier and not converged:
         return replace(start, rho=coarse.rho, barrier=WARM_BARRIER)
     return start

@@ -1,6 +1,7 @@
 """Which method, start and linear solver each mesh gets, and what follows each failure.
 
-A rule that names no test has its problem in tests/solvers/test_strategy.py.
+Start at `solve_mesh`. Each reason here appears as `why` in the summary's `history`. A rule that names no test has its
+problem in tests/solvers/test_strategy.py.
 """
 
 from dataclasses import replace
@@ -37,7 +38,7 @@ def first_method(attempts: Attempts, start: Iterate, coarser: Coarser) -> tuple[
     system, options = attempts.system, attempts.options
     if not system.control.is_explicit:
         return InteriorMethod, "with alpha = 0, a budget, actuators or a Dirichlet control, no formula gives u from p"
-    if start.barrier:
+    if start.barrier:  # From that method's checkpoint, earlier answer or unsolved coarser mesh, or from a retry.
         return InteriorMethod, "the start is one for the interior method"
     if options.newton or not options.preset.safeguards:
         return METHODS[options.newton or SemismoothNewton.name], "the options chose this method"
@@ -65,7 +66,11 @@ def linear_solvers(attempts: Attempts, method: type[Method]) -> list[Linear]:
 def solve_from(
     attempts: Attempts, coarser: Coarser, start: Iterate, why: str = "", auxiliary: System | None = None
 ) -> Outcome:
-    """Algorithm 1, on the user's problem or an `auxiliary` one. The interior method takes over if another fails."""
+    """Algorithm 1, on the user's problem or an `auxiliary` one. The interior method takes over if another fails.
+
+    Semismooth Newton also fails on purpose where the interior method would be faster: if its steps stall or are too
+    many, or if a state bound becomes active and part of the domain has no control. See `SafeguardedSteps`.
+    """
     method, reason = first_method(attempts, start, coarser)
     outcome = attempts.run(method, linear_solvers(attempts, method), start, why or reason, auxiliary)
     if outcome.status == "newton_failed" and method is not InteriorMethod and attempts.options.preset.safeguards:
@@ -75,7 +80,10 @@ def solve_from(
 
 
 def solve_mesh(attempts: Attempts, guess: Iterate | None, coarser: Coarser) -> Outcome:
-    """`guess` is from the mesh below, a checkpoint or an earlier answer."""
+    """`guess` is from the mesh below, a checkpoint or an earlier answer. Without one, y starts as a constant.
+
+    The mesh below gives none if it ended as `newton_failed` or `unbounded`, or if its PDE had no solution.
+    """
     system, options, solve = attempts.system, attempts.options, partial(solve_from, attempts, coarser)
     start = guess or cold_start(system, options)
 
@@ -87,13 +95,14 @@ def solve_mesh(attempts: Attempts, guess: Iterate | None, coarser: Coarser) -> O
     if (direction := system.control.profitable_cancellation()) is not None:
         return unbounded_if_feasible(system, start, direction, solve)
 
+    # The first attempt. From a cold start it may end where the nonlinearity decreases, as y⁴ does below 0 K.
     outcome = solve(start)
     if options.preset.safeguards and not (guess or system.is_linear or outcome.status == "interrupted"):
         outcome = retry_with_artificial_bounds(outcome, solve, options)
     if outcome.status in ("converged", "interrupted", "unbounded"):
         return outcome
 
-    # What follows a failure.
+    # After a failure: show that the PDE has no solution, or start cold, or start from constants within the bounds.
     if outcome.status != "infeasible" and (reason := why_no_state_exists(attempts.level, system, after_failure=True)):
         return replace(outcome, status="infeasible", reason=reason, is_good_guess=False)
     if not (options.preset.safeguards and attempts.have_steps_left):

@@ -47,7 +47,7 @@ _BLOCKED, _LEAST_CENTRING = 2 / 3, 0.2
 _OVERSHOOT = 0.03  # The share of the complementarity that may lie on nodes which a step takes through their bounds.
 _SHORTENING = 0.8  # The backtracking factor that finds such a step.
 
-_PATIENCE = 12  # Steps without progress before a restart.
+_PATIENCE = 12  # A restart follows more than this many steps without progress.
 _TIGHTENING, _TIGHTEST = 0.01, 1e-6  # Factors on the linear solves' tolerances: for each restart, and for all together.
 
 

@@ -95,9 +95,9 @@ def solve_mesh(attempts: Attempts, guess: Iterate | None, coarser: Coarser) -> O
     if (direction := system.control.profitable_cancellation()) is not None:
         return unbounded_if_feasible(system, start, direction, solve)
 
-    # The first attempt. From a cold start it may end where the nonlinearity decreases, as y⁴ does below 0 K.
+    # The first attempt. A cold one, even if resumed, may end where the nonlinearity decreases, as y⁴ does below 0 K.
     outcome = solve(start)
-    if options.preset.safeguards and not (guess or system.is_linear or outcome.status == "interrupted"):
+    if options.preset.safeguards and not (start.warm or system.is_linear or outcome.status == "interrupted"):
         outcome = retry_with_artificial_bounds(outcome, solve, options)
     if outcome.status in ("converged", "interrupted", "unbounded"):
         return outcome

@@ -38,7 +38,7 @@ def retry_with_artificial_bounds(first: Outcome, solve: Solve, options: Options)
     why = f"the state reached values where the nonlinearity decreases with y; solving again with {bounds}"
     second = solve(start, why, bounded)
     if second.status != "converged":
-        return first
+        return second if second.status == "interrupted" else first
     gain = first.point.objective() - second.point.objective()
     if first.status == "converged" and gain < _BETTER * first.point.measures.cost:
         return first

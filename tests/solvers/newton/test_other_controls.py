@@ -1,5 +1,6 @@
 """Actuators, budgets, Dirichlet controls and α = 0, alone and together."""
 
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ import fdal
 from fdal.pictures import draw
 from fdal.results.curvature import MINIMUM, SOME_MINIMUM
 from fdal.runtime.parallel import maxima
+from fdal.solvers.newton.method import Method
 
 pytestmark = pytest.mark.mpi
 
@@ -251,6 +253,19 @@ def test_what_cannot_work_is_refused_by_name(data, options, message):
         fdal.solve(uniform(**{"alpha": 1} | data), **options)
 
 
+def radiating_part(conductivity, **control):
+    radiating = fdal.Neumann([1, 2, 4], nonlinearity=lambda x, y: 4.536e-8 * (y**4 - 675**4))
+    return fdal.Problem(
+        fdal.rectangle(upper=(0.3, 0.15), cells=(10, 6)),
+        diffusion=Constant(conductivity),
+        boundary=[radiating, fdal.Robin(3, 3000, coefficient=10)],
+        alpha=0,
+        target=900,
+        state_bounds=(None, 1350),
+        **control,
+    )
+
+
 @pytest.mark.parametrize(
     "control",
     [
@@ -261,18 +276,27 @@ def test_what_cannot_work_is_refused_by_name(data, options, message):
 )
 @pytest.mark.parametrize("conductivity", [0.5, 300])
 def test_radiation_stays_above_zero_kelvin(control, conductivity):
-    radiating = fdal.Neumann([1, 2, 4], nonlinearity=lambda x, y: 4.536e-8 * (y**4 - 675**4))
-    problem = fdal.Problem(
-        fdal.rectangle(upper=(0.3, 0.15), cells=(10, 6)),
-        diffusion=Constant(conductivity),
-        boundary=[radiating, fdal.Robin(3, 3000, coefficient=10)],
-        alpha=0,
-        target=900,
-        state_bounds=(None, 1350),
-        **control,
-    )
-    result = fdal.solve(problem, refine=1)
+    result = fdal.solve(radiating_part(conductivity, **control), refine=1)
     assert maxima(COMM_WORLD, -result.state.dat.data_ro)[0] < 0 and result.stability["verdict"] == "stable"
+
+
+@pytest.mark.parametrize("attempt", [1, 2, 3], ids=["first attempt", "within artificial bounds", "without them"])
+def test_radiation_stays_above_zero_kelvin_in_a_run_that_is_resumed(attempt, folder, monkeypatch):
+    problem, methods = radiating_part(300, control_bounds=(0, 1e6), gain=10), []
+    prepare_step = Method.prepare_step
+
+    def with_a_signal(method, *arguments):
+        methods.extend([method] * (method not in methods))
+        if len(methods) == attempt:
+            signal.raise_signal(signal.SIGUSR1)
+        prepare_step(method, *arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Method, "prepare_step", with_a_signal)
+        stopped = failure(problem, refine=1, output=folder, checkpoint=True)
+    assert stopped.status == "interrupted" and len(methods) == attempt
+    result = fdal.solve(problem, refine=1, output=folder, resume=True)
+    assert result.state.dat.data_ro == approx(900)
 
 
 @pytest.mark.parametrize("seed", [2, 5, 10, 12, 18])

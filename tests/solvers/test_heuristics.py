@@ -42,10 +42,10 @@ CASES = {
     "later-stall": Case("infeasible 22", 36),
     "violation-floor": Case("infeasible 22", 36),
     "residual-floor": Case("convex 1629", 100),
-    "wait-for-residuals": Case("convex 920", 75),
+    "wait-for-residuals": Case("convex 920", 58),
     "restart": Case("infeasible 4", 90),
     "tighter-after-a-restart": Case("convex 1486", 150),
-    "convexified-hessian": Case("part 121", 60),
+    "convexified-hessian": Case("part 121", 33),
     "exact-hessian": Case("tests/cases/negative-curvature.toml", 18, objective=8.5),
     "damped-interior-step": Case("plain 801", 50),
     "blocked-predictor": Case("part 159", 27),
@@ -69,7 +69,7 @@ CASES = {
     "ilu-for-flows": Case("part 77", iterations=120),
     "aggregation": Case("part 27", iterations=65),
     "more-sweeps": Case("tests/cases/sink.toml", iterations=120, objective=-69.53512),
-    "upwind-coarse-grids": Case("tests/cases/moderate-flow.toml", iterations=205, refine=4, objective=0.020233646),
+    "upwind-coarse-grids": Case("tests/cases/moderate-flow.toml", iterations=178, refine=4, objective=0.020233646),
 }
 
 

@@ -34,9 +34,13 @@ class Cells:
 
 @dataclass(frozen=True)
 class MeshFile:
-    """What a file holds. Every tag tags something. `notes` say how the cells differ from the file's."""
+    """What a file holds. Every tag tags something. `notes` say how the cells differ from the file's.
+
+    It `is_exact` if it tells where its sides are curved, as a CAD file and a mesh of higher order do.
+    """
 
     cells: Cells
     region_names: Names
     boundary_names: Names
     notes: tuple[str, ...] = ()
+    is_exact: bool = False

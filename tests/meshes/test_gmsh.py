@@ -9,10 +9,9 @@ from conftest import CHECKOUT
 from firedrake import COMM_WORLD, Mesh, SpatialCoordinate, assemble, ds, dx
 
 import fdal
+from fdal.meshes.files.reading import read_msh
 from fdal.meshes.geometry import Geometry, present_tags, resolve_tags
-from fdal.meshes.gmsh import checked_cells
 from fdal.meshes.hierarchy import Hierarchy
-from fdal.meshes.msh import parse_msh
 from fdal.runtime.parallel import on_root
 
 pytestmark = pytest.mark.mpi
@@ -74,16 +73,16 @@ def test_tetrahedra_are_as_petsc_reads_them():
         assert integral(ours, measure, tag) == pytest.approx(integral(theirs, measure, tag), rel=1e-12)
 
 
-@pytest.mark.parametrize(
-    "content",
-    [
-        fixture("no-groups"),
-        msh(["70 0 0 5", "9 1 0 5", "8 nan 0 0", "3 1 1 5", "4 0 1 5"], ["2 0 70 9 3", "2 0 70 4 3"]),
-    ],
-    ids=["no groups", "raised, with gaps in the numbers and an unused node"],
-)
-def test_a_mesh_without_groups(folder, content):
-    mesh = read(folder, content)
+def test_a_mesh_without_groups_offers_its_elementary_tags(folder):
+    mesh = read(folder, fixture("no-groups"))
+    assert Geometry.of(mesh).boundary_names == Geometry.of(mesh).region_names == {}
+    assert [integral(mesh, dx, tag) for tag in (1, 2)] == pytest.approx([0.625, 0.875])
+    assert [integral(mesh, ds, tag) for tag in (1, 3, 6)] == pytest.approx([0.625, 2, 1])
+
+
+def test_a_raised_mesh_without_tags_with_gaps_in_its_numbers_and_an_unused_node(folder):
+    nodes = ["70 0 0 5", "9 1 0 5", "8 nan 0 0", "3 1 1 5", "4 0 1 5"]
+    mesh = read(folder, msh(nodes, ["2 0 70 9 3", "2 0 70 4 3"]))
     assert present_tags(mesh, "region") == present_tags(mesh, "boundary") == []
     assert [integral(mesh, measure, "everywhere") for measure in (dx, ds)] == pytest.approx([1.5, 6])
 
@@ -92,10 +91,6 @@ def test_a_mesh_without_groups(folder, content):
     ("content", "cause"),
     [
         *((fixture(name)[:-200], "truncated") for name in FORMATS),
-        (
-            (MESHES / "block-prisms.msh").read_bytes(),
-            "has prisms, and fdal needs tetrahedra; mesh it without Recombine",
-        ),
         (msh(elements=["3 0 1 2 4 3"]), "twisted or flat quadrilateral"),
         (msh([*SQUARE, "4 0 2 0"]), "two nodes have the same number"),
         (fixture("2.2-binary").replace(b"$Nodes\n14", b"$Nodes\n1" + 30 * b"0"), "damaged"),
@@ -132,8 +127,9 @@ def test_a_quadrilateral_with_a_dent_is_split_inside_itself(folder, corners):
     assert assemble(1 * dx(domain=mesh)) == pytest.approx(3)
 
 
-def test_second_order_tetrahedra():
-    mesh = fdal.read_gmsh(MESHES / "block-second-order.msh")
+@pytest.mark.parametrize("name", ["second-order", "prisms"])
+def test_other_solids(name):
+    mesh = fdal.read_gmsh(MESHES / f"block-{name}.msh")
     assert [integral(mesh, dx, 1), integral(mesh, ds, 2)] == pytest.approx([1.5, 1.5])
 
 
@@ -141,7 +137,9 @@ def test_second_order_tetrahedra():
     ("content", "note"),
     [
         (fixture("quadrilateral"), "quadrilaterals are split"),
-        (fixture("second-order"), "read by their corners"),
+        (fixture("second-order"), None),
+        ((MESHES / "block-prisms.msh").read_bytes(), "prisms are split into tetrahedra"),
+        (fixture("no-groups"), "its tags are the elementary ones"),
         (msh() + b"\n$Periodic\n1\n1 2 1\n2\n2 1\n3 4\n$EndPeriodic\n", "$Periodic section is ignored"),
         (msh(elements=[*TRIANGLES, "1 1 5 1 2", "1 1 5 2 4"]), "1 elements of the boundary group 5 are not sides"),
         (msh(elements=["2 1 7 1 2 3"]) + b'\n$PhysicalNames\n1\n2 7 "all"\n$EndPhysicalNames\n', "use its number, 7"),
@@ -161,10 +159,10 @@ def test_damage_gives_cells_or_an_input_error(path):
     content, random = path.read_bytes(), np.random.default_rng(0)
     for length in range(0, len(content) - 1, 7):
         with pytest.raises(fdal.InputError):
-            parse_msh(content[:length])
+            read_msh(content[:length])
     for _ in range(500):
         with suppress(fdal.InputError):
-            assert np.isfinite(checked_cells(parse_msh(damaged(content, random))).points).all()
+            assert np.isfinite(read_msh(damaged(content, random)).cells.points).all()
 
 
 def damaged(content, random):

@@ -7,11 +7,13 @@ meshio keeps only the first physical group of an entity and fails on entities th
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from fdal.meshes.files import elements
+from fdal.meshes.files.elements import Element
+from fdal.meshes.files.listing import Advice, Block, Listing
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array
 from fdal.runtime.text import decode
@@ -21,53 +23,43 @@ _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 _NAME = re.compile(r'^\s*(\d)\s+(\d{1,10})\s+"(.*)"', re.MULTILINE)
 _DAMAGED = "is damaged: its nodes or elements do not match their counts; save it again"
 
-
-class _Shape(NamedTuple):
-    dimension: int
-    corners: int
-    nodes: dict[int, int]  # By Gmsh's number for each type of element. The corners come first in all of them.
-
-
-# fmt: off
-_SHAPES = (
-    _Shape(0, 1, {15: 1}),
-    _Shape(1, 2, {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11}),
-    _Shape(2, 3, {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21, 42: 28, 43: 36, 44: 45, 45: 55, 46: 66,
-                  52: 18, 53: 21, 54: 24, 55: 27, 56: 30}),
-    _Shape(2, 4, {3: 4, 10: 9, 16: 8, 36: 16, 37: 25, 38: 36, 39: 12, 40: 16, 41: 20, 47: 49, 48: 64, 49: 81, 50: 100,
-                  51: 121, 57: 24, 58: 28, 59: 32, 60: 36, 61: 40}),
-    _Shape(3, 4, {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 32: 22, 33: 28, 71: 84, 72: 120, 73: 165, 74: 220, 75: 286,
-                  79: 34, 80: 40, 81: 46, 82: 52, 83: 58, 137: 16}),
+_ADVICE = Advice(
+    no_cells="mesh it with -2 or -3, and if it has physical groups, add a Physical Surface or Physical Volume, "
+    "because without -save_all Gmsh saves only what is in a group",
+    surface="draw a 2D part in that plane, or mesh a 3D part with -3 and give it a Physical Volume or use -save_all",
+    distorted="mesh it without Recombine",
+    overlap="join its parts with BooleanFragments",
 )
-# fmt: on
-_SHAPE_OF = {element_type: shape for shape in _SHAPES for element_type in shape.nodes}
-_OTHER_SOLIDS = {
-    "hexahedra": (5, 12, 17, *range(92, 106)),
-    "prisms": (6, 13, 18, 90, 91, *range(106, 118)),
-    "pyramids": (7, 14, 19, *range(118, 132)),
+
+# Gmsh's number for each type of element: the complete ones from order 1 up, and the incomplete ones from order 2 up.
+_TYPES = {
+    elements.POINT: ((15,), ()),
+    elements.LINE: ((1, 8, 26, 27, 28, *range(62, 67)), ()),
+    elements.TRIANGLE: ((2, 9, 21, 23, 25, *range(42, 47)), (None, 20, 22, 24, *range(52, 57))),
+    elements.QUADRILATERAL: ((3, 10, 36, 37, 38, *range(47, 52)), (16, 39, 40, 41, *range(57, 62))),
+    elements.TETRAHEDRON: ((4, 11, 29, 30, 31, *range(71, 76)), (None, 137, 32, 33, *range(79, 84))),
+    elements.HEXAHEDRON: ((5, 12, *range(92, 99)), (17, *range(99, 106))),
+    elements.PRISM: ((6, 13, 90, 91, *range(106, 111)), (18, *range(111, 118))),
+    elements.PYRAMID: ((7, 14, *range(118, 125)), (19, *range(125, 132))),
 }
+ELEMENTS = {
+    number: Element(shape, order, is_complete)
+    for shape, (complete, incomplete) in _TYPES.items()
+    for is_complete, numbers, lowest in ((True, complete, 1), (False, incomplete, 2))
+    for order, number in enumerate(numbers, lowest)
+    if number
+}
+_SIZES = {number: element.size for number, element in ELEMENTS.items()}
 _LAST_TYPE = 140
 
 
-@dataclass(frozen=True)
-class Block:
-    """Elements of one type, as rows of their corners' numbers, and the physical groups that they are all in."""
+class _Elements(NamedTuple):
+    """Of one type and one elementary entity, with the physical groups that they are all in."""
 
-    dimension: int
+    element_type: int
+    entity: int
     groups: tuple[int, ...]
     nodes: Array
-    high_order: bool  # Whether the elements have further nodes, which are left out.
-
-
-@dataclass(frozen=True)
-class Msh:
-    """`names` holds the dimension, the number and the name of each physical group that has one."""
-
-    node_numbers: Array
-    points: Array
-    blocks: list[Block]
-    names: list[tuple[int, int, str]]
-    periodic: bool
 
 
 class _Numbers:
@@ -97,7 +89,7 @@ class _Numbers:
         return self.integers("int", (len(self._body) - self._position) // (4 if self._types else 1))
 
 
-def parse_msh(content: bytes) -> Msh:
+def parse_msh(content: bytes) -> Listing:
     header = _HEADER.search(content)
     if not header or header[2] == b"0":
         content = decode(content).encode()
@@ -120,7 +112,7 @@ def parse_msh(content: bytes) -> Msh:
         if name not in sections:
             raise InputError(f"has no ${name} section, so it is truncated or was saved before meshing; save it again")
     try:
-        nodes, blocks = (_version_4 if version == "4.1" else _version_2)(sections, types)
+        nodes, parts = (_version_4 if version == "4.1" else _version_2)(sections, types)
     except InputError:
         raise
     except (ValueError, IndexError, OverflowError):
@@ -128,8 +120,21 @@ def parse_msh(content: bytes) -> Msh:
     numbers, points = zip((np.empty(0, dtype=int), np.empty((0, 3))), *nodes, strict=True)
     named = _NAME.findall(decode(b"\n".join(sections["PhysicalNames"])))
     names = [(int(dimension), int(tag), name.strip()) for dimension, tag, name in named]
-    periodic = any(body.strip(b"0\0 \t\r\n") for body in sections["Periodic"])
-    return Msh(np.concatenate(numbers), np.vstack(points), blocks, names, periodic)
+    notes = []
+    if any(body.strip(b"0\0 \t\r\n") for body in sections["Periodic"]):
+        notes.append(
+            "its $Periodic section is ignored: those sides are not joined, and have no flux unless you give one"
+        )
+    if not any(part.groups for part in parts):
+        parts = [part._replace(groups=(part.entity,) if part.entity > 0 else ()) for part in parts]
+        if names:
+            notes.append(
+                "its physical groups are empty, as -save_all leaves them in format 2.2, so its tags are the "
+                "elementary ones; to keep the groups, save it with -format msh41"
+            )
+        names = []
+    blocks = [Block(ELEMENTS[part.element_type], part.groups, part.nodes) for part in parts]
+    return Listing(np.concatenate(numbers), np.vstack(points), blocks, names, notes, _ADVICE)
 
 
 def _sections(content: bytes) -> Iterator[tuple[str, bytes]]:
@@ -143,29 +148,18 @@ def _sections(content: bytes) -> Iterator[tuple[str, bytes]]:
         position = end + len(closing)
 
 
-def _shape(element_type: int) -> _Shape:
-    if element_type in _SHAPE_OF:
-        return _SHAPE_OF[element_type]
-    for solids, element_types in _OTHER_SOLIDS.items():
-        if element_type in element_types:
-            raise InputError(
-                f"has {solids}, and fdal needs tetrahedra; mesh it without Recombine (in Extrude too), "
-                "with Mesh.RecombineAll = 0 and Mesh.SubdivisionAlgorithm = 0"
-            )
+def _size(element_type: int) -> int:
+    if element_type in _SIZES:
+        return _SIZES[element_type]
     if not 0 < element_type <= _LAST_TYPE:
         raise ValueError
     raise InputError(f"has elements of Gmsh's type {element_type}; mesh it with -order 1 and without Recombine")
 
 
-def _block(element_type: int, groups: tuple[int, ...], rows: Array) -> Block:
-    shape = _shape(element_type)
-    return Block(shape.dimension, groups, rows[:, : shape.corners], rows.shape[1] > shape.corners)
-
-
 _Nodes = tuple[Array, Array]  # Numbers and points.
 
 
-def _version_2(sections: dict[str, list[bytes]], types: dict[str, str]) -> tuple[list[_Nodes], list[Block]]:
+def _version_2(sections: dict[str, list[bytes]], types: dict[str, str]) -> tuple[list[_Nodes], list[_Elements]]:
     nodes = [_nodes_2(section, types) for section in sections["Nodes"]]
     return nodes, [block for section in sections["Elements"] for block in _elements_2(section, types)]
 
@@ -179,7 +173,7 @@ def _nodes_2(section: bytes, types: dict[str, str]) -> _Nodes:
     return rows[:, 0], rows[:, 1:]
 
 
-def _elements_2(section: bytes, types: dict[str, str]) -> list[Block]:
+def _elements_2(section: bytes, types: dict[str, str]) -> list[_Elements]:
     count, _, body = section.lstrip().partition(b"\n")
     words = _Numbers(body, types).remaining_integers()
     rows = defaultdict(list)
@@ -188,7 +182,7 @@ def _elements_2(section: bytes, types: dict[str, str]) -> list[Block]:
         # In binary one header serves a run of elements, each of which then starts with its own number.
         first, second, tags = words[position : position + 3]
         element_type, run = (first, second) if types else (second, 1)
-        width = _shape(element_type).nodes[element_type]
+        width = _size(element_type)
         position += 3
         if tags < 0:
             raise ValueError
@@ -197,13 +191,17 @@ def _elements_2(section: bytes, types: dict[str, str]) -> list[Block]:
             position = start + tags + width
             if position > len(words):
                 raise ValueError
-            rows[element_type, words[start] if tags else 0].append(words[start + tags : position])
+            group, entity = words[start] if tags else 0, words[start + 1] if tags > 1 else 0
+            rows[element_type, entity, abs(group)].append(words[start + tags : position])
     if sum(map(len, rows.values())) != int(count):
         raise ValueError
-    return [_block(kind, (abs(group),) if group else (), np.array(cells)) for (kind, group), cells in rows.items()]
+    return [
+        _Elements(kind, entity, (group,) if group else (), np.array(cells))
+        for (kind, entity, group), cells in rows.items()
+    ]
 
 
-def _version_4(sections: dict[str, list[bytes]], types: dict[str, str]) -> tuple[list[_Nodes], list[Block]]:
+def _version_4(sections: dict[str, list[bytes]], types: dict[str, str]) -> tuple[list[_Nodes], list[_Elements]]:
     groups: dict[tuple[int, int], tuple[int, ...]] = {}
     for section in sections["Entities"]:
         groups |= _entity_groups(_Numbers(section, types))
@@ -221,15 +219,15 @@ def _nodes_4(nodes: _Numbers) -> Iterator[_Nodes]:
         yield nodes.take("size", count), nodes.take("real", count * width).reshape(count, width)[:, :3]
 
 
-def _elements_4(elements: _Numbers, groups: dict[tuple[int, int], tuple[int, ...]]) -> list[Block]:
+def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], tuple[int, ...]]) -> list[_Elements]:
     blocks = []
-    block_count, total, *_ = elements.integers("size", 4)
+    block_count, total, *_ = numbers.integers("size", 4)
     for _ in range(block_count):
-        (_, entity, element_type), (count,) = elements.integers("int", 3), elements.integers("size", 1)
-        shape = _shape(element_type)
-        width = 1 + shape.nodes[element_type]
-        rows = elements.take("size", count * width).reshape(count, width)
-        blocks.append(_block(element_type, groups.get((shape.dimension, entity), ()), rows[:, 1:]))
+        (_, entity, element_type), (count,) = numbers.integers("int", 3), numbers.integers("size", 1)
+        width = 1 + _size(element_type)
+        rows = numbers.take("size", count * width).reshape(count, width)
+        dimension = ELEMENTS[element_type].shape.dimension
+        blocks.append(_Elements(element_type, entity, groups.get((dimension, entity), ()), rows[:, 1:]))
     if sum(len(block.nodes) for block in blocks) != total:
         raise ValueError
     return blocks

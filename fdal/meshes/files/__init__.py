@@ -1,0 +1,1 @@
+"""Mesh files as arrays. Nothing here imports Firedrake or makes a collective call."""

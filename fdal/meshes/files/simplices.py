@@ -1,0 +1,116 @@
+"""From what a file lists to checked simplices with their tags."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from fdal.meshes.cells import Cells, CurvedCells, MeshFile, Names
+from fdal.meshes.files.checks import Nodes, check_cells
+from fdal.meshes.files.curves import curved_cells
+from fdal.meshes.files.facets import tagged_facets
+from fdal.meshes.files.listing import Block, Listing
+from fdal.meshes.files.splitting import heights, split_cells
+from fdal.runtime.errors import InputError
+from fdal.runtime.parallel import Array
+
+_LARGEST_TAG = np.iinfo(np.int32).max
+
+
+def mesh_file(listing: Listing) -> MeshFile:
+    """The points come in the order of their numbers, and the cells in that of their sorted corners.
+
+    Checkpoints depend on both.
+    """
+    dimension = max((block.dimension for block in listing.blocks if len(block.nodes)), default=0)
+    if dimension < 2:
+        raise InputError(f"has no triangles or tetrahedra; {listing.advice.no_cells}")
+    blocks = [block for block in listing.blocks if block.dimension == dimension and len(block.nodes)]
+    used = np.unique(np.concatenate([block.corners.ravel() for block in blocks]))
+    nodes = Nodes(listing, dimension)
+    points = nodes.points_of_mesh(used)
+    height = heights(points)
+
+    listed, curved = [], []
+    centres = _Centres(points)
+    for block in blocks:
+        elements = np.searchsorted(used, block.corners)
+        split = split_cells(block.element.shape, elements, points, height, listing.advice.distorted)
+        elements = centres.appended(elements, split.parents[split.corners[:, 0] == elements.shape[1]])
+        listed.append(elements[split.parents[:, None], split.corners])
+        if block.element.order > 1 and block.element.has_known_nodes:
+            curved.append(curved_cells(block.element, nodes.points(block.nodes), split, listed[-1]))
+    points = np.vstack([points, *centres.points])
+    corners, cell_numbers = np.unique(np.sort(np.vstack(listed)), axis=0, return_inverse=True)
+    check_cells(points, corners, listing.advice)
+
+    regions = _by_tag(blocks, np.split(cell_numbers.ravel(), np.cumsum([len(rows) for rows in listed[:-1]])))
+    boundaries, facet_notes = tagged_facets(listing, used, height, corners)
+    if max([0, *regions, *boundaries]) > _LARGEST_TAG:
+        raise InputError("has a group whose number is too large; number the groups below 2³¹")
+    names = _names(listing, dimension, regions), _names(listing, dimension - 1, boundaries)
+    notes = (*_notes_on_elements(blocks), *listing.notes, *facet_notes, *_notes_on_names(names))
+    is_exact = bool(curved) and all(block.element.has_known_nodes for block in blocks)
+    cells = Cells(points, corners, regions, boundaries, _merged(curved) if is_exact else ())
+    return MeshFile(cells, *names, notes, is_exact)
+
+
+class _Centres:
+    """New nodes at the centres of solids. A solid that is listed twice gets one."""
+
+    def __init__(self, corners: Array) -> None:
+        self._corners = corners
+        self._numbers: dict[frozenset[int], int] = {}
+        self.points: list[Array] = []
+
+    def appended(self, elements: Array, needy: Array) -> Array:
+        """The rows of `elements` with one more node, which for the `needy` ones is their centre."""
+        centres = np.zeros(len(elements), dtype=int)
+        for row in np.unique(needy):
+            solid = frozenset(elements[row].tolist())
+            if solid not in self._numbers:
+                self._numbers[solid] = len(self._corners) + len(self.points)
+                self.points.append(self._corners[elements[row]].mean(axis=0))
+            centres[row] = self._numbers[solid]
+        return np.column_stack([elements, centres])
+
+
+def _by_tag(blocks: list[Block], members: list[Array]) -> dict[int, Array]:
+    groups = defaultdict(list)
+    for block, rows in zip(blocks, members, strict=True):
+        for tag in block.tags:
+            groups[tag].append(rows)
+    return {tag: np.unique(np.concatenate(parts)) for tag, parts in groups.items()}
+
+
+def _merged(curved: list[CurvedCells]) -> tuple[CurvedCells, ...]:
+    """One for each order, with each cell once."""
+    merged = []
+    for size in sorted({len(part.exponents) for part in curved}):
+        parts = [part for part in curved if len(part.exponents) == size]
+        corners, points = np.vstack([part.corners for part in parts]), np.vstack([part.points for part in parts])
+        first = np.unique(np.sort(corners), axis=0, return_index=True)[1]
+        merged.append(CurvedCells(corners[first], parts[0].exponents, points[first]))
+    return tuple(merged)
+
+
+def _names(listing: Listing, dimension: int, present: dict[int, Array]) -> Names:
+    """The names of the tags that tag something. Tags with one name are one place."""
+    names = defaultdict(set)
+    for its_dimension, tag, name in listing.names:
+        if its_dimension == dimension and tag in present:
+            names[name].add(tag)
+    return {name: tuple(sorted(tags)) for name, tags in names.items()}
+
+
+def _notes_on_elements(blocks: list[Block]) -> Iterator[str]:
+    if unknown := [block.element.shape.plural for block in blocks if not block.element.has_known_nodes]:
+        yield f"its {unknown[0]} of order 3 or more are read by their corners, so curved sides are straight"
+    if split := sorted({block.element.shape.plural for block in blocks if not block.element.shape.is_simplex}):
+        parts = "two triangles each" if blocks[0].dimension == 2 else "tetrahedra"
+        yield f"its {' and '.join(split).replace(' and ', ', ', len(split) - 2)} are split into {parts}"
+
+
+def _notes_on_names(names: Iterable[Names]) -> Iterator[str]:
+    for tags in (by_name["all"] for by_name in names if "all" in by_name):
+        yield f'"all" means the whole mesh, not the group of that name; use its number, {tags[0]}, for that'

@@ -10,11 +10,15 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from fdal.runtime.errors import InputError
 
 _QUOTED = 300  # The characters of the library's own complaint that a message repeats.
+_SEARCHED = 2**16  # The bytes at the end of its output in which that complaint is looked for.
+_LONGEST_ALARM = 2**30
+
+_is_isolated = False
 
 
 class Failed(InputError):
@@ -30,48 +34,72 @@ def isolated(task: str, *arguments: Any, seconds: float, memory: float | None = 
 
     The process may take so many `seconds`, and so many bytes of `memory`. What it prints is dropped.
     """
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH", "")]).rstrip(":"),
-        "MPI4PY_RC_INITIALIZE": "0",  # It is no rank, though it has a rank's environment.
-    }
-    with tempfile.TemporaryDirectory(prefix="fdal-") as folder:
+    with tempfile.TemporaryDirectory(prefix="fdal-") as folder, tempfile.TemporaryFile() as complaints:
         answer = Path(folder, "answer")
         try:
-            process = subprocess.run(
+            status = subprocess.run(
                 [sys.executable, "-P", "-c", f"import {__name__} as module; module.serve()"],
                 input=pickle.dumps((task, arguments, answer, seconds, memory)),
-                capture_output=True,
-                env=environment,
+                stdout=subprocess.DEVNULL,
+                stderr=complaints,
+                env=_environment(folder),
                 timeout=seconds,
-            )
+            ).returncode
         except subprocess.TimeoutExpired:
             raise TimedOut(f"it was stopped after {seconds:g} s") from None
-        if process.returncode or not answer.exists():
-            raise Failed(_ending(process))
+        if status == -signal.SIGALRM:
+            raise TimedOut("it was stopped at its time limit")
+        if status or not answer.exists():
+            raise Failed(_ending(status, complaints))
         value = pickle.loads(answer.read_bytes())
     if isinstance(value, InputError):
         raise value
     return value
 
 
-def _ending(process: subprocess.CompletedProcess[bytes]) -> str:
-    if process.returncode < 0:
-        return f"it crashed ({signal.strsignal(-process.returncode)})"
-    lines = process.stderr.decode(errors="replace").strip().splitlines()
-    return lines[-1][:_QUOTED] if lines else f"it ended with exit status {process.returncode}"
+def _environment(folder: str) -> dict[str, str]:
+    paths = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]
+    return os.environ | {
+        "PYTHONPATH": os.pathsep.join(filter(None, paths)),
+        "MPI4PY_RC_INITIALIZE": "0",  # It is no rank, though it has a rank's environment.
+        "OPENBLAS_NUM_THREADS": "1",  # Each thread's buffers would count against the limit on memory.
+        "TMPDIR": folder,  # Its temporary files go even if it crashes.
+    }
+
+
+def _ending(status: int, complaints: IO[bytes]) -> str:
+    if status < 0:
+        return f"it crashed ({signal.strsignal(-status)})"
+    complaints.seek(max(complaints.seek(0, os.SEEK_END) - _SEARCHED, 0))
+    lines = complaints.read().decode(errors="replace").strip().splitlines()
+    return lines[-1][:_QUOTED] if lines else f"it ended with exit status {status}"
+
+
+def set_limits(seconds: float, memory: float | None) -> None:
+    """For a task that learns its own size: the seconds that it has from now, within the caller's, and its bytes.
+
+    In any other process than an isolated one, this does nothing.
+    """
+    if not _is_isolated:
+        return
+    signal.alarm(math.ceil(min(seconds, _LONGEST_ALARM)))
+    if memory:
+        hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
+        resource.setrlimit(resource.RLIMIT_DATA, (int(memory if hard < 0 else min(memory, hard)), hard))
 
 
 def serve() -> None:
     """The other process."""
+    global _is_isolated
+    _is_isolated = True
     task, arguments, answer, seconds, memory = pickle.load(sys.stdin.buffer)
-    signal.alarm(min(math.ceil(seconds) + 1, 2**30))  # It ends even if the caller has been killed.
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    if memory:
-        hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
-        resource.setrlimit(resource.RLIMIT_DATA, (int(memory if hard < 0 else min(memory, hard)), hard))
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    set_limits(seconds + 1, memory)  # It ends even if the caller has been killed.
     module, function = task.split(":")
     try:
         value = getattr(importlib.import_module(module), function)(*arguments)
     except InputError as error:
         value = error
     answer.write_bytes(pickle.dumps(value))
+    os._exit(0)  # A library that has read a damaged file may crash or hang as it cleans up.

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from fdal.meshes.files.listing import Advice, Listing
-from fdal.meshes.files.splitting import DEGENERATE
+from fdal.meshes.files.splitting import DEGENERATE, are_distinct, nodes_at, split_faces
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array
 from fdal.runtime.text import format_point
@@ -55,6 +55,28 @@ def facets_of(corners: Array) -> Array:
     """A row for each side of each simplex."""
     dimension = corners.shape[1] - 1
     return corners[:, list(combinations(range(dimension + 1), dimension))].reshape(-1, dimension)
+
+
+def are_among(rows: Array, table: Array) -> Array:
+    """Whether each row is one of the table's."""
+    table = table[np.isin(table, rows).all(axis=1)]
+    numbers = np.unique(np.vstack([rows, table]), axis=0, return_inverse=True)[1].ravel()
+    return np.isin(numbers[: len(rows)], numbers[len(rows) :])
+
+
+def check_diagonals(points: Array, corners: Array, quadrilaterals: list[Array], height: Array) -> None:
+    """Triangles that halve a solid's face along its other diagonal would leave an insulating slit there."""
+    if not quadrilaterals:
+        return
+    faces = np.vstack(quadrilaterals)
+    faces = faces[are_distinct(faces)]
+    crossing = np.sort(nodes_at(faces, (split_faces(faces, height) + 1) % 4)[:, 0])
+    if len(crossed := faces[are_among(crossing, facets_of(corners))]):
+        place = format_point(points[crossed[0]].mean(axis=0).tolist())
+        raise InputError(
+            f"has a quadrilateral face that meets two triangles at {place}; "
+            "mesh it with pyramids between the two kinds of element, or with tetrahedra only"
+        )
 
 
 def check_cells(points: Array, corners: Array, advice: Advice) -> None:

@@ -3,17 +3,19 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from fdal.meshes.files.elements import Element
 from fdal.runtime.parallel import Array
 
 
 @dataclass(frozen=True)
 class Block:
-    """Elements of one type, as rows of their nodes' numbers, and the tags that they all have."""
+    """Elements of one type, as rows of their nodes' numbers, and the rows that each tag marks."""
 
     element: Element
-    tags: tuple[int, ...]
     nodes: Array
+    tags: dict[int, Array] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:
@@ -22,6 +24,18 @@ class Block:
     @property
     def corners(self) -> Array:
         return self.nodes[:, : len(self.element.shape.corners)]
+
+
+def rows_by_tag(tags: Array) -> dict[int, Array]:
+    """From one tag for each row. A negative one marks nothing."""
+    rows = np.argsort(tags, kind="stable")
+    values, starts = np.unique(tags[rows], return_index=True)
+    return {tag: part for tag, part in zip(values.tolist(), np.split(rows, starts)[1:], strict=True) if tag >= 0}
+
+
+def in_space(points: Array) -> Array:
+    """With three coordinates each."""
+    return np.pad(np.asarray(points, dtype=float), [(0, 0), (0, 3 - points.shape[1])])
 
 
 class Advice(NamedTuple):

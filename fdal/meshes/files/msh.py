@@ -18,7 +18,7 @@ from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array
 from fdal.runtime.text import decode
 
-_HEADER = re.compile(rb"\$MeshFormat\s+(\S+)[ \t]+([01])[ \t]+([48])[ \t\r]*\n")
+_HEADER = re.compile(rb"\$MeshFormat\s+(\S+)[ \t]+([01])[ \t]+([48])[ \t\r]*\n", re.IGNORECASE)
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 _NAME = re.compile(r'^\s*(\d)\s+(\d{1,10})\s+"(.*)"', re.MULTILINE)
 _DAMAGED = "is damaged: its nodes or elements do not match their counts; save it again"
@@ -105,11 +105,11 @@ def parse_msh(content: bytes) -> Listing:
         types = {"int": f"{order}i4", "size": f"{order}u{int(header[3])}", "real": f"{order}f8"}
     sections = defaultdict(list)  # Any of them may be repeated.
     for name, body in _sections(content):
-        sections[name].append(body)
-    if "PartitionedEntities" in sections:
+        sections[name.lower()].append(body)
+    if "partitionedentities" in sections:
         raise InputError("is partitioned; mesh it without -part, and fdal will share it out among the ranks")
     for name in ("Nodes", "Elements"):
-        if name not in sections:
+        if name.lower() not in sections:
             raise InputError(f"has no ${name} section, so it is truncated or was saved before meshing; save it again")
     try:
         nodes, parts = (_version_4 if version == "4.1" else _version_2)(sections, types)
@@ -118,10 +118,10 @@ def parse_msh(content: bytes) -> Listing:
     except (ValueError, IndexError, OverflowError):
         raise InputError(_DAMAGED) from None
     numbers, points = zip((np.empty(0, dtype=int), np.empty((0, 3))), *nodes, strict=True)
-    named = _NAME.findall(decode(b"\n".join(sections["PhysicalNames"])))
+    named = _NAME.findall(decode(b"\n".join(sections["physicalnames"])))
     names = [(int(dimension), int(tag), name.strip()) for dimension, tag, name in named]
     notes = []
-    if any(body.strip(b"0\0 \t\r\n") for body in sections["Periodic"]):
+    if any(body.strip(b"0\0 \t\r\n") for body in sections["periodic"]):
         notes.append(
             "its $Periodic section is ignored: those sides are not joined, and have no flux unless you give one"
         )
@@ -133,19 +133,22 @@ def parse_msh(content: bytes) -> Listing:
                 "elementary ones; to keep the groups, save it with -format msh41"
             )
         names = []
-    blocks = [Block(ELEMENTS[part.element_type], part.groups, part.nodes) for part in parts]
+    blocks = [
+        Block(ELEMENTS[part.element_type], part.nodes, dict.fromkeys(part.groups, np.arange(len(part.nodes))))
+        for part in parts
+    ]
     return Listing(np.concatenate(numbers), np.vstack(points), blocks, names, notes, _ADVICE)
 
 
 def _sections(content: bytes) -> Iterator[tuple[str, bytes]]:
     position = 0
     while start := _SECTION.search(content, position):
-        name, closing = start[1].decode(), b"$End" + start[1]
-        end = content.find(closing, start.end())
-        if end < 0:
+        name = start[1].decode()
+        end = re.compile(rb"\$(?i:End%b)" % start[1]).search(content, start.end())
+        if not end:
             raise InputError(f"is truncated: its ${name} section never ends; copy or save it again")
-        yield name, content[start.end() : end]
-        position = end + len(closing)
+        yield name, content[start.end() : end.start()]
+        position = end.end()
 
 
 def _size(element_type: int) -> int:
@@ -160,8 +163,8 @@ _Nodes = tuple[Array, Array]  # Numbers and points.
 
 
 def _version_2(sections: dict[str, list[bytes]], types: dict[str, str]) -> tuple[list[_Nodes], list[_Elements]]:
-    nodes = [_nodes_2(section, types) for section in sections["Nodes"]]
-    return nodes, [block for section in sections["Elements"] for block in _elements_2(section, types)]
+    nodes = [_nodes_2(section, types) for section in sections["nodes"]]
+    return nodes, [block for section in sections["elements"] for block in _elements_2(section, types)]
 
 
 def _nodes_2(section: bytes, types: dict[str, str]) -> _Nodes:
@@ -203,10 +206,10 @@ def _elements_2(section: bytes, types: dict[str, str]) -> list[_Elements]:
 
 def _version_4(sections: dict[str, list[bytes]], types: dict[str, str]) -> tuple[list[_Nodes], list[_Elements]]:
     groups: dict[tuple[int, int], tuple[int, ...]] = {}
-    for section in sections["Entities"]:
+    for section in sections["entities"]:
         groups |= _entity_groups(_Numbers(section, types))
-    nodes = [part for section in sections["Nodes"] for part in _nodes_4(_Numbers(section, types))]
-    blocks = [block for section in sections["Elements"] for block in _elements_4(_Numbers(section, types), groups)]
+    nodes = [part for section in sections["nodes"] for part in _nodes_4(_Numbers(section, types))]
+    blocks = [block for section in sections["elements"] for block in _elements_4(_Numbers(section, types), groups)]
     return nodes, blocks
 
 

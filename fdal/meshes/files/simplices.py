@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fdal.meshes.cells import Cells, CurvedCells, MeshFile, Names
-from fdal.meshes.files.checks import Nodes, check_cells
+from fdal.meshes.files.checks import Nodes, check_cells, check_diagonals
 from fdal.meshes.files.curves import curved_cells
 from fdal.meshes.files.facets import tagged_facets
 from fdal.meshes.files.listing import Block, Listing
@@ -31,20 +31,23 @@ def mesh_file(listing: Listing) -> MeshFile:
     points = nodes.points_of_mesh(used)
     height = heights(points)
 
-    listed, curved = [], []
+    listed, parents, curved = [], [], []
     centres = _Centres(points)
     for block in blocks:
         elements = np.searchsorted(used, block.corners)
         split = split_cells(block.element.shape, elements, points, height, listing.advice.distorted)
         elements = centres.appended(elements, split.parents[split.corners[:, 0] == elements.shape[1]])
         listed.append(elements[split.parents[:, None], split.corners])
+        parents.append(split.parents)
         if block.element.order > 1 and block.element.has_known_nodes:
             curved.append(curved_cells(block.element, nodes.points(block.nodes), split, listed[-1]))
     points = np.vstack([points, *centres.points])
     corners, cell_numbers = np.unique(np.sort(np.vstack(listed)), axis=0, return_inverse=True)
     check_cells(points, corners, listing.advice)
+    if len({block.element.shape for block in blocks}) > 1:
+        check_diagonals(points, corners, [np.searchsorted(used, faces) for faces in _quadrilaterals(blocks)], height)
 
-    regions = _by_tag(blocks, np.split(cell_numbers.ravel(), np.cumsum([len(rows) for rows in listed[:-1]])))
+    regions = _regions(blocks, parents, np.split(cell_numbers.ravel(), np.cumsum([len(rows) for rows in listed[:-1]])))
     boundaries, facet_notes = tagged_facets(listing, used, height, corners)
     if max([0, *regions, *boundaries]) > _LARGEST_TAG:
         raise InputError("has a group whose number is too large; number the groups below 2³¹")
@@ -75,12 +78,20 @@ class _Centres:
         return np.column_stack([elements, centres])
 
 
-def _by_tag(blocks: list[Block], members: list[Array]) -> dict[int, Array]:
-    groups = defaultdict(list)
-    for block, rows in zip(blocks, members, strict=True):
-        for tag in block.tags:
-            groups[tag].append(rows)
-    return {tag: np.unique(np.concatenate(parts)) for tag, parts in groups.items()}
+def _quadrilaterals(blocks: list[Block]) -> list[Array]:
+    return [block.nodes[:, face] for block in blocks for face in block.element.shape.faces if len(face) == 4]
+
+
+def _regions(blocks: list[Block], parents: list[Array], cell_numbers: list[Array]) -> dict[int, Array]:
+    """For each block, the row that each of its simplices came from, and that simplex's number in the mesh."""
+    regions = defaultdict(list)
+    for block, rows, numbers in zip(blocks, parents, cell_numbers, strict=True):
+        places = np.arange(len(rows)) - np.searchsorted(rows, rows)
+        cells = np.full((len(block.nodes), places.max() + 1), -1)  # A row for each element.
+        cells[rows, places] = numbers
+        for tag, members in block.tags.items():
+            regions[tag].append(cells[members][cells[members] >= 0])
+    return {tag: np.unique(np.concatenate(parts)) for tag, parts in regions.items() if any(map(len, parts))}
 
 
 def _merged(curved: list[CurvedCells]) -> tuple[CurvedCells, ...]:

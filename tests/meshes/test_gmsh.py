@@ -1,12 +1,13 @@
 """Gmsh files. Those in tests/meshes were saved by Gmsh from the .geo files there."""
 
-import re
 from contextlib import suppress
 
 import numpy as np
 import pytest
 from conftest import CHECKOUT
 from firedrake import COMM_WORLD, Mesh, SpatialCoordinate, assemble, ds, dx
+from meshes.damage import damaged
+from meshes.decks import MEDIT
 
 import fdal
 from fdal.meshes.files.reading import read_msh
@@ -114,6 +115,12 @@ def test_a_refusal(folder, content, cause):
     assert mistake.startswith(f"{folder / 'part.msh'}: ") and cause in mistake
 
 
+def test_another_programs_mesh_reaches_every_rank(folder):
+    """Its region has the tag 0, as in many of Medit's files."""
+    mesh = read(folder, MEDIT.replace("7 8 4", "7 8 0").encode())
+    assert [integral(mesh, dx, resolve_tags(mesh, "region", 0)), integral(mesh, ds, 5)] == pytest.approx([9, 3])
+
+
 def test_repeated_sections_and_names(folder):
     second = b"\n$Elements\n1\n2 2 1 8 1 3 4\n$EndElements\n"
     names = b'$PhysicalNames\n2\n2 7 "steel"\n2 8 "steel"\n$EndPhysicalNames\n'
@@ -163,16 +170,3 @@ def test_damage_gives_cells_or_an_input_error(path):
     for _ in range(500):
         with suppress(fdal.InputError):
             assert np.isfinite(read_msh(damaged(content, random)).cells.points).all()
-
-
-def damaged(content, random):
-    """With a byte or a number changed, or a stretch dropped or repeated."""
-    start, end = sorted(random.integers(len(content), size=2))
-    number = random.choice(list(re.finditer(rb"\d+", content)))
-    odd = random.choice([b"0", b"-1", b"3", b"9", b"nan", b"1e300", b"1" + 30 * b"0", b"4294967296", b"0.5"])
-    return [
-        content[:start] + bytes([random.choice(list(b"\0\xff\x7f-9 e\n"))]) + content[start + 1 :],
-        content[: number.start()] + bytes(odd) + content[number.end() :],
-        content[:start] + content[end:],
-        content[:end] + content[start:],
-    ][random.integers(4)]

@@ -1,18 +1,22 @@
-"""Problem files and expressions with random damage give a result or an InputError. test_gmsh.py does so for meshes."""
+"""Problem files, expressions and meshes with random damage give a result or an InputError. See also test_gmsh.py."""
 
 import os
 import random
 import re
+import shutil
 import tomllib
 from contextlib import suppress
 
 import pytest
 from conftest import CHECKOUT
 from firedrake import COMM_WORLD
+from meshes import decks, samples
 
 import fdal
+from fdal.meshes.files.reading import read_mesh_file
 from fdal.problem_files.document import parse_document
 from fdal.problem_files.expressions import Scope
+from fdal.runtime.isolation import Failed, isolated
 from fdal.runtime.parallel import on_root
 
 pytestmark = pytest.mark.mpi
@@ -77,3 +81,24 @@ def test_whole_files(folder):
         with suppress(fdal.InputError):
             accepted += isinstance(fdal.read_problem(folder / "case.toml", cells=2), fdal.Problem)
     assert 0 < accepted < 50 * SCALE
+
+
+@pytest.mark.parametrize("suffix", [*decks.TEXTS, "exo", "med"])
+def test_other_programs_meshes(shell, tmp_path_factory, monkeypatch, suffix):
+    """One process takes all the cases, so the test needs one rank. If a library crashes in it, that case must be refused too."""
+    path = shell.folder / f"part.{suffix}"
+    if suffix == "exo":
+        decks.exodus(path, decks.BOX, [(1, "a", "HEX8", [list(range(1, 9))])], [(1, "b", [1], [6])], [(2, "c", [1, 2])])
+    elif suffix == "med":
+        shutil.copy(samples.written(tmp_path_factory) / "flat2.med", path)
+    else:
+        path.write_text(decks.TEXTS[suffix][0])
+    monkeypatch.setenv("PYTHONPATH", str(CHECKOUT / "tests"))
+    try:
+        counts = isolated("meshes.damage:outcomes", path, 80 * SCALE, seconds=60 * SCALE)
+    except Failed as failure:
+        assert "it crashed" in str(failure)
+        with pytest.raises(fdal.InputError, match="is damaged"):
+            read_mesh_file(path)
+    else:
+        assert counts["refused"] > 20 * SCALE and counts["read"] > 0

@@ -6,8 +6,28 @@ import numpy as np
 
 from fdal.meshes.cells import CurvedCells
 from fdal.meshes.files.elements import PRISM, PYRAMID, TETRAHEDRON, TRIANGLE, Element
+from fdal.meshes.files.listing import Block
 from fdal.meshes.files.splitting import Split
 from fdal.runtime.parallel import Array
+
+
+def why_straight(blocks: list[Block]) -> str | None:
+    """A note on why the further nodes of these cells cannot be used, if they cannot."""
+    if unknown := [block.element.shape.plural for block in blocks if not block.element.has_known_nodes]:
+        return f"its {unknown[0]} of order 3 or more are read by their corners, so curved sides are straight"
+    # Rows of a midside node and the ends of its edge. Some programs write their own order in place of the format's.
+    edges = [
+        np.column_stack([block.nodes[:, middle], np.sort(block.nodes[:, edge])])
+        for block in blocks
+        if block.element.order == 2
+        for middle, edge in enumerate(block.element.shape.edges, block.corners.shape[1])
+    ]
+    rows = np.vstack([np.empty((0, 3), dtype=int), *edges])
+    rows = rows[np.argsort(rows[:, 0])]
+    steps = np.diff(rows, axis=0) != 0
+    if (~steps[:, 0] & steps.any(axis=1)).any():
+        return "its elements disagree on which edge a midside node is on, so they are read by their corners"
+    return None
 
 
 def curved_cells(element: Element, points: Array, split: Split, corners: Array) -> CurvedCells:
@@ -20,12 +40,11 @@ def curved_cells(element: Element, points: Array, split: Split, corners: Array) 
 
     origins = points[:, :1]  # Far from 0, round-off would grow with the coordinates.
     offsets = points - origins
-    reference = np.vstack([shape.corners, shape.corners.mean(axis=0)])
     coefficients = np.linalg.inv(_basis(element, element.nodes / order))
     nodes = np.empty((len(corners), len(exponents), shape.dimension))
     patterns, pattern_numbers = np.unique(split.corners, axis=0, return_inverse=True)
     for number, pattern in enumerate(patterns):
-        weights = _basis(element, exponents / order @ reference[pattern]) @ coefficients
+        weights = _basis(element, exponents / order @ shape.corners[pattern]) @ coefficients
         alike = pattern_numbers.ravel() == number
         nodes[alike] = origins[split.parents[alike]] + weights @ offsets[split.parents[alike]]
     return CurvedCells(corners, exponents, nodes)

@@ -21,7 +21,7 @@ _TOO_LARGE = (
 
 
 def read_mesh_file(path: Path) -> MeshFile:
-    """The format is known by the file's content or else its suffix. The text of an InputError follows the file's name."""
+    """The format is known by the content, or else by the suffix. An InputError's text follows the file's name."""
     content = read_bytes(path)
     kind = identify(content, path)
     if kind is GMSH:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fdal.meshes.cells import Cells, CurvedCells, MeshFile, Names
 from fdal.meshes.files.checks import Nodes, check_cells, check_diagonals
-from fdal.meshes.files.curves import curved_cells
+from fdal.meshes.files.curves import curved_cells, why_straight
 from fdal.meshes.files.facets import tagged_facets
 from fdal.meshes.files.listing import Block, Listing
 from fdal.meshes.files.splitting import heights, split_cells
@@ -29,57 +29,36 @@ def mesh_file(listing: Listing) -> MeshFile:
     used = np.unique(np.concatenate([block.corners.ravel() for block in blocks]))
     nodes = Nodes(listing, dimension)
     points = nodes.points_of_mesh(used)
-    height = heights(points)
+    tables = [(block.element.shape, np.searchsorted(used, block.corners)) for block in blocks]
+    height = heights(points, [(shape, rows) for shape, rows in tables if dimension == 3 and not shape.is_simplex])
 
+    straight = why_straight(blocks)
     listed, parents, curved = [], [], []
-    centres = _Centres(points)
-    for block in blocks:
-        elements = np.searchsorted(used, block.corners)
-        split = split_cells(block.element.shape, elements, points, height, listing.advice.distorted)
-        elements = centres.appended(elements, split.parents[split.corners[:, 0] == elements.shape[1]])
+    for block, (shape, elements) in zip(blocks, tables, strict=True):
+        split = split_cells(shape, elements, points, height, listing.advice.distorted)
         listed.append(elements[split.parents[:, None], split.corners])
         parents.append(split.parents)
-        if block.element.order > 1 and block.element.has_known_nodes:
+        if block.element.order > 1 and not straight:
             curved.append(curved_cells(block.element, nodes.points(block.nodes), split, listed[-1]))
-    points = np.vstack([points, *centres.points])
     corners, cell_numbers = np.unique(np.sort(np.vstack(listed)), axis=0, return_inverse=True)
     check_cells(points, corners, listing.advice)
-    if len({block.element.shape for block in blocks}) > 1:
-        check_diagonals(points, corners, [np.searchsorted(used, faces) for faces in _quadrilaterals(blocks)], height)
+    if len(dict(tables)) > 1:
+        faces = [rows[:, face] for shape, rows in tables for face in shape.faces if len(face) == 4]
+        check_diagonals(points, corners, faces, height)
 
     regions = _regions(blocks, parents, np.split(cell_numbers.ravel(), np.cumsum([len(rows) for rows in listed[:-1]])))
     boundaries, facet_notes = tagged_facets(listing, used, height, corners)
     if max([0, *regions, *boundaries]) > _LARGEST_TAG:
         raise InputError("has a group whose number is too large; number the groups below 2³¹")
     names = _names(listing, dimension, regions), _names(listing, dimension - 1, boundaries)
-    notes = (*_notes_on_elements(blocks), *listing.notes, *facet_notes, *_notes_on_names(names))
-    is_exact = bool(curved) and all(block.element.has_known_nodes for block in blocks)
-    cells = Cells(points, corners, regions, boundaries, _merged(curved) if is_exact else ())
-    return MeshFile(cells, *names, notes, is_exact)
-
-
-class _Centres:
-    """New nodes at the centres of solids. A solid that is listed twice gets one."""
-
-    def __init__(self, corners: Array) -> None:
-        self._corners = corners
-        self._numbers: dict[frozenset[int], int] = {}
-        self.points: list[Array] = []
-
-    def appended(self, elements: Array, needy: Array) -> Array:
-        """The rows of `elements` with one more node, which for the `needy` ones is their centre."""
-        centres = np.zeros(len(elements), dtype=int)
-        for row in np.unique(needy):
-            solid = frozenset(elements[row].tolist())
-            if solid not in self._numbers:
-                self._numbers[solid] = len(self._corners) + len(self.points)
-                self.points.append(self._corners[elements[row]].mean(axis=0))
-            centres[row] = self._numbers[solid]
-        return np.column_stack([elements, centres])
-
-
-def _quadrilaterals(blocks: list[Block]) -> list[Array]:
-    return [block.nodes[:, face] for block in blocks for face in block.element.shape.faces if len(face) == 4]
+    notes = (
+        *_notes_on_elements(blocks),
+        *filter(None, [straight]),
+        *listing.notes,
+        *facet_notes,
+        *_notes_on_names(names),
+    )
+    return MeshFile(Cells(points, corners, regions, boundaries, _merged(curved)), *names, notes, is_exact=bool(curved))
 
 
 def _regions(blocks: list[Block], parents: list[Array], cell_numbers: list[Array]) -> dict[int, Array]:
@@ -115,8 +94,6 @@ def _names(listing: Listing, dimension: int, present: dict[int, Array]) -> Names
 
 
 def _notes_on_elements(blocks: list[Block]) -> Iterator[str]:
-    if unknown := [block.element.shape.plural for block in blocks if not block.element.has_known_nodes]:
-        yield f"its {unknown[0]} of order 3 or more are read by their corners, so curved sides are straight"
     if split := sorted({block.element.shape.plural for block in blocks if not block.element.shape.is_simplex}):
         parts = "two triangles each" if blocks[0].dimension == 2 else "tetrahedra"
         yield f"its {' and '.join(split).replace(' and ', ', ', len(split) - 2)} are split into {parts}"

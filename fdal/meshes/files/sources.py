@@ -39,7 +39,7 @@ class Source:
         set_limits(_LEAST_SECONDS + _SECONDS_PER_BYTE * size, min(_LEAST_MEMORY + _MEMORY_PER_BYTE * size, memory))
 
     def referred_to(self, name: str, folder: Path | None = None) -> Path:
-        """The file of this name in `folder` or beside the first, as Windows would find it: in any case, with any slash."""
+        """The file of this name in `folder` or beside the first. As on Windows, case and kind of slash do not count."""
         written = name.strip().strip("\"'").replace("\\", "/")
         for start in (folder or self.path.parent, self.path.parent):
             for relative in (Path(written), Path(Path(written).name)):  # A full path may be another machine's.

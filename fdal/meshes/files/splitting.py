@@ -15,22 +15,37 @@ _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])
 # Of two diagonals of one length, the one that lies more nearly this way counts as longer, whatever the numbering.
 _TIE_BREAK = 1e-3 * np.array([0.83, 0.56])
 _UPWARDS = np.array([0.6180, 0.5437, 0.5671])  # No edge of a regular grid is at right angles to this.
-_SLIVER = 1e-3  # The least share of a solid that each of its tetrahedra must have.
+_SLIVER = 1e-3  # A tetrahedron with a smaller share of its solid is avoided if it can be.
+_ROUNDS = 100  # Of lowering corners. Slivers are accepted after half of them.
 
 
 class Split(NamedTuple):
-    """For each simplex: the element that it is part of, and which corners of that element it has.
-
-    The corner after an element's last is its centre.
-    """
+    """For each simplex: the element that it is part of, and which corners of that element it has."""
 
     parents: Array
     corners: Array
 
 
-def heights(points: Array) -> Array:
-    """The nodes' places in an order that does not depend on their numbers. On a grid it gives Kuhn's tetrahedra."""
-    return np.argsort(np.argsort(points @ _UPWARDS[: points.shape[1]], kind="stable"))
+def heights(points: Array, solids: list[tuple[Shape, Array]]) -> Array:
+    """An order of the nodes, which decides how `solids` are split. Every order splits them conformingly.
+
+    It starts as that along a fixed direction, which gives a grid Kuhn's tetrahedra however its nodes are numbered.
+    A warped solid that this would invert then has one corner after another made the lowest of all.
+    """
+    height = np.argsort(np.argsort(points @ _UPWARDS[: points.shape[1]], kind="stable"))
+    random, lowered = np.random.default_rng(0), np.arange(len(points))
+    for attempt in range(_ROUNDS if solids else 0):
+        chosen = []
+        for shape, elements in solids:
+            elements = elements[np.isin(elements, lowered).any(axis=1)]
+            shares = _pulled(shape, elements, points, height)[2]
+            warped = elements[shares <= (_SLIVER if 2 * attempt < _ROUNDS else DEGENERATE)]
+            chosen.append(warped[np.arange(len(warped)), random.integers(len(shape.corners), size=len(warped))])
+        lowered = np.unique(np.concatenate(chosen))
+        if not len(lowered):
+            break
+        height[lowered] = height.min() - 1 - np.arange(len(lowered))
+    return height
 
 
 def split_cells(shape: Shape, elements: Array, points: Array, height: Array, advice: str) -> Split:
@@ -40,7 +55,8 @@ def split_cells(shape: Shape, elements: Array, points: Array, height: Array, adv
     if shape.dimension == 2:
         corners, kept = _halves(elements, points)
     else:
-        corners, kept = _cones(shape, elements, points, height)
+        corners, kept, shares = _pulled(shape, elements, points, height)
+        kept &= (shares > DEGENERATE)[:, None]
     if len(distorted := elements[~kept.any(axis=1)]):
         place = format_point(points[distorted[0]].mean(axis=0).tolist())
         raise InputError(f"has a twisted or flat {shape.name} at {place}; {advice}")
@@ -75,28 +91,19 @@ def _halves(elements: Array, points: Array) -> tuple[Array, Array]:
     return halves, are_distinct(nodes_at(elements, halves)) & inside.any(axis=1, keepdims=True)
 
 
-def _cones(shape: Shape, elements: Array, points: Array, height: Array) -> tuple[Array, Array]:
+def _pulled(shape: Shape, elements: Array, points: Array, height: Array) -> tuple[Array, Array, Array]:
     """The pulling triangulation: the lowest corner is joined to the triangles of the faces that it is not on.
 
-    Where a face is so warped that this would invert a tetrahedron, the centre is joined to all faces instead.
+    For each element: a tetrahedron for every triangle, which of them are kept, and the least share of the element's
+    volume that one of those has. That is negative if one is inverted.
     """
     faces = [np.array(face)[split_faces(elements[:, face], height)] for face in shape.faces]
     triangles = np.concatenate(faces, axis=1)
-    nodes = nodes_at(elements, triangles)
-    apex = np.argmin(height[elements], axis=1)
-    lowest = elements[np.arange(len(elements)), apex]
-    kept = are_distinct(nodes) & (nodes != lowest[:, None, None]).all(axis=2)
-
-    warped = ~_turn_alike(points[nodes], points[lowest], kept)
-    apex[warped] = len(shape.corners)
-    kept[warped] = are_distinct(nodes[warped])
-    centres = points[elements[warped]].mean(axis=1)
-    kept[warped] &= _turn_alike(points[nodes[warped]], centres, kept[warped])[:, None]
-    return np.dstack([np.broadcast_to(apex[:, None], kept.shape), triangles]), kept
-
-
-def _turn_alike(triangles: Array, apex: Array, kept: Array) -> Array:
-    """Whether all of an element's `kept` tetrahedra have one orientation, and none is a sliver beside the others."""
-    volumes = np.linalg.det(triangles - apex[:, None, None]) * kept
+    apex = np.broadcast_to(np.argmin(height[elements], axis=1)[:, None], triangles.shape[:2])
+    corners = np.dstack([apex, triangles])
+    nodes = nodes_at(elements, corners)
+    kept = are_distinct(nodes)
+    volumes = np.linalg.det(points[nodes[..., 1:]] - points[nodes[..., :1]]) * kept
     total = volumes.sum(axis=1, keepdims=True)
-    return ((volumes * total > _SLIVER * total**2) | ~kept).all(axis=1)
+    shares = np.divide(volumes, total, out=np.zeros(kept.shape), where=total != 0)
+    return corners, kept, np.where(kept, shares, 1).min(axis=1)

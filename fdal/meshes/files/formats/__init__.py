@@ -1,1 +1,1 @@
-"""A reader for each of the other programs' formats. Each has `read(source) -> Listing`, and runs in an isolated process."""
+"""Other programs' formats. The reader of each has `read(source) -> Listing`, and runs in an isolated process."""

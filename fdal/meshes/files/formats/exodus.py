@@ -88,7 +88,7 @@ def _entities(
 
 
 def _block(kind: str, nodes: Array) -> Block:
-    size = nodes.shape[-1]
+    size: int = nodes.shape[-1]
     shape = _SHELLS.get(size, elements.QUADRILATERAL) if kind.startswith("SHE") else _SHAPES.get(kind[:3])
     element = element_with(shape, _WITHOUT_BUBBLES.get((kind[:3], size), size)) if shape else None
     if not element or nodes.ndim != 2:

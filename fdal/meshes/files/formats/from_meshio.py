@@ -15,7 +15,7 @@ from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array
 
 # meshio 5.3.5 reads these cells, and then fails for want of their dimension.
-meshio._mesh.topological_dimension |= {"wedge15": 3, "pyramid13": 3}
+meshio._mesh.topological_dimension |= {"wedge12": 3, "wedge15": 3, "pyramid13": 3}
 
 # By how meshio's name for a type starts.
 _SHAPES = {
@@ -29,6 +29,7 @@ _SHAPES = {
     "wedge": elements.PRISM,
     "pyramid": elements.PYRAMID,
 }
+_GRID_CELLS = {"pixel": elements.QUADRILATERAL, "voxel": elements.HEXAHEDRON}  # Their corners come row by row.
 _POLYGONS = {3: "triangle", 4: "quad"}
 _HIGHEST_ORDER = 10
 # Names of arrays that hold tags, from the surest to the least sure.
@@ -38,6 +39,11 @@ _NO_TAGS = re.compile(r"vtk|ghost|global|original|pedigree|rank|partition|proc",
 
 def listing_of(mesh: meshio.Mesh, tags: list[Array] | None) -> Listing:
     """The nodes are numbered from 0."""
+    for cells in mesh.cells:
+        if cells.type == "wedge12":  # Its three upright edges are straight, and have no midside nodes.
+            middles = (mesh.points[cells.data[:, :3]] + mesh.points[cells.data[:, 3:6]]) / 2
+            cells.data = np.hstack([cells.data, len(mesh.points) + np.arange(3 * len(cells)).reshape(-1, 3)])
+            mesh.points = np.vstack([mesh.points, *middles])
     blocks = [
         block if values is None else replace(block, tags=rows_by_tag(values)) for block, values in blocks_of(mesh, tags)
     ]
@@ -68,8 +74,8 @@ def unusable(cells: str) -> InputError:
 
 def _block(name: str, nodes: Array, ordering: Ordering) -> Block:
     size = nodes.shape[1]
-    if name == "pixel":
-        return Block(Element(elements.QUADRILATERAL), nodes[:, [0, 1, 3, 2]])
+    if name in _GRID_CELLS:
+        return Block(Element(_GRID_CELLS[name]), nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][:size]])
     kind = _POLYGONS.get(size, name) if name == "polygon" else name.removeprefix("VTK_LAGRANGE_").lower()
     shape = next((shape for start, shape in _SHAPES.items() if kind.startswith(start)), None)
     if shape and shape.dimension < 2:
@@ -98,7 +104,7 @@ def listing_with_cell_data(mesh: meshio.Mesh) -> Listing:
 
 
 def _may_be_tags(name: str, parts: list[Array]) -> bool:
-    """Whole numbers, one for each cell. Stored as floats, they need a name that says what they are, or one of FEniCS's."""
+    """Whole numbers, one for each cell. Floats need a name that says what they are, or one of FEniCS's."""
     if _NO_TAGS.search(name) or any(part.size != len(part) for part in parts):
         return False
     values = np.concatenate([np.empty(0, dtype=bool), *(part.ravel() for part in parts)])

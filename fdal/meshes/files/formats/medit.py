@@ -10,7 +10,7 @@ from fdal.meshes.files import elements
 from fdal.meshes.files.elements import Element
 from fdal.meshes.files.formats.from_meshio import listing_of, unusable
 from fdal.meshes.files.listing import Block, Listing, rows_by_tag
-from fdal.meshes.files.orderings import MED, reordered
+from fdal.meshes.files.orderings import VTK, reordered
 from fdal.meshes.files.sources import Source, temporary_file
 from fdal.runtime.errors import InputError
 from fdal.runtime.text import decode
@@ -74,4 +74,6 @@ def _check_count(keyword: str, words: list[str], width: int) -> None:
 def _second_order(keyword: str, element: Element, words: list[str]) -> Block:
     _check_count(keyword, words, element.size)
     rows = np.array(words[1:], dtype=np.int64).reshape(-1, element.size + 1)
-    return replace(reordered(element, rows[:, :-1] - 1, MED), tags=rows_by_tag(rows[:, -1]))
+    if element.shape.dimension == 3 and not element.shape.is_simplex:  # Programs differ in the order of their faces.
+        element = element._replace(complete=False)
+    return replace(reordered(element, rows[:, : element.size] - 1, VTK), tags=rows_by_tag(rows[:, -1]))

@@ -7,7 +7,7 @@ and elements in one layout, and the rest is read here.
 import io
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import meshio
 import numpy as np
@@ -36,7 +36,11 @@ _ELEMENTS = {
     "CPENTA": {6: "CPENTA", 15: "CPENTA"},
     **{name: {5: "CPYRAM", 13: "CPYRAM"} for name in ("CPYRAM", "CPYRA")},
 }
-_CARTESIAN = {"CORD2R": np.asarray, "CORD2C": from_cylindrical, "CORD2S": from_spherical}
+_CARTESIAN: dict[str, Callable[[Array], Array]] = {
+    "CORD2R": np.asarray,
+    "CORD2C": from_cylindrical,
+    "CORD2S": from_spherical,
+}
 # The comments in which HyperMesh, Femap, ANSA and Patran name a property.
 _NAMES = [
     re.compile(pattern, _FLAGS)
@@ -52,7 +56,7 @@ _Cards = dict[str, list[list[str]]]  # By their name, the fields of each.
 
 
 def read(source: Source) -> Listing:
-    text = source.text_with_includes(_INCLUDE)
+    text = source.text_with_includes(_INCLUDE).replace("\N{NO-BREAK SPACE}", " ").replace("\0", " ")
     cards = _cards(text)
     if not cards["GRID"]:
         raise InputError("has no GRID cards, so it is no Nastran mesh; export the mesh as bulk data")
@@ -99,7 +103,7 @@ def _cards(text: str) -> _Cards:
 
 
 def _fields(line: str) -> tuple[str, list[str]]:
-    """The line's first field, and its eight of data, or four if the first has a *. The last only marks a continuation."""
+    """The line's first field, and its eight of data, or four if the first has a *. A tenth marks a continuation."""
     if "," in line:
         name, *fields = (field.strip() for field in line.split(","))
         count = 4 if "*" in name else 8

@@ -19,6 +19,7 @@ _DELIMITER = re.compile(r"^[ \t]*-1[ \t]*(?:\n|\Z)", re.MULTILINE)
 _NODES, _ELEMENTS = "2411", "2412"
 # The datasets of groups, with how many numbers each has for a member. The first two are its kind and its label.
 _GROUPS = {"2417": 2, "2429": 2, "2430": 2, "2432": 2, "2435": 4, "2452": 4, "2467": 4, "2477": 4}
+_HEADER, _BEAM = 6, 3  # The numbers before an element's nodes, and the further ones of a beam.
 _NODE, _ELEMENT = 7, 8  # Kinds of member.
 
 
@@ -30,9 +31,15 @@ def read(source: Source) -> Listing:
     # Gmsh runs a file that it does not recognise as a script, so it gets nothing but numbers.
     if any(re.search(r"[^-+.\dDdEe \t\n]", body) for _, body in mesh):
         raise InputError("is damaged: it has words among its nodes or elements; save it again")
-    text = "".join(f"    -1\n  {number}\n{body.upper()}    -1\n" for number, body in sorted(mesh, key=lambda x: x[0]))
+    text = "".join(_in_columns(number, body) for number, body in sorted(mesh, key=lambda dataset: dataset[0]))
     with temporary_file(text.encode(), ".unv") as path:
         node_numbers, points, blocks, labels = _by_gmsh(path)
+    # Gmsh skips in silence what it cannot read.
+    read = sum(len(block.nodes) * (_HEADER + _BEAM * (block.dimension == 1)) + block.nodes.size for block in blocks)
+    if read != sum(len(body.split()) for number, body in mesh if number == _ELEMENTS):
+        raise InputError(
+            "has elements that Gmsh cannot read, such as pyramids, or is damaged; export it as a .med file"
+        )
 
     sets, order = Sets(blocks), np.argsort(labels)
     for number, body in datasets:
@@ -56,6 +63,13 @@ def _datasets(text: str) -> list[tuple[str, str]]:
     return [(number.strip(), body) for number, _, body in (part.lstrip().partition("\n") for part in parts[1::2])]
 
 
+def _in_columns(number: str, body: str) -> str:
+    """As Gmsh needs a dataset: whole numbers in 10 columns, and coordinates in 25."""
+    rows = (line.split() for line in body.upper().splitlines() if line.strip())
+    lines = ("".join(f" {word:>{24 if number == _NODES and len(row) == 3 else 9}}" for word in row) for row in rows)
+    return "\n".join(["    -1", f"  {number}", *lines, "    -1\n"])
+
+
 def _groups(body: str, width: int) -> Iterator[tuple[str, Array]]:
     """Each has a line that ends with the count of its members, a line with its name, and then those."""
     lines = iter(body.splitlines())
@@ -75,16 +89,10 @@ def _by_gmsh(path: str) -> tuple[Array, Array, list[Block], Array]:
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.logger.start()
         gmsh.merge(path)
-        if unknown := re.search(r"unknown type of element (\d+)", "\n".join(gmsh.logger.get()), re.IGNORECASE):
-            raise InputError(
-                f"has elements of the universal type {unknown[1]}, which Gmsh cannot read; export it as a .med file"
-            )
         numbers, points, _ = gmsh.model.mesh.getNodes()
         types, labels, nodes = gmsh.model.mesh.getElements()
     finally:
-        gmsh.logger.stop()
         gmsh.finalize()
     blocks = [
         Block(ELEMENTS[kind], rows.astype(np.int64).reshape(-1, ELEMENTS[kind].size))

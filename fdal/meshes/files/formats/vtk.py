@@ -1,14 +1,16 @@
 """VTK's .vtu and legacy .vtk files, through meshio."""
 
 import re
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import meshio
+import numpy as np
 
 from fdal.meshes.files.formats.from_meshio import listing_with_cell_data, unusable
 from fdal.meshes.files.listing import Listing
 from fdal.meshes.files.sources import Source, temporary_file
 from fdal.runtime.errors import InputError
+from fdal.runtime.parallel import Array
 from fdal.runtime.text import decode
 
 _MERGE = "in ParaView, apply Merge Blocks and save the result as a .vtu file"
@@ -16,10 +18,30 @@ _SWAPPED_EDGES = [*range(18), 19, 18, *range(20, 27)]
 
 
 def read(source: Source) -> Listing:
-    meshio._vtk_common.warn = _refuse_cells  # Or it would leave them out.
+    _mend_meshio()
     is_binary = re.search(rb'(?im)^BINARY\s*$|encoding="raw"', source.content)
     content = source.content if is_binary else decode(source.content).lstrip().encode() + b"\n"
     return listing_with_cell_data(_legacy(content) if content.startswith(b"#") else _xml(content))
+
+
+def _mend_meshio() -> None:
+    """It leaves out cells that it does not know, voxels among them, and an old file's tags if it has polygons."""
+    meshio._vtk_common.warn = _refuse_cells
+    meshio.vtk._vtk_42.translate_cells = _old_cells
+    meshio._vtk_common.vtk_to_meshio_type[11] = "voxel"
+    meshio._common.num_nodes_per_cell |= {"pixel": 4, "voxel": 8}
+    meshio._mesh.topological_dimension |= {"pixel": 2, "voxel": 3}
+
+
+def _old_cells(numbers: Array, types: Array, arrays: dict[str, Array]) -> Any:
+    """Before version 5, each cell is the count of its nodes and then those."""
+    ends, words = [0], numbers.tolist()
+    for _ in types:
+        ends.append(ends[-1] + 1 + words[ends[-1]])
+    if ends[-1] != len(words):
+        raise ValueError("the cells do not match their count")
+    nodes, offsets = np.delete(numbers, ends[:-1]), np.cumsum(np.diff(ends) - 1)
+    return meshio._vtk_common.vtk_cells_from_data(nodes, offsets, types, arrays)
 
 
 def _refuse_cells(warning: str) -> NoReturn:

@@ -19,7 +19,6 @@ from fdal.meshes.files.identification import FORMATS
 from fdal.meshes.files.reading import read_mesh_file
 
 SPELLINGS = {
-    "as it is": str.encode,
     "CRLF with a mark": lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
     "CR in UTF-16": lambda text: text.strip().replace("\n", "\r").encode("utf-16"),
     "capitals": lambda text: text.upper().encode(),
@@ -57,7 +56,7 @@ def test_a_format_is_known_by_its_content(tmp_path, suffix):
 @pytest.mark.parametrize(
     ("suffix", "spelling"),
     # XML's names have a case.
-    [(suffix, name) for suffix in TEXTS for name in list(SPELLINGS)[1 : 3 if suffix in ("vtu", "xdmf") else None]],
+    [(suffix, name) for suffix in TEXTS for name in list(SPELLINGS)[: 2 if suffix in ("vtu", "xdmf") else None]],
 )
 def test_line_endings_encodings_and_case_change_nothing(tmp_path, suffix, spelling):
     text, *places = TEXTS[suffix]
@@ -127,10 +126,17 @@ def test_exodus_elements_of_order_2_in_netcdf_4(tmp_path):
 
 
 def test_a_flat_exodus_mesh_whole_and_truncated(tmp_path):
-    path = exodus(tmp_path / "part.exo", BOX[:4, :2], [(1, "", "TRI3", [[1, 2, 3], [1, 3, 4]])], [(3, "a", [1], [2])])
-    assert centre(read(path), "boundary", "a") == [1, 1]
-    with pytest.raises(InputError, match="truncated"):
-        read(path, path.read_bytes()[:-4])
+    blocks = [(1, "", "TRI3", [[1, 2, 3], [1, 3, 4]])]
+    mesh = read(path := exodus(tmp_path / "part.exo", BOX[:4, :2], blocks, [(3, "a", [1], [2])], [(4, "b", [3, 4])]))
+    assert [centre(mesh, "boundary", name) for name in "ab"] == [[1, 1], [0.5, 2]]
+    with pytest.raises(InputError, match="truncated: node_ns1"):
+        read(path, path.read_bytes()[:-1])
+
+
+def test_a_medit_file_without_its_last_line_gets_a_note(tmp_path):
+    mesh = read(tmp_path / "part.mesh", decks.MEDIT.removesuffix("End\n"))
+    check_box(mesh, 4, 5)
+    assert "may have been cut off" in mesh.notes[1]
 
 
 def test_med_groups_of_nodes_and_names_beyond_ascii(tmp_path):
@@ -239,6 +245,7 @@ def test_a_universal_files_group_of_nodes_and_its_need_of_gmsh(tmp_path, monkeyp
         ("a.bdf", decks.NASTRAN.replace("7       8\n", "7       8       1\n"), "all midside nodes or none"),
         ("a.bdf", decks.NASTRAN.replace("7       8\n", "7       9\n"), "GRID 9"),
         ("a.bdf", decks.NASTRAN.replace("ENDDATA", "GRDSET,,3\nENDDATA"), "coordinate system 3"),
+        ("a.bdf", f"{decks.GRIDS}CTRIAX6,1,1,1,,2,,5\nRBE2,2,1,1,7\n", r"\(its cards CTRIAX6, RBE2 are left out\)"),
         ("a.vol", decks.NETGEN[:-20], "truncated"),
         ("a.vtu", decks.VTU.replace("</Piece>", "</Piece><Piece />"), "in 2 pieces"),
         ("a.vtu", decks.VTU.replace("72 9", "72 6"), "VTK's type 6"),

@@ -30,7 +30,7 @@ def read_mesh_file(path: Path) -> MeshFile:
     try:
         return isolated(f"{__name__}:{read_here.__name__}", path, kind, seconds=_MOST_SECONDS)
     except (Failed, TimedOut) as error:
-        raise InputError(f"is damaged: the {kind.name} reader failed on it, for {error}; save it again") from None
+        raise InputError(_failed(kind, str(error))) from None
 
 
 def read_msh(content: bytes) -> MeshFile:
@@ -52,4 +52,8 @@ def read_here(path: Path, kind: Format) -> MeshFile:
         raise InputError(_TOO_LARGE) from None
     except Exception as error:  # The libraries raise whatever their code runs into.
         cause = " ".join(f"{type(error).__name__}: {error}".split()).removesuffix(":")[:_QUOTED]
-        raise InputError(f"is damaged: the {kind.name} reader failed on it ({cause}); save it again") from None
+        raise InputError(_failed(kind, cause)) from None
+
+
+def _failed(kind: Format, cause: str) -> str:
+    return f"is damaged or truncated: the {kind.name} reader failed on it ({cause}); copy or save it again"

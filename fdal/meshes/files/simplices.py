@@ -24,7 +24,8 @@ def mesh_file(listing: Listing) -> MeshFile:
     """
     dimension = max((block.dimension for block in listing.blocks if len(block.nodes)), default=0)
     if dimension < 2:
-        raise InputError(f"has no triangles or tetrahedra; {listing.advice.no_cells}")
+        left_out = "".join(f" ({note})" for note in listing.notes if note.endswith("are left out"))
+        raise InputError(f"has no triangles or tetrahedra{left_out}; {listing.advice.no_cells}")
     blocks = [block for block in listing.blocks if block.dimension == dimension and len(block.nodes)]
     used = np.unique(np.concatenate([block.corners.ravel() for block in blocks]))
     nodes = Nodes(listing, dimension)

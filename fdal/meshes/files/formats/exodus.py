@@ -60,15 +60,15 @@ def read(source: Source) -> Listing:
         for names, number, (owners, which) in _entities(file, "ss", "elem_ss", "side_ss"):
             sets.sides.append(Set(names, _side_set(sets, sides, _whole_numbers(owners), _whole_numbers(which)), number))
         for names, number, (nodes,) in _entities(file, "ns", "node_ns"):
-            sets.nodes.append(Set(names, _whole_numbers(nodes), number))
+            sets.nodes.append(Set(names, _whole_numbers(nodes, most=len(points)), number))
     return sets.listing(np.arange(len(points)), in_space(points))
 
 
-def _whole_numbers(variable: netCDF4.Variable) -> Array:
+def _whole_numbers(variable: netCDF4.Variable, most: float = np.inf) -> Array:
     """Counted from 0, where Exodus counts from 1."""
     values = variable[:].astype(np.int64) - 1
-    if (values < 0).any():
-        raise InputError(f"is damaged or truncated: {variable.name} has numbers below 1; copy or save it again")
+    if ((values < 0) | (values >= most)).any():
+        raise InputError(f"is damaged or truncated: {variable.name} has numbers out of range; copy or save it again")
     return values
 
 

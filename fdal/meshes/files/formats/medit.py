@@ -49,6 +49,8 @@ def read(source: Source) -> Listing:
                 raise unusable(f"elements of order {higher[2]}" + " with an ordering of their own" * bool(higher[3]))
             curved.append(_second_order(keyword, Element(_SHAPES[higher[1]], 2), words))
     listing = _by_meshio("\n".join([*lines, "End"]).encode(), ".mesh")
+    if "end" not in dict(sections):
+        listing.notes.append("it has no End, so it may have been cut off between two sections")
     return replace(listing, blocks=listing.blocks + curved)
 
 

@@ -36,6 +36,7 @@ _ELEMENTS = {
     "CPENTA": {6: "CPENTA", 15: "CPENTA"},
     **{name: {5: "CPYRAM", 13: "CPYRAM"} for name in ("CPYRAM", "CPYRA")},
 }
+_JOINS_NODES = re.compile("C(?!ORD)|RBAR|RBE|MPC|BGSET")  # Elements, rigid links, constraints and glue.
 _CARTESIAN: dict[str, Callable[[Array], Array]] = {
     "CORD2R": np.asarray,
     "CORD2C": from_cylindrical,
@@ -78,7 +79,7 @@ def read(source: Source) -> Listing:
     listing = listing_of(mesh, mesh.cell_data.get("nastran:ref"))
     for match in (match for pattern in _NAMES for match in pattern.finditer(text)):
         listing.names.extend((dimension, int(match["tag"]), match["name"].strip()) for dimension in (1, 2, 3))
-    others = {name for name in cards if re.match("C(?!ORD)", name) and cards[name]} - _ELEMENTS.keys()
+    others = {name for name in cards if _JOINS_NODES.match(name) and cards[name]} - _ELEMENTS.keys()
     if any(block.dimension == 3 for block in listing.blocks):
         others |= {name for name, kinds in _ELEMENTS.items() if 2 in kinds and cards[name]}
     if others:

@@ -128,9 +128,12 @@ def test_elements_with_repeated_corners_or_turned_inside_out(kind, nodes, size):
     assert sizes(cells.points, cells.corners).tolist() == pytest.approx([1] * size)
 
 
-def test_a_twisted_hexahedron_is_refused():
-    with pytest.raises(InputError, match=r"twisted or flat hexahedron at \(0.5, 1, 1.5\)"):
-        read_msh(msh(BOX, (5, 1, [0, 1, 3, 2, 4, 5, 7, 6])))
+@pytest.mark.parametrize(
+    ("nodes", "place"), [([0, 1, 3, 2, 4, 5, 7, 6], "0.5, 1, 1.5"), ([2, 1, 2, 3, 4, 5, 6, 7], "0.625, 1.25, 1.5")]
+)
+def test_a_twisted_or_folded_hexahedron_is_refused(nodes, place):
+    with pytest.raises(InputError, match=rf"twisted or flat hexahedron at \({place}\)"):
+        read_msh(msh(BOX, (5, 1, nodes)))
 
 
 def test_tetrahedra_on_a_hexahedron_leave_no_slit():

@@ -56,7 +56,7 @@ def split_cells(shape: Shape, elements: Array, points: Array, height: Array, adv
         corners, kept = _halves(elements, points)
     else:
         corners, kept, shares = _pulled(shape, elements, points, height)
-        kept &= (shares > DEGENERATE)[:, None]
+        kept &= ((shares > DEGENERATE) & _keep_every_node(elements, corners, kept))[:, None]
     if len(distorted := elements[~kept.any(axis=1)]):
         place = format_point(points[distorted[0]].mean(axis=0).tolist())
         raise InputError(f"has a twisted or flat {shape.name} at {place}; {advice}")
@@ -77,6 +77,15 @@ def nodes_at(elements: Array, places: Array) -> Array:
 
 def are_distinct(rows: Array) -> Array:
     return np.asarray(np.diff(np.sort(rows), axis=-1).all(axis=-1))
+
+
+def _keep_every_node(elements: Array, corners: Array, kept: Array) -> Array:
+    """An element that repeats a corner across a face, and not along an edge, is folded and may lose one."""
+    whole = are_distinct(elements)
+    repeats = elements[~whole]
+    uses = nodes_at(repeats, corners[~whole])[..., None] == repeats[:, None, None]
+    whole[~whole] = (uses & kept[~whole, :, None, None]).any(axis=(1, 2)).all(axis=1)
+    return whole
 
 
 def _halves(elements: Array, points: Array) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """Random damage to mesh files."""
 
 import re
-from collections import Counter
 
 import numpy as np
 
@@ -23,20 +22,27 @@ def damaged(content, random):
     ][random.integers(4)]
 
 
-def outcomes(path, cases):
-    """How often the file, damaged or cut short, is read and how often refused. A library may crash on it."""
-    whole, random, counts = path.read_bytes(), np.random.default_rng(0), Counter()
-    for case in range(cases):
-        path.write_bytes(content := damaged(whole, random) if case % 5 else whole[: random.integers(len(whole))])
+def try_cases(original, path, cases, log):
+    """Put damaged or shortened copies at `path`, and log a letter for each: r if it is read, x if it is refused.
+
+    A library may crash on one. The caller then logs a letter for it, and a second call goes on from there.
+    """
+    for case in range(len(log.read_text()), cases):
+        random = np.random.default_rng(case)
+        content = damaged(original, random) if case % 5 else original[: random.integers(len(original))]
+        path.write_bytes(content)
         try:
             kind = identify(content, path)
-            mesh = read_msh(content) if kind is GMSH else read_here(path, kind)
+            check(read_msh(content) if kind is GMSH else read_here(path, kind))
         except InputError:
-            counts["refused"] += 1
+            note(log, "x")
         else:
-            check(mesh)
-            counts["read"] += 1
-    return counts
+            note(log, "r")
+
+
+def note(log, letter):
+    with log.open("a") as file:
+        file.write(letter)
 
 
 def check(mesh):

@@ -139,6 +139,15 @@ TEXTS = {
 }
 
 
+def by_meshio(path, **options):
+    """In binary. The box has the tag 4, and its top the tag 5."""
+    import meshio
+
+    cells = [("hexahedron", [range(8)]), ("quad", [range(4, 8)])]
+    meshio.write(path, meshio.Mesh(BOX * 1.0, cells, {}, {"medit:ref": [[4], [5]]}), **options)
+    return path
+
+
 def exodus(path, points, blocks, sides=(), nodes=(), version="NETCDF3_64BIT_OFFSET"):
     """After its number and name, a block has its type and rows, and a side set its elements and their sides.
 

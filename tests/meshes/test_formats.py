@@ -173,9 +173,7 @@ def test_netgens_old_and_new_edges_with_one_name(tmp_path, edges):
     [("part.meshb", {}), ("part.vtk", {"binary": True}), ("part.vtu", {"compression": "lzma"}), ("part.xdmf", {})],
 )
 def test_binary_files(tmp_path, name, options):
-    cells = [("hexahedron", [range(8)]), ("quad", [range(4, 8)])]
-    meshio.write(tmp_path / name, meshio.Mesh(BOX * 1.0, cells, {}, {"medit:ref": [[4], [5]]}), **options)
-    check_box(read(tmp_path / name), 4, 5)
+    check_box(read(decks.by_meshio(tmp_path / name, **options)), 4, 5)
 
 
 @pytest.mark.parametrize("mode", ["raw", "base64", "legacy"])
@@ -234,6 +232,7 @@ def test_a_universal_files_group_of_nodes_and_its_need_of_gmsh(tmp_path, monkeyp
         ("a.unv", decks.UNV.replace("5 6 7 8\n", "Point(1) = {0, 0, 0};\n"), "words among its nodes"),
         ("a.unv", decks.UNV.replace("30 115", "30 312"), "such as pyramids"),
         ("a.unv", decks.UNV.replace("20 44 2 1 7 4", "20 44"), "or is damaged"),
+        ("a.unv", decks.UNV.replace("1 7 8\n", "1 7 7 8\n"), "is damaged"),  # Gmsh 4.15 crashes on it.
         ("a.unv", decks.UNV[:-10], "truncated"),
         ("a.mesh", "MFEM mesh v1.0\n", "MFEM"),
         ("a.mesh", decks.MEDIT.replace("Hexahedra", "HexahedraQ3"), "order 3"),

@@ -10,7 +10,7 @@ from contextlib import suppress
 import pytest
 from conftest import CHECKOUT
 from firedrake import COMM_WORLD
-from meshes import decks, samples
+from meshes import damage, decks, samples
 
 import fdal
 from fdal.meshes.files.reading import read_mesh_file
@@ -83,22 +83,28 @@ def test_whole_files(folder):
     assert 0 < accepted < 50 * SCALE
 
 
-@pytest.mark.parametrize("suffix", [*decks.TEXTS, "exo", "med"])
-def test_other_programs_meshes(shell, tmp_path_factory, monkeypatch, suffix):
-    """One process takes all the cases, so the test needs one rank. If a library crashes in it, that case must be refused too."""
-    path = shell.folder / f"part.{suffix}"
-    if suffix == "exo":
-        decks.exodus(path, decks.BOX, [(1, "a", "HEX8", [list(range(1, 9))])], [(1, "b", [1], [6])], [(2, "c", [1, 2])])
-    elif suffix == "med":
+@pytest.mark.parametrize("name", [*decks.TEXTS, "exo", "med", "meshb", "binary.vtk", "binary.vtu"])
+def test_other_programs_meshes(shell, tmp_path_factory, monkeypatch, name):
+    """One process takes the cases in turn, until a library crashes in it."""
+    path, log, cases = shell.folder / f"part.{name}", shell.folder / "log", 100 * SCALE
+    if name in decks.TEXTS:
+        path.write_text(decks.TEXTS[name][0])
+    elif name == "exo":
+        brick = 1, "a", "HEX8", [list(range(1, 9))]
+        decks.exodus(path, decks.BOX, [brick], [(1, "b", [1], [6])], [(2, "c", [1, 2, 3, 4])])
+    elif name == "med":
         shutil.copy(samples.written(tmp_path_factory) / "flat2.med", path)
     else:
-        path.write_text(decks.TEXTS[suffix][0])
+        decks.by_meshio(path)
+    original = path.read_bytes()
+    log.touch()
     monkeypatch.setenv("PYTHONPATH", str(CHECKOUT / "tests"))
-    try:
-        counts = isolated("meshes.damage:outcomes", path, 80 * SCALE, seconds=60 * SCALE)
-    except Failed as failure:
-        assert "it crashed" in str(failure)
-        with pytest.raises(fdal.InputError, match="is damaged"):
-            read_mesh_file(path)
-    else:
-        assert counts["refused"] > 20 * SCALE and counts["read"] > 0
+    while len(log.read_text()) < cases:
+        try:
+            isolated("meshes.damage:try_cases", original, path, cases, log, seconds=60 * SCALE)
+        except Failed as failure:
+            assert "it crashed" in str(failure)
+            with suppress(fdal.InputError):  # What crashes one process need not crash the next.
+                damage.check(read_mesh_file(path))
+            damage.note(log, "x")
+    assert 0 < log.read_text().count("r") < 0.75 * cases

@@ -81,8 +81,9 @@ def confirms(problem, result):
         np.array([*result.actuators.values()]) if result.actuators else result.control.dat.data_ro,
     )
     y = equation.state(result.state.dat.data_ro if equation.wall.any() else u)
-    error, size = np.abs(y - result.state.dat.data_ro).max(), np.abs(y - system.state_cost.target).max()
-    return system.is_linear and error <= 1e-6 * size and result.max_violation <= 1e-6 * size
+    gives_its_j = abs(sum(map(np.sum, system.cost(y, u))) - result.discrete_objective) <= 1e-6 * system.cost_size(y, u)
+    keeps_the_limits = np.abs(system.overshoot(y)).max() <= 1e-6 * np.abs(y - system.state_cost.target).max()
+    return system.is_linear and gives_its_j and keeps_the_limits
 
 
 def least_cost(problem, finest, unit, unknown_units=None):

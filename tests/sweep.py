@@ -10,6 +10,7 @@ tests/results/test_against_ipopt.py runs a few dozen.
 
 import argparse
 import sys
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -108,6 +109,7 @@ def main():
     arguments = parser.parse_args()
     meshes = {"adapt": True, "max_nodes": arguments.max_nodes} if arguments.max_nodes else {"refine": arguments.refine}
     PETSc.Options()["options_left"] = False
+    warnings.filterwarnings("ignore", category=FutureWarning, module="casadi")
     verdicts, statuses, steps, worst = Counter(), Counter(), [], 0
     for seed in arguments.seeds or range(arguments.first, arguments.first + arguments.count):
         draw = KINDS[arguments.kind](seed, arguments.refine)

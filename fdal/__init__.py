@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fdal.api import solve
-    from fdal.meshes.gmsh import read_gmsh
+    from fdal.meshes.reading import read_gmsh, read_mesh
     from fdal.meshes.shapes import box, disk, rectangle
     from fdal.model.examples import example
     from fdal.model.problem import Actuator, ByRegion, Dirichlet, Neumann, Problem, Robin
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from fdal.runtime.errors import ConvergenceError, InputError
     from fdal.storage.loading import load
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Actuator",
     "ByRegion",
@@ -30,6 +30,7 @@ __all__ = [
     "example",
     "load",
     "read_gmsh",
+    "read_mesh",
     "read_problem",
     "rectangle",
     "solve",
@@ -38,7 +39,7 @@ __all__ = [
 # Names load on first use, so that `fdal --help` and the checks of flags need no Firedrake.
 _MODULES = {
     "api": ["solve"],
-    "meshes.gmsh": ["read_gmsh"],
+    "meshes.reading": ["read_gmsh", "read_mesh"],
     "meshes.shapes": ["box", "disk", "rectangle"],
     "model.examples": ["example"],
     "model.problem": ["Actuator", "ByRegion", "Dirichlet", "Neumann", "Problem", "Robin"],

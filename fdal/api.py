@@ -163,7 +163,7 @@ def run(
         interruption.catching_signals() if job.checkpoint else nullcontext(),
         Recorder(job.folder, job.checkpoint, comm, display, stopwatch) as recorder,
     ):
-        restart = recorder.open(job.overwrite, job.resume, job.fields, hierarchy.finest, options.adapt)
+        restart = recorder.open(job.overwrite, job.resume, job.fields, hierarchy, options.adapt)
         if restart is None and start is not None:
             restart = start(hierarchy.finest, options)
         listener, check = _listener(comm, job, recorder, display, stopwatch), OptimalityCheck(options, stopwatch)

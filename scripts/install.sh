@@ -12,6 +12,9 @@ PETSC_VERSION=3.26.0
 DEBIAN_PACKAGES=(build-essential gfortran python3-dev python3-venv ca-certificates cmake ninja-build patchelf
     pkg-config openmpi-bin libopenmpi-dev libhwloc-dev libopenblas-dev libhdf5-openmpi-dev libmumps-dev
     libscalapack-openmpi-dev libptscotch-dev libmetis-dev libsuitesparse-dev zlib1g-dev)
+# What Gmsh's Python library links against, though it opens no window.
+GMSH_PACKAGES=(libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1 libxinerama1
+    libgomp1)
 
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${FDAL_ENV:-$HOME/.cache/fdal/env}
@@ -75,8 +78,8 @@ need() {
     [[ -z $unmet ]] || step "$title" pip install "$@" "${lacking[@]}"
 }
 
-debian_packages() {
-    local package lacking=() sudo=() release
+require_debian() {
+    local release
     release=$(. /etc/os-release 2>/dev/null && echo "$ID ${VERSION_ID:-}") || release=$(uname -s)
     case $release in
         "debian 12" | "debian 13") ;;
@@ -84,7 +87,11 @@ debian_packages() {
 Install Firedrake ${FIREDRAKE_VERSION%.*} as https://www.firedrakeproject.org/install.html describes (or load your
 cluster's module), activate it so that 'python3 -c \"import firedrake\"' works, and run the same command again." ;;
     esac
-    for package in "${DEBIAN_PACKAGES[@]}"; do
+}
+
+debian_packages() {
+    local package lacking=() sudo=()
+    for package in "$@"; do
         [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || lacking+=("$package")
     done
     ((${#lacking[@]})) || return 0
@@ -100,7 +107,8 @@ cluster's module), activate it so that 'python3 -c \"import firedrake\"' works, 
 
 build_firedrake() {
     say "building Firedrake $FIREDRAKE_VERSION in $venv, about 20 minutes on two cores (log: $log)"
-    debian_packages
+    require_debian
+    debian_packages "${DEBIAN_PACKAGES[@]}" "${GMSH_PACKAGES[@]}"
     unset PETSC_DIR PETSC_ARCH
     "$python" -m pip --version &>/dev/null || step "a virtual environment" python3 -m venv "$venv"
     step "build tools" pip install -U pip "setuptools>=77.0.3" wheel "Cython>=3.0" numpy pybind11 pkgconfig \
@@ -158,4 +166,12 @@ unmet=$(missing "${linked[@]}")
 [[ -z $unmet ]] || fail "fdal needs $unmet, which $python lacks. It must be built with the same MPI as Firedrake, so
 it is left for you to install. Then run the same command again."
 need "fdal's own requirements" "$(listed options install_requires) $(listed options.extras_require dev)"
+# Only CAD files need Gmsh, so a machine on which its libraries cannot be installed still runs the rest.
+if ! "$python" -c "import gmsh" 2>/dev/null; then
+    if command -v apt-get >/dev/null && { ((!EUID)) || sudo -n true 2>/dev/null; }; then
+        debian_packages "${GMSH_PACKAGES[@]}"
+    else
+        say "for CAD files, Gmsh needs these libraries (by Debian's names): ${GMSH_PACKAGES[*]}"
+    fi
+fi
 echo "$python"

@@ -107,3 +107,13 @@ def shell(tmp_path):
 def folder(tmp_path):
     """A temporary folder that all ranks share."""
     return world().bcast(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def drawings(tmp_path_factory):
+    """The folder of the parts in drawings.py."""
+    folder = world().bcast(tmp_path_factory.mktemp("drawings"))
+    if world().rank == 0:
+        subprocess.run([sys.executable, CHECKOUT / "tests/drawings.py", folder], check=True, capture_output=True)
+    world().barrier()
+    return folder

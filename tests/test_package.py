@@ -1,5 +1,6 @@
 """fdal as pip installs it, away from the checkout and never into the environment that runs the tests."""
 
+import re
 import shutil
 import sys
 import venv
@@ -100,5 +101,5 @@ def test_the_installer_adds_what_is_missing_or_too_old_but_never_replaces_mpi4py
         assert not (shell.folder / "env.log").exists()
     else:
         assert done.returncode == 0, done.stderr
-        asked = {word.partition(">=")[0] for word in (shell.folder / "env.log").read_text().split()}
+        asked = {re.split("[>=]", word)[0] for word in (shell.folder / "env.log").read_text().split()}
         assert {"install", "scipy", "vtk", "meshio"} <= asked and asked.isdisjoint({"numpy", "mpi4py", "ruff"})

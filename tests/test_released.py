@@ -1,6 +1,6 @@
 """What was written against a release still works.
 
-tests/released holds the manual's code and the files of b4ac321, whose checkpoints tests/storage resumes, and three runs
+tests/released holds the manual's code and the files of b4ac321, whose checkpoints tests/storage resumes, and four runs
 of 093ca0c. The objectives here are what those releases computed.
 """
 

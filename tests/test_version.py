@@ -14,6 +14,7 @@ from fdal.problem_files.keys import KEYS
 DIGESTS = {
     "0.2.0": "eb0162b3ac1f",
     "0.3.0": "ca0801c325c2",
+    "0.4.0": "7e6306cb1b38",
 }
 
 

@@ -14,7 +14,6 @@ from firedrake import (
     SpatialCoordinate,
     TestFunction,
     TrialFunction,
-    VectorFunctionSpace,
     assemble,
 )
 from firedrake.petsc import PETSc
@@ -24,7 +23,7 @@ from fdal.data.coefficients import Data
 from fdal.data.literals import generic
 from fdal.data.parts import Part
 from fdal.discretisation import forms
-from fdal.meshes.geometry import Geometry, tagged
+from fdal.meshes.geometry import tagged
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import facets_of, outer_facets
 from fdal.results.answer import Answer, assemble_by_place
@@ -59,6 +58,11 @@ class Edges:
         """A P1 function at the P2 nodes."""
         return self._level.with_halos(values)[self._own_ends].mean(axis=1)
 
+    def interpolation(self) -> PETSc.Mat:
+        """`between`, as a matrix."""
+        nodes = self._level.space.dof_dset
+        return sparse.averaging_matrix(nodes.lgmap.indices[self._own_ends], nodes.size, self._level.comm)
+
     def to_ends(self, values: Array) -> Array:
         """Half of each edge's value for each of its ends."""
         return self._level.collect(self._own_ends, (values * self.are_edges)[:, None] / 2)
@@ -76,16 +80,6 @@ class Edges:
     def bubbles_of(self, values: Array) -> Array:
         """A P2 function less its P1 interpolant."""
         return values - self.between(self._level.collect(self._own_ends[:, 0], values * ~self.are_edges))
-
-
-def bulge(level: Level, edges: Edges) -> Function | None:
-    """The quadratic displacement that takes the chords of a curved boundary to it, if there is one."""
-    if not (snap := Geometry.of(level.mesh).snap):
-        return None
-    middles, on_rim = np.transpose([edges.between(axis) for axis in level.points.T]), edges.on(outer_facets(level.mesh))
-    displacement = Function(VectorFunctionSpace(level.mesh, "CG", 2))
-    displacement.dat.data_wo[on_rim] = snap(middles[on_rim]) - middles[on_rim]
-    return displacement
 
 
 class Bubbles:

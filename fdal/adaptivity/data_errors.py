@@ -1,23 +1,20 @@
-"""What J owes to a discretisation that is not quite the problem: vertex quadrature, staircases, upwinding and chords.
+"""What J owes to a discretisation that is not quite the problem: vertex quadrature, staircases and upwinding.
 
 Each function gives every node its share of the change in the discrete answer's Lagrangian if one were put right.
 """
 
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from firedrake import Constant, FacetNormal, Function
+from firedrake import Constant, Function
 from ufl import dot, grad, max_value, min_value
 
 from fdal.adaptivity.quadrature import moments
 from fdal.data.coefficients import Data
-from fdal.data.conditions import depends_on
 from fdal.data.literals import generic
-from fdal.data.parts import Part, Probe, centre
+from fdal.data.parts import Probe, centre
 from fdal.data.sampling import Sampler
-from fdal.discretisation import forms
 from fdal.discretisation.advection import upwind_diffusion
 from fdal.discretisation.assembly import lagrangian_slope
 from fdal.discretisation.control import Control
@@ -25,6 +22,7 @@ from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import shares
 from fdal.meshes.shortcut import cell_space
 from fdal.results.answer import Answer
+from fdal.results.shape_derivative import by_part, constraint_terms, mesh_costs
 from fdal.runtime.parallel import Array, maxima
 
 _MOST_OVERSHOOT = 2  # Times the largest control: how far one between the nodes may go.
@@ -43,42 +41,21 @@ def pointwise_errors(data: Data, control: Control, answer: Answer, exact_sampler
     level, u = data.level, answer.control
     is_field = not (data.problem.actuators or data.problem.has_dirichlet_control)
     best = _best_control(data, control, answer) if is_field else u
-    exact_terms = _by_part([*_costs(data, answer, best), *_weighted_terms(data, answer, best)])
+    exact_terms = by_part([*mesh_costs(data, answer, best), *constraint_terms(data, answer, best)])
     signed = np.zeros(len(level.points))
     for part, integrand in exact_terms.items():
         for whole, indicator in data.places.as_given(part):
             signed += moments(ufl.conditional(indicator, data.unsampled(integrand), 0), whole, exact_sampler)
-    for part, integrand in _by_part(_costs(data.as_given(), answer, u)).items():
+    for part, integrand in by_part(mesh_costs(data.as_given(), answer, u)).items():
         signed -= moments(integrand, part)
 
     # Where a term is smooth, lumping also moves mass between neighbours, which is no error of J.
     moved = np.zeros(len(signed))
-    for part, integrand in _by_part(_weighted_terms(data, answer, u)).items():
+    for part, integrand in by_part(constraint_terms(data, answer, u)).items():
         lumped = shares(Term("", integrand, part))
         signed -= lumped
         moved += moments(level.function(lumped / np.where(part.mass > 0, part.mass, 1)), part) - lumped
     return Shares(signed, np.where(np.abs(signed) < np.abs(signed - moved), signed, signed - moved))
-
-
-def _costs(data: Data, answer: Answer, u: Any) -> list[Term]:
-    """Those of actuators' settings do not depend on the mesh."""
-    terms = forms.cost(data, answer.state, u)
-    return [term for term in terms if not data.problem.actuators or depends_on(term.integrand, answer.state)]
-
-
-def _weighted_terms(data: Data, answer: Answer, u: Any) -> list[Term]:
-    """The Lagrangian's pointwise terms that have a multiplier."""
-    terms = forms.weighted_terms(data, answer.state, u, answer.adjoint)
-    if answer.budget_multiplier and not data.problem.actuators:
-        terms.append(Term("the budget", Constant(answer.budget_multiplier) * u, data.controlled))
-    return terms
-
-
-def _by_part(terms: Iterable[Term]) -> dict[Part, Any]:
-    sums: dict[Part, Any] = {}
-    for term in terms:
-        sums[term.part] = sums.get(term.part, 0) + term.integrand
-    return sums
 
 
 def _best_control(data: Data, control: Control, answer: Answer) -> Any:
@@ -133,21 +110,3 @@ def material_errors(data: Data, answer: Answer, exact_sampler: Sampler) -> Array
     more_resistance = moments(1 / given, domain, exact_sampler) - resistance
     more_conductance = moments(given, domain, exact_sampler) - conductance
     return more_resistance * fluxes[0] * fluxes[1] - more_conductance * along
-
-
-def rim_errors(data: Data, answer: Answer, displacement: Function) -> Array:
-    """The Lagrangian's derivative along this displacement of the boundary, with y and p carried along."""
-    level, (y, u, p, *_) = data.level, answer
-    rim, normal = data.places.tagged("boundary", None), FacetNormal(level.mesh)
-    densities = {"region": np.zeros(len(level.points)), "boundary": np.zeros(len(level.points))}
-    for term in (*_costs(data, answer, u), *_weighted_terms(data, answer, u)):
-        mass = (data.domain if term.part.kind == "region" else rim).mass
-        densities[term.part.kind] += shares(term) / np.where(mass > 0, mass, 1)
-    across_y, across_p = (dot(grad(field), normal) * normal for field in (y, p))
-    a = data.diffusion
-    inside = level.function(densities["region"]) - dot(a * (grad(y) - across_y), grad(p)) + dot(a * grad(y), across_p)
-    if data.velocity is not None:
-        inside -= p * dot(data.velocity, grad(y) - across_y)
-    turn = grad(displacement) * ufl.perp(normal)
-    lengthening = level.function(densities["boundary"]) * dot(turn, turn) / 2
-    return rim.load(inside * dot(displacement, normal) + lengthening, accurate=True)

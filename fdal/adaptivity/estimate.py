@@ -6,8 +6,9 @@ from functools import reduce
 
 import numpy as np
 
-from fdal.adaptivity.bubbles import Bubbles, Edges, bulge
-from fdal.adaptivity.data_errors import material_errors, pointwise_errors, rim_errors, upwind_errors
+from fdal.adaptivity.bubbles import Bubbles, Edges
+from fdal.adaptivity.data_errors import material_errors, pointwise_errors, upwind_errors
+from fdal.adaptivity.geometry_errors import Bulges
 from fdal.adaptivity.violations import violation_errors
 from fdal.data.coefficients import Data
 from fdal.data.parts import Part
@@ -25,6 +26,8 @@ _OUTSTANDING = 10  # Times the mean share. Adapted meshes even out the nodes' sh
 class Estimate:
     """`signed` is the exact J less this mesh's, and `gross` the same if no node's share cancelled another's.
 
+    "Exact" is on the surfaces that refinement tends to. `geometry` is what the true ones add to that, if they differ.
+
     `peak` is the largest of the nodes' shares that come from the bubbles, and `singular_share` is the part of `gross`
     that is in such shares far above the mean.
 
@@ -34,6 +37,7 @@ class Estimate:
 
     signed: float
     gross: float
+    geometry: float | None
     peak: float
     peak_at: list[float]
     singular_share: float
@@ -44,14 +48,15 @@ class Estimate:
 @np.errstate(all="ignore")
 def estimate(data: Data, system: System, answer: Answer) -> Estimate:
     level, edges, exact_sampler = data.level, Edges(data.level), data.sampler.exact_sampler()
-    displacement = bulge(level, edges)
-    bubbles = Bubbles(data, edges, answer, Presentation(data, system, answer).multiplier, displacement)
+    bulges = Bulges(level, edges)
+    of_facets, geometry = bulges.errors(data, answer)
+    bubbles = Bubbles(data, edges, answer, Presentation(data, system, answer).multiplier, bulges.followed)
     pointwise = pointwise_errors(data, system.control, answer, exact_sampler)
     others = [
         violation_errors(data, system, answer, bubbles),
         material_errors(data, answer, exact_sampler),
         upwind_errors(data, answer),
-        *([] if displacement is None else [rim_errors(data, answer, displacement)]),
+        of_facets,
     ]
     of_bubbles = edges.to_ends(bubbles.changes)
     rest = sum(others, of_bubbles)
@@ -71,6 +76,7 @@ def estimate(data: Data, system: System, answer: Answer) -> Estimate:
     return Estimate(
         signed if bubbles.converged else np.nan,
         gross,
+        geometry,
         *locate_maximum(level.comm, sizes, level.points),
         min(outstanding / gross, 1) if gross else 0,
         indicators,

@@ -18,6 +18,7 @@ from fdal.meshes.hierarchy import Hierarchy, Level
 from fdal.meshes.local import LocalRefinement
 from fdal.model.options import Options
 from fdal.results.check import answer_of
+from fdal.results.mesh_convergence import geometry_margin
 from fdal.results.summary import objective_of
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, maxima, totals
@@ -32,6 +33,7 @@ _FULL = 0.9  # A mesh with this share of the nodes that are allowed is the last.
 _NEAR = 0.97  # The share of those nodes that the last mesh aims at.
 _LOOSELY = 0.9  # Any other may have from its goal to that over this.
 _AIM = 0.85  # Of the accuracy that is asked for.
+_BESIDE_GEOMETRY = 0.25  # Of the error that no refinement removes. To take the rest below this gains nothing.
 _MOST_FAILURES = 3  # Meshes in a row. A bound that one cannot keep may be kept on the next.
 _MOST_BLIND_NODES = 100000  # Refinement that no answer guides goes no further.
 
@@ -85,11 +87,17 @@ class AdaptiveMeshes:
         self._record = {"objective": objective_of(data, answer), **_record_of(found, point)}
         records = [*(record for record in self._recorder.levels if record["level"] < level.number), self._record]
         bound, accuracy = error_bound(records, self._options.tol, negligible), self._options.accuracy_goal
-        self._record |= {"error_estimate": bound.error, "confirmed": bound.is_confirmed, "doubt": bound.doubt}
+        lasting = geometry_margin(found.geometry)
+        self._record |= {"error_estimate": bound.error + lasting, "confirmed": bound.is_confirmed, "doubt": bound.doubt}
         if accuracy and bound.is_confirmed and self._suffices(records, point, accuracy):
             return
 
         allowed = max(accuracy * abs(self._record["objective"]), negligible) if accuracy else 0
+        if accuracy and lasting:
+            allowed = max(allowed - lasting, _BESIDE_GEOMETRY * lasting)
+            if bound.is_confirmed and bound.error <= allowed:
+                self._stopped_by = "geometry"
+                return
         # Even with no error at all, further meshes must confirm that.
         indicators = np.maximum(found.indicators, np.finfo(float).tiny)
         cuttable = indicators * may_be_cut(level, point.mu_bar)
@@ -151,6 +159,7 @@ def _record_of(found: Estimate, point: Point) -> dict[str, Any]:
     return {
         "signed_error": found.signed,
         "gross_error": found.gross,
+        "geometry_error": found.geometry,
         "peak_error": found.peak,
         "peak_at": found.peak_at,
         "singular_share": found.singular_share,

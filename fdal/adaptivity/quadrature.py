@@ -1,16 +1,15 @@
 """Integrals against each node's hat function, to far better than the discretisation has them."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
-from FIAT import create_quadrature, ufc_simplex
 
 from fdal.data.parts import Part, Probe, sizes
 from fdal.data.pointwise import NotPointwise
 from fdal.data.sampling import Sampler
 from fdal.meshes.topology import Simplices
 from fdal.runtime.parallel import Array, chunks
+from fdal.runtime.quadrature import simplex_rule
 
 
 def moments(expression: Any, part: Part, exact_sampler: Sampler | None = None) -> Array:
@@ -24,7 +23,7 @@ def moments(expression: Any, part: Part, exact_sampler: Sampler | None = None) -
     points = level.mesh.coordinates.dat.data_ro_with_halos
 
     def means(simplices: Simplices) -> Array:
-        places, weights = _rule(simplices.nodes.shape[1], part.accurate_degree)
+        places, weights = simplex_rule(simplices.nodes.shape[1], part.accurate_degree)
         values = [probe(simplices[chunk], places) @ (weights[:, None] * places) for chunk in chunks(len(simplices))]
         return np.vstack([np.zeros((0, places.shape[1])), *values])
 
@@ -36,11 +35,3 @@ def moments(expression: Any, part: Part, exact_sampler: Sampler | None = None) -
     return result + level.collect(
         split.nodes, sizes(points[split.nodes])[:, None] * (jumps.split_moments - means(split))
     )
-
-
-@cache
-def _rule(corners: int, degree: int) -> tuple[Array, Array]:
-    """Firedrake's: barycentric coordinates, and weights that add up to 1."""
-    rule = create_quadrature(ufc_simplex(corners - 1), degree)
-    points, weights = rule.get_points(), rule.get_weights()
-    return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()

@@ -36,7 +36,8 @@ shape = "rectangle"         # Or "box", or "disk" with radius and centre.
 lower = [0, 0]
 upper = [1, 1]
 cells = 10                  # Along a side.
-# file = "part.msh"         # A Gmsh mesh, in place of the four keys above.
+# file = "part.step"        # A CAD part or a mesh, in place of the four keys above. `fdal inspect` lists its places.
+# scale = 0.001             # For a mesh in millimetres. A STEP file comes in metres by itself.
 
 # [regions]                 # Named places: the cells whose centres meet a condition.
 # heater = "x1 < 0.3 and x2 < 0.3"
@@ -81,6 +82,7 @@ upper = "strongest"
 # [[actuator]]              # In place of the control's bounds and place: one table for each heater with one setting.
 # name = "corner"
 # region = "heater"
+# normalise = true          # The setting is the power delivered, on every mesh.
 # lower = 0
 
 # [labels]                  # Your own words and units, for reports and pictures.

@@ -107,7 +107,8 @@ def _check(arguments: argparse.Namespace) -> None:
 
 def _problem(arguments: argparse.Namespace) -> "fdal.Problem":
     if arguments.problem:
-        problem = fdal.read_problem(arguments.problem, arguments.cells, assignments(arguments.set))
+        results = arguments.output if arguments.resume else None
+        problem = fdal.read_problem(arguments.problem, arguments.cells, assignments(arguments.set), results)
     else:
         problem = fdal.example(arguments.example, **given(arguments, ["cells"]))
     if arguments.alpha not in (None, problem.alpha):

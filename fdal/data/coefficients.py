@@ -16,6 +16,7 @@ from fdal.data.conditions import substituted
 from fdal.data.consistency import check_consistency
 from fdal.data.literals import is_plainly_positive
 from fdal.data.parts import Part
+from fdal.data.profiles import listed_integrals, normalised, stray_integral
 from fdal.data.sampling import Nodal, Sampler, values_of
 from fdal.data.validation import Bounds, Validation
 from fdal.meshes.hierarchy import Level
@@ -123,6 +124,15 @@ class Data:
                 f"diffusion: a layer that conducts far less passes between the nodes near {format_point(point)}, where "
                 "this mesh cannot show how it insulates; put its sides on mesh lines, or refine"
             )
+        strays = {}
+        for actuator, own in zip(self.problem.actuators, self.controls, strict=False):
+            if not actuator.normalise and (total := stray_integral(actuator.profile, own.controlled, self.validation)):
+                strays[actuator.name] = total
+        if strays:
+            found.append(
+                f"profile: its integral seems meant to be 1, but on this mesh is {listed_integrals(strays)}, "
+                "so a setting is not the power delivered; add normalise = true"
+            )
         return found
 
     def _place(self, name: str) -> Part:
@@ -223,10 +233,14 @@ class Data:
         validation, key, view = self.validation, f"actuator {count}", copy(self)
         kind: Any = "region" if actuator.boundary is None else "boundary"
         view.controlled = validation.part(f"{key}.{kind}", kind, getattr(actuator, kind))
-        view.profile = validation.nodal(f"{key}.profile", actuator.profile, view.controlled)
-        with suppress(InputError):  # It has been noted already.
-            gain = self.given["gain"] * self.translator.expression(actuator.profile)
-            view.gain, view.gain_as_given = self.sampler.nodal(gain, view.controlled), gain
+        view.profile = Constant(0)
+        with validation.checking(f"{key}.profile"):
+            profile = self.translator.expression(actuator.profile)
+            if actuator.normalise:
+                profile = normalised(profile, view.controlled, validation, f"{key}.profile")
+            view.profile, gain = self.sampler.nodal(profile, view.controlled), self.given["gain"] * profile
+            with suppress(InputError):  # The gain's mistake has been noted already.
+                view.gain, view.gain_as_given = self.sampler.nodal(gain, view.controlled), gain
         view.control_target, view.price = Constant(number(actuator.target)), Constant(number(self.problem.price))
         lower, upper = (limit if abs(limit) < INFINITE else np.sign(limit) * np.inf for limit in actuator.limits)
         view.control_bounds = Constant(lower), Constant(upper)

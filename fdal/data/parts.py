@@ -12,6 +12,7 @@ from fdal.data.literals import generic
 from fdal.data.pointwise import NotPointwise, Program, is_p0, is_p1
 from fdal.meshes.geometry import Kind, Tags, tagged
 from fdal.meshes.hierarchy import Level
+from fdal.meshes.surfaces import hat_gradients
 from fdal.meshes.topology import Simplices, cells_of, facets_of, outer_facets
 from fdal.runtime.parallel import Array, anywhere, chunks
 
@@ -68,10 +69,7 @@ class Part:
     @cached_property
     def gradients(self) -> Array:
         """Of the hat functions in each of a region's `own_simplices`, as a row for each corner."""
-        corners = self.level.mesh.coordinates.dat.data_ro_with_halos[self.own_simplices.nodes]
-        edges = corners[:, 1:] - corners[:, :1]
-        rows = (np.linalg.inv if edges.shape[1] == edges.shape[2] else np.linalg.pinv)(edges).transpose(0, 2, 1)
-        return np.concatenate([-rows.sum(axis=1, keepdims=True), rows], axis=1)
+        return hat_gradients(self.level.mesh.coordinates.dat.data_ro_with_halos[self.own_simplices.nodes])
 
     def nodal_means(self, values: Array) -> Array:
         """Of a number or an array on each of `own_simplices`."""

@@ -1,26 +1,15 @@
 """Meshes from the arrays that rank 0 holds."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
-from firedrake import Mesh, MeshGeometry
+from firedrake import FunctionSpace, Mesh, MeshGeometry
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 
+from fdal.meshes.cells import Cells
 from fdal.meshes.geometry import LABELS
-from fdal.meshes.topology import NO_OVERLAP, refuse_interior_facets, set_stratum, share_points_evenly
+from fdal.meshes.topology import NO_OVERLAP, at_own_nodes, refuse_interior_facets, set_stratum, share_points_evenly
 from fdal.runtime.kernels import share_compilation
 from fdal.runtime.parallel import Array, Comm
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Simplices as rows of node numbers. By tag: the cells of each region, and the facets of each boundary as rows."""
-
-    points: Array
-    corners: Array
-    regions: dict[int, Array] = field(default_factory=dict)
-    boundaries: dict[int, Array] = field(default_factory=dict)
 
 
 def tagged_plex(cells: Cells, dimension: int, comm: Comm) -> PETSc.DMPlex:
@@ -45,3 +34,12 @@ def distributed(plex: PETSc.DMPlex, comm: Comm, partition: bool = True) -> MeshG
     mesh = Mesh(share_points_evenly(plex), distribution_parameters={"partition": partition, **NO_OVERLAP}, comm=comm)
     refuse_interior_facets(mesh)
     return mesh
+
+
+def given_vertices(mesh: MeshGeometry, cells: int) -> Array:
+    """For each node that this rank owns, its row of `Cells.points`. Rank 0's DMPlex had these after its `cells`."""
+    origins = np.arange(mesh.topology_dm.getChart()[1])
+    if mesh.comm.size > 1:
+        _, leaves, roots = mesh.topology.sfBC_orig.getGraph()
+        origins[leaves] = roots.reshape(-1, 2)[:, 1]
+    return at_own_nodes(FunctionSpace(mesh, "CG", 1), origins) - cells

@@ -1,7 +1,7 @@
-"""What fdal knows of a mesh beyond its cells: tags, their names, and the shape of a curved boundary."""
+"""What fdal knows of a mesh beyond its cells: tags, their names, and the shape of curved surfaces."""
 
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Literal
@@ -9,14 +9,14 @@ from typing import Any, Literal
 import numpy as np
 from firedrake import MeshGeometry
 
+from fdal.meshes.cells import Names, Tags
+from fdal.meshes.curves import Curves
 from fdal.runtime.errors import InputError, Mistakes, suggestion
 from fdal.runtime.parallel import Array, Comm, anywhere
 
 # "all", a tag, a tag's name, or a list of tags and names.
 Where = int | str | Sequence[int | str]
 Kind = Literal["boundary", "region"]
-Tags = tuple[int, ...]
-Names = Mapping[str, Tags]
 
 KINDS: tuple[Kind, Kind] = ("region", "boundary")
 LABELS = {"boundary": "Face Sets", "region": "Cell Sets"}
@@ -28,15 +28,19 @@ _WHOLE = {"region": ("all", "everywhere"), "boundary": ("all", "everywhere", "on
 
 @dataclass(frozen=True)
 class Geometry:
-    """`snap` moves points near a curved boundary onto it; refinement applies it to the boundary nodes.
+    """A built-in shape's `snap` moves points near its rim onto it. A mesh from a file has `curves` instead.
 
-    `notes` say how the mesh differs from the file that it was read from.
+    `notes` say how the mesh differs from the file that it was read from, and `flaws` why its answers may be wrong.
+    `kept` is the mesh of a CAD part as a file, which only rank 0 holds.
     """
 
     boundary_names: Names = field(default_factory=dict)
     region_names: Names = field(default_factory=dict)
     snap: Callable[[Array], Array] | None = None
     notes: tuple[str, ...] = ()
+    curves: Curves | None = None
+    flaws: tuple[str, ...] = ()
+    kept: bytes | None = field(default=None, repr=False)
 
     def names(self, kind: Kind) -> Names:
         return self.boundary_names if kind == "boundary" else self.region_names

@@ -15,7 +15,8 @@ from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from fdal.meshes import topology
-from fdal.meshes.geometry import Geometry, announced
+from fdal.meshes.geometry import Geometry
+from fdal.meshes.placing import follow_curves, geometry_to_refine
 from fdal.meshes.shortcut import p1_space_on
 from fdal.runtime import sparse
 from fdal.runtime.kernels import share_compilation
@@ -26,8 +27,7 @@ _FEWEST_CELLS_TO_BALANCE = 32  # On each rank.
 _FEW_RANKS = 16  # So many share any level, by a graph partitioner. On more, that would take longer than the solve.
 _CELLS_PER_COARSE_RANK = 1000  # Beyond those, a coarse level leaves ranks idle rather than give each less.
 _MOST_OUTSIDE = 0.25  # Of a coarse cell's height: how far a fine node may lie outside it, as on a curved boundary.
-_SAME_PLACE = 1e-9  # Points coincide if they are within this share of the size of a cell, or of the mesh.
-_MOVED = "the mesh was moved after fdal.disk made it, so refinement keeps its rim a polygon"
+_SAME_PLACE = 1e-9  # Points coincide if they are within this share of the size of a cell.
 _SAME_POINT = 1e-12  # Of the coordinates' size.
 _CHECKED = 10000  # Vertices, spread over each rank's.
 
@@ -37,13 +37,14 @@ class Level:
     """A mesh's P1 space, and the interpolation into it from the level below, if there is one.
 
     After local refinement, `births` has a row for each node: the level that made it, or else 0, and the length by
-    which its edge was chosen.
+    which its edge was chosen. The refinements of a level that `stays_straight` do not follow its curves.
     """
 
     number: int
     space: FunctionSpace
     prolongation: PETSc.Mat | None = None
     births: Array | None = None
+    stays_straight: bool = False
 
     @property
     def mesh(self) -> MeshGeometry:
@@ -108,6 +109,16 @@ class Hierarchy:
 
     def serves(self, mesh: MeshGeometry, refine: int) -> bool:
         return mesh is self._mesh and refine == self._refine
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether refinement follows the surfaces of a file."""
+        curves = Geometry.of(self._mesh).curves
+        return bool(curves and curves.followed)
+
+    def keep_straight(self) -> None:
+        """Refine as fdal did before version 0.4, for the sake of a checkpoint that was written then."""
+        self._levels = [replace(level, stays_straight=True) for level in self._levels[: self.finest - self._refine + 1]]
 
     def __iter__(self) -> Iterator[Level]:
         *_, level = known = list(self._levels)
@@ -196,20 +207,6 @@ def space_with(geometry: Geometry, plex: PETSc.DMPlex, comm: Comm) -> FunctionSp
     return space
 
 
-def geometry_to_refine(coarse: Level) -> Geometry:
-    """The mesh's geometry, without a curve that its boundary nodes have left."""
-    geometry = Geometry.of(coarse.mesh)
-    if geometry.snap is None:
-        return geometry
-    rim = coarse.points[coarse.on_boundary]
-    top, bottom = maxima(coarse.comm, rim[:, 0], -rim[:, 0])
-    with np.errstate(all="ignore"):
-        stayed = np.abs(geometry.snap(rim) - rim) <= _SAME_PLACE * (top + bottom) + 4 * np.spacing(np.abs(rim))
-    if anywhere(coarse.comm, ~stayed):
-        return replace(geometry, snap=None, notes=announced(coarse.comm, [_MOVED]))
-    return geometry
-
-
 def _check_numbering(plex: PETSc.DMPlex, fine_plex: PETSc.DMPlex, nodes: Array, ends: Array, comm: Comm) -> None:
     """PETSc does not promise the order of refined vertices, and another order would give wrong meshes silently."""
     old, new = (dm.getCoordinatesLocal().array_r.reshape(-1, dm.getCoordinateDim()) for dm in (plex, fine_plex))
@@ -250,8 +247,9 @@ def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm, is_coarse: bool = Fa
 def _place_nodes(fine: Level, coarse: Level) -> None:
     """Take the coordinates from the coarse mesh, not its DMPlex, which knows nothing of moved nodes or curves."""
     mesh = fine.mesh
-    points = np.column_stack([sparse.multiply(fine.prolongation, axis) for axis in coarse.points.T])
+    points = sparse.multiply_columns(fine.prolongation, coarse.points)
     if snap := Geometry.of(mesh).snap:
         on_boundary = fine.on_boundary
         points[on_boundary] = snap(points[on_boundary])
     mesh.coordinates.dat.data_wo[:] = points
+    follow_curves(fine)

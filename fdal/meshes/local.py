@@ -9,7 +9,8 @@ from scipy.sparse import csr_array
 from fdal.meshes import topology
 from fdal.meshes.bisection import Bisection, Descendants, Nodes
 from fdal.meshes.geometry import LABELS, present_tags, tagged
-from fdal.meshes.hierarchy import Level, balance, geometry_to_refine, space_with
+from fdal.meshes.hierarchy import Level, balance, space_with
+from fdal.meshes.placing import follow_curves, geometry_to_refine
 from fdal.runtime import sparse
 from fdal.runtime.native import Integer, call, petsc
 from fdal.runtime.parallel import Array
@@ -22,8 +23,9 @@ class LocalRefinement:
         self.level, self._geometry = level, geometry_to_refine(level)
         self._cells = cells = topology.cells_of(level.space)
         holders = level.collect(np.flatnonzero(np.bincount(cells.nodes.ravel())), 1)
-        points, numbers = level.mesh.coordinates.dat.data_ro_with_halos, level.space.dof_dset.lgmap.indices
-        self._nodes = Nodes(points, numbers, level.with_halos(holders) > 1)
+        curves = self._geometry.curves  # It is the straight base cells that are cut.
+        points = level.with_halos(curves.straight if curves else level.points)
+        self._nodes = Nodes(points, level.space.dof_dset.lgmap.indices, level.with_halos(holders) > 1)
         self._outer = topology.outer_facets(level.mesh)
 
         # For each cell and each set of its corners, as bits: the DMPlex's facet with just these, or else −1.
@@ -63,7 +65,9 @@ class LocalRefinement:
         new = np.column_stack([np.full(len(bisection.lengths), coarse.number + 1), bisection.lengths])
         births = [sparse.at_columns(column[own], wanted, comm) for column in np.vstack([coarse.with_halos(old), new]).T]
         prolongation = self._prolongation(bisection.interpolation()[own], wanted)
-        return Level(coarse.number + 1, space, prolongation, np.column_stack(births))
+        fine = Level(coarse.number + 1, space, prolongation, np.column_stack(births))
+        follow_curves(fine)
+        return fine
 
     def _plex(self, corners: Array, own_points: Array) -> tuple[PETSc.DMPlex, Array]:
         """A DMPlex with these cells in this order, and the number of each of its vertices."""

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
 
-from fdal.meshes.building import Cells, distributed, tagged_plex
+from fdal.meshes.building import distributed, tagged_plex
 from fdal.meshes.capacity import check_capacity
+from fdal.meshes.cells import Cells
 from fdal.meshes.geometry import LABELS, Geometry
 from fdal.runtime.errors import InputError, Mistake
 from fdal.runtime.parallel import Array, Comm
@@ -66,7 +67,7 @@ def disk(radius: float = 1, centre: Sequence[float] = (0, 0), cells: int = 10, c
     broken_rules({"radius": radius, "cells": cells}, _RULES).report()
     middle = _point("centre", centre, 2)
     check_capacity(comm, 2, 3 * int(cells) ** 2, base=True)
-    _check_spacing("radius", radius / cells, np.abs(middle).max() + radius)
+    check_lengths("radius", radius / cells, np.abs(middle).max() + radius)
 
     def node(ring: int, place: Array) -> Array:
         return 1 + 3 * ring * (ring - 1) + place % (6 * ring) if ring else 0 * place
@@ -110,7 +111,7 @@ def _point(name: str, value: Any, dimension: int) -> Array:
     return point
 
 
-def _check_spacing(name: str, spacing: float, farthest: float) -> None:
+def check_lengths(name: str, spacing: float, farthest: float) -> None:
     if not (_SIZES[0] < spacing and farthest < _SIZES[1]):
         raise InputError.about(name, f"gives lengths outside {_SIZES[0]:g} to {_SIZES[1]:g}; choose another unit")
     if spacing < _FINEST_SPACING * farthest:
@@ -131,7 +132,7 @@ def _grid(lower: Any, upper: Any, cells: Any, sides: tuple[str, ...], comm: Comm
         broken_rules({"cells": count}, _RULES).report()
     check_capacity(comm, dimension, math.prod(int(count) + 1 for count in counts), base=True)
     for a, b, count in zip(low.tolist(), high.tolist(), counts, strict=True):
-        _check_spacing("upper", (b - a) / count, max(abs(a), abs(b)))
+        check_lengths("upper", (b - a) / count, max(abs(a), abs(b)))
     if comm.rank:
         counts = [1] * dimension  # Only rank 0's cells are read.
 

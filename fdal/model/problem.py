@@ -105,6 +105,7 @@ class Actuator:
         region: The place where it is a source.
         boundary: In place of `region`: the place where it is a flux.
         profile: A datum.
+        normalise: Whether the profile is scaled on each mesh so that its integral is 1. The setting is then the power.
         lower: The least setting, or None.
         upper: The greatest setting, or None.
         target: The setting from which `alpha` charges the distance.
@@ -115,6 +116,7 @@ class Actuator:
     region: Where = "all"
     boundary: Where | None = None
     profile: Datum = 1
+    normalise: bool = False
     lower: float | None = None
     upper: float | None = None
     target: float = 0
@@ -132,6 +134,8 @@ class Actuator:
             mistakes.add("name", f"must be some text, not {self.name!r}")
         if self.boundary is not None and not is_all(self.region):
             mistakes.add("boundary", "an actuator acts on a region or through the boundary, not both")
+        if not isinstance(self.normalise, bool | np.bool_):
+            mistakes.add("normalise", f"must be True or False, not {self.normalise!r}")
         for key, value, absent in [
             ("lower", lower, -np.inf),
             ("upper", upper, np.inf),

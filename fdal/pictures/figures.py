@@ -13,6 +13,7 @@ from fdal.pictures.history import history_figure
 from fdal.pictures.scene import Scene
 from fdal.pictures.solution import solution_figure
 from fdal.pictures.style import AXES, save
+from fdal.results.final_report import settings_add_up
 from fdal.runtime.errors import InputError
 from fdal.runtime.text import format_coordinate
 from fdal.storage.folder import FIELDS, PICTURE_FOLDER, PICTURES, picture_path
@@ -95,4 +96,5 @@ def _totals(summary: dict[str, Any]) -> str:
         return ""
     settings = [f"{name} {value:.4g}" for name, value in summary["actuators"].items()]
     listed = f" ({', '.join(settings)})" if 0 < len(settings) <= _MOST_SETTINGS else ""
-    return f"\ncontrol total {total:.5g}{listed}; {summary['labels'].get('state', 'y')} from {low:.5g} to {high:.5g}"
+    control = f"total {total:.5g}" if settings_add_up(summary) else "settings"
+    return f"\ncontrol {control}{listed}; {summary['labels'].get('state', 'y')} from {low:.5g} to {high:.5g}"

@@ -1,12 +1,13 @@
 """The [domain] table of a problem file."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from firedrake import MeshGeometry
 
-from fdal.meshes.gmsh import read_gmsh
+from fdal.meshes.reading import read_mesh
 from fdal.meshes.shapes import box, disk, rectangle
 from fdal.problem_files.keys import KEYS
 from fdal.problem_files.tables import Table, choice, each
@@ -17,25 +18,33 @@ _SHAPES: dict[str, tuple[Callable[..., MeshGeometry], int, tuple[str, ...]]] = {
     "box": (box, 3, ("lower", "upper")),
     "disk": (disk, 2, ("radius", "centre")),
 }
+_FILE_OPTIONS = ("scale", "size", "timeout")
 
 
 class Domain:
-    """A mesh file or a shape. The dimension comes first, for the parameters that a shape's sizes may use need it."""
+    """A file or a shape. The dimension comes first, for the parameters that a shape's sizes may use need it.
 
-    def __init__(self, table: Table, folder: Path, cells: int | None) -> None:
+    A file tells its dimension only when it has been read, so `number` reads its options without knowing that.
+    """
+
+    def __init__(
+        self, table: Table, folder: Path, cells: int | None, results: Path | None, number: Callable[[Any], float]
+    ) -> None:
         self._table, self._cells = table, cells
         self._shape: str | None = None
         self._from_file: MeshGeometry | None = None
         self.dimension = 3  # If it is unknown, no coordinate is refused.
         if "file" in table:
-            self._refuse_others(("file",), "a mesh file")
+            self._refuse_others(("file", *_FILE_OPTIONS), "a file")
             if cells is not None:
                 table.complain("file", "a mesh file has its own cells, so --cells does not apply; use --refine")
-            self._from_file = table.read("file", lambda name: read_gmsh(folder / str(name).replace("\\", "/")))
+            options = {key: table.read(key, partial(_positive, number)) for key in _FILE_OPTIONS if key in table}
+            if None not in options.values():
+                self._from_file = table.read("file", partial(_read, folder, results=results, **options))
             if self._from_file is not None:
                 self.dimension = self._from_file.topological_dimension
         else:
-            table.require("shape", '"rectangle", or give file = "part.msh"')
+            table.require("shape", '"rectangle", or give file = "part.step"')
             self._shape = table.read("shape", lambda word: choice(word, _SHAPES))
             if self._shape:
                 _, self.dimension, sizes = _SHAPES[self._shape]
@@ -74,3 +83,13 @@ class Domain:
             for mistake in error.mistakes:
                 table.complain(mistake.key or "cells", mistake.complaint)
             return None
+
+
+def _positive(number: Callable[[Any], float], value: Any) -> float:
+    if not (found := number(value)) > 0:
+        raise InputError(f"must be above 0, not {found:g}")
+    return found
+
+
+def _read(folder: Path, name: Any, **options: Any) -> MeshGeometry:
+    return read_mesh(folder / str(name).replace("\\", "/"), **options)

@@ -66,7 +66,10 @@ _FILE_KEYS = {
 
 
 def read_problem(
-    path: str | os.PathLike[str], cells: int | None = None, parameters: Mapping[str, float | str] | None = None
+    path: str | os.PathLike[str],
+    cells: int | None = None,
+    parameters: Mapping[str, float | str] | None = None,
+    results: str | os.PathLike[str] | None = None,
 ) -> Problem:
     """The problem in a TOML file. Every rank must call this.
 
@@ -74,24 +77,41 @@ def read_problem(
         path: The file.
         cells: Overrides the file's `cells`.
         parameters: Numbers or expressions that override entries of the file's [parameters].
+        results: The output folder of an earlier run. If that has the mesh of the file's CAD part, it is used.
 
     Raises:
         InputError: With all the mistakes in the file, those that only its mesh shows included.
     """
     path = Path(path)
     check_values({} if cells is None else {"cells": cells}).report()
+    document, mistakes = _document(path)
+    source = _Source(document, path, cells, dict(parameters or {}), None if results is None else Path(results))
+    problem = _Reader(source, mistakes).problem()
+    if problem is not None:
+        mistakes += _mistakes_on_mesh(problem, mistakes)
+    mistakes.report()
+    assert problem is not None
+    return problem
+
+
+def read_domain(path: Path) -> Problem:
+    """A problem with only the file's mesh and its named places. Mistakes in the other tables are passed over."""
+    document, mistakes = _document(path)
+    tables = {key: value for key, value in document.items() if key.lower() in ("parameters", "domain", *PLACES)}
+    problem = _Reader(_Source(tables | {"objective": {"alpha": 1}}, path, None, {}, None), mistakes).problem()
+    mistakes.report()
+    assert problem is not None
+    return problem
+
+
+def _document(path: Path) -> tuple[dict[str, Any], Mistakes]:
     unreadable = Mistakes()
     with unreadable.under(str(path)):
         content = on_root(COMM_WORLD, lambda: read_bytes(path))
     unreadable.report()
     document, mistakes = parse_document(content, str(path))
     _check_version(next((value for key, value in document.items() if key.lower() == "format_version"), None))
-    problem = _Reader(_Source(document, path, cells, dict(parameters or {})), mistakes).problem()
-    if problem is not None:
-        mistakes += _mistakes_on_mesh(problem, mistakes)
-    mistakes.report()
-    assert problem is not None
-    return problem
+    return document, mistakes
 
 
 def _check_version(version: Any) -> None:
@@ -136,6 +156,7 @@ class _Source:
     path: Path
     cells: int | None
     overrides: dict[str, Any]
+    results: Path | None
     mesh: MeshGeometry | None = None
     in_mesh: frozenset[str] = frozenset()
 
@@ -155,13 +176,18 @@ class _Reader:
         self._readers: dict[str, dict[Entry, Callable[[], Any]]] = {}  # Of the data that each parameter enters.
         self._tables = Table("", source.document, ["format_version", "parameters", *PLACES, *KEYS], mistakes).entries
         mesh: Any = source.mesh
-        domain = Domain(self._table("domain"), source.path.parent, source.cells) if mesh is None else None
+        parameters, early = self._parameters(source.overrides), Scope(3)
+        domain = None
+        if mesh is None:
+            early.define(parameters)  # Their mistakes are noted below.
+            domain = Domain(self._table("domain"), source.path.parent, source.cells, source.results, early.number)
         self._dimension = domain.dimension if domain else mesh.geometric_dimension
         self._scope = Scope(self._dimension)
-        for mistake in self._scope.define(self._parameters(source.overrides)):
+        for mistake in self._scope.define(parameters):
             mistakes.add(f"parameters.{mistake.key}", mistake.complaint)
         self._mesh = domain.mesh(self._number) if domain else mesh
-        self._source = replace(source, mesh=self._mesh, in_mesh=source.in_mesh | self._scope.take_used())
+        in_mesh = source.in_mesh | early.take_used() | self._scope.take_used()
+        self._source = replace(source, mesh=self._mesh, in_mesh=in_mesh)
         self._places: dict[str, Any] = {table: self._declared(table, kind) for table, kind in PLACES.items()}
         self._uses: dict[Use, frozenset[str]] = {"mesh": self._source.in_mesh, "places": self._scope.take_used()}
 
@@ -283,7 +309,7 @@ class _Reader:
         if option.choices:
             return choice(value, option.choices)
         if option.kind is bool:
-            return choice(value, ("true", "false")) == "true"
+            return _boolean(value)
         return self._number(name, value) if option.kind in (int, float) else _checked(name, value)
 
     def _matrix(self, value: Any) -> Datum:
@@ -360,6 +386,7 @@ class _Reader:
             region=table.read("region", _where, "all"),
             boundary=table.read("boundary", _where),
             profile=self._field(table, "profile", 1),
+            normalise=table.read("normalise", _boolean, False),
             lower=table.read("lower", partial(limit, -1)),
             upper=table.read("upper", partial(limit, 1)),
             target=table.read("target", self._scope.number, 0),
@@ -389,6 +416,10 @@ def _checked(name: str, value: Any) -> Any:
     if mistakes := check_values({name: value}):
         raise InputError(*(mistake.complaint for mistake in mistakes))
     return value
+
+
+def _boolean(value: Any) -> bool:
+    return choice(value, ("true", "false")) == "true"
 
 
 def _where(value: Any) -> Any:

@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from fdal.results.mesh_convergence import near_zero, relative_error
+from fdal.results.mesh_convergence import FOLLOW_CURVES, geometry_margin, near_zero, relative_error
 from fdal.runtime.text import format_point
 
 Summary = dict[str, Any]
 Rows = Iterator[tuple[str, str]]
 
 _NAME_WIDTH = 18
+_ALIKE = 0.005
+_NOTABLE = 0.1  # Of the error estimate.
 _MOST_PLACES = 12  # The summary has them all.
 _LIMITS = {
     "state_upper": "y at its upper bound",
@@ -31,6 +33,12 @@ def final_report(summary: Summary) -> list[str]:
     return [*lines, "", *_aligned(_trust(summary))]
 
 
+def settings_add_up(summary: Summary) -> bool:
+    """Whether a unit of each actuator's setting delivers the same, as it does if they are all powers."""
+    amounts = list(summary.get("delivered_per_unit", {}).values())
+    return all(math.isclose(amount, amounts[0], rel_tol=_ALIKE) for amount in amounts)
+
+
 def _aligned(rows: Rows) -> list[str]:
     return [f"  {name + ' ':{_NAME_WIDTH}}{text}" for name, text in rows if text]
 
@@ -38,9 +46,16 @@ def _aligned(rows: Rows) -> list[str]:
 def _answer(summary: Summary) -> Rows:
     labels = {name: f"  {text}" for name, text in summary["labels"].items()}
     integral = "" if summary["actuators"] or "control" not in labels else f"  integral of{labels['control'][1:]}"
-    yield "control total", f"{summary['control_total']:.7g}" + (integral or labels.get("control", ""))
+    if has_total := settings_add_up(summary):
+        yield "control total", f"{summary['control_total']:.7g}" + (integral or labels.get("control", ""))
+    else:
+        yield (
+            "control delivers",
+            f"{summary['flows']['control']:.7g}  (the settings differ in meaning, and have no total)",
+        )
     for name, setting in summary["actuators"].items():
-        yield f"  {name}", f"{setting:.7g}"
+        delivered = "" if has_total else f"  delivers {setting * summary['delivered_per_unit'][name] + 0:.7g}"
+        yield f"  {name}", f"{setting:.7g}{delivered}"
     for name, key in [("highest state", "state_max"), ("lowest state", "state_min")]:
         yield name, f"{summary[key]:.7g} at {format_point(summary[key + '_at'])}" + labels.get("state", "")
     if miss := summary["target_miss"]:
@@ -100,6 +115,7 @@ def _trust(summary: Summary) -> Rows:
     if (stability := summary["stability"]) and stability["feedback"] != 0:
         yield "stability", f"{stability['verdict']} ({stability['reason']})"
     yield "mesh", _adapted(summary) if summary["error_estimate"] is not None else _mesh(summary["mesh_convergence"])
+    yield "  facets", _facets(summary["mesh_convergence"])
     yield "  uncertain", summary["mesh_convergence"].get("doubt") or ""
     yield "L2 errors", _by_field(summary["errors"])
     yield "nodal errors", _by_field(summary["nodal_errors"])
@@ -147,7 +163,17 @@ def _mesh(report: dict[str, Any]) -> str:
             f"and extrapolates to {report['extrapolated_objective']:.8g}"
         )
     change = report["last_change"]
-    return report["verdict"] + ("" if change is None else f" (the last refinement changed J by {change:.1e})")
+    changed = "" if change is None else f" (the last refinement changed J by {change:.1e})"
+    if report["error_estimate"] is not None:
+        return report["verdict"] + changed
+    return f"its error is unchecked{changed}; --adapt --accuracy 0.01 checks it"
+
+
+def _facets(report: dict[str, Any]) -> str:
+    lasting = report["geometry_error"]
+    if not lasting or geometry_margin(lasting) < _NOTABLE * report["error_estimate"]:
+        return ""
+    return f"they stand for curves, on which J would differ by about {lasting:+.1e}; {FOLLOW_CURVES}"
 
 
 def _by_field(errors: dict[str, float]) -> str:

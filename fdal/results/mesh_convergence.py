@@ -1,7 +1,7 @@
 """Whether the mesh is fine enough, from J on the levels that grid sequencing has solved anyway."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -9,14 +9,32 @@ _SAFETY = 1.5
 _STEADY = 0.4  # The most by which two successive observed orders may differ.
 _ORDERS = (0.5, 4.5)
 _NOISE = 0.1  # Of `tol`: a relative change in J that the solver alone could cause.
+FOLLOW_CURVES = "use a CAD file or a mesh of order 2, or if this is one, a finer base mesh"
 _LIMITS = {
     "max_nodes": "max_nodes is {max_nodes:,}; raise it",
     "memory": "a larger mesh would not fit in memory; use more machines",
+    "geometry": "most of that is the mesh's facets in place of curves, which no refinement removes; " + FOLLOW_CURVES,
     "cell size": "the cells at the singularity are as small as fdal makes them; round that corner off, or ask for less",
 }
 
 
-def mesh_convergence(levels: Sequence[dict[str, Any]], tol: float) -> dict[str, Any]:
+def geometry_margin(geometry_error: float | None) -> float:
+    """What an error estimate allows for the surfaces that refinement does not reach."""
+    return _SAFETY * abs(geometry_error or 0)
+
+
+def mesh_convergence(
+    levels: Sequence[dict[str, Any]], tol: float, geometry_error: Callable[[], float | None] = lambda: None
+) -> dict[str, Any]:
+    """For uniform meshes. The `geometry_error` is worked out only for an estimate."""
+    report = _extrapolation(levels, tol)
+    if report["error_estimate"] is None:
+        return report | {"geometry_error": None}
+    lasting = geometry_error()
+    return report | {"error_estimate": report["error_estimate"] + geometry_margin(lasting), "geometry_error": lasting}
+
+
+def _extrapolation(levels: Sequence[dict[str, Any]], tol: float) -> dict[str, Any]:
     """Richardson extrapolation of J, if the last four levels show one steady order of convergence."""
     objectives = []
     for back, level in enumerate(levels[::-1]):
@@ -57,6 +75,7 @@ def adaptive_convergence(levels: Sequence[dict[str, Any]]) -> dict[str, Any]:
         "extrapolated_objective": last["objective"] + last["signed_error"] if is_estimated else None,
         "error_estimate": last.get("error_estimate"),
         "doubt": last.get("doubt"),
+        "geometry_error": last.get("geometry_error"),
     }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from firedrake import Function
 
 from fdal.data.coefficients import Data
+from fdal.data.profiles import integral
 from fdal.data.sampling import values_of
 from fdal.discretisation.system import System
 from fdal.model.options import Options
@@ -49,6 +50,11 @@ class Presentation:
             actuator.name: float(setting)
             for actuator, setting in zip(self._data.problem.actuators, self.values, strict=False)
         }
+
+    def delivered_per_unit(self) -> dict[str, float]:
+        """For each actuator, the source or flux in all that a setting of 1 gives."""
+        each = zip(self._data.problem.actuators, self._data.controls, strict=False)
+        return {actuator.name: integral(own.gain, own.controlled) for actuator, own in each}
 
     def budget_multiplier(self, options: Options) -> float | None:
         """By how much J falls for each further unit of the budget."""

@@ -49,6 +49,7 @@ class _Summarised:
     optimality_gap: float | None = _key()
     control_total: float = _key()
     actuators: dict[str, float] = _key()
+    delivered_per_unit: dict[str, float] = _key()
     budget_multiplier: float | None = _key()
     state_min: float = _key()
     state_max: float = _key()

@@ -28,6 +28,7 @@ from fdal.results.mesh_convergence import adaptive_convergence, adaptive_warning
 from fdal.results.presentation import Presentation
 from fdal.results.result import Result
 from fdal.results.sensitivities import sensitivities
+from fdal.results.shape_derivative import geometry_error
 from fdal.results.slater import slater
 from fdal.results.stability import UNSTABLE, stability
 from fdal.results.statistics import PlaceStatistics, extremes, target_miss
@@ -81,6 +82,7 @@ def build_result(
         "message": with_conflict(outcome.reason, data, point, shown),
         "control_total": shown.control_total(),
         "actuators": shown.actuator_settings(),
+        "delivered_per_unit": shown.delivered_per_unit(),
         "budget_multiplier": shown.budget_multiplier(options),
         **extremes(data, point.y),
         "target_miss": target_miss(data, point.y),
@@ -95,6 +97,7 @@ def build_result(
         "labels": dict(data.problem.labels),
         "parameters": dict(parameters.values) if parameters else {},
         "warnings": [
+            *Geometry.of(level.mesh).flaws,
             *data.warnings(),
             *peclet_warnings(data),
             *widened_bounds(data, answer.state, shown.multiplier, point.objective()),
@@ -130,7 +133,11 @@ def build_result(
         "second_order": _second_order(stage, options) if converged else None,
         "global_minimum": global_minimum(point, options) if converged else None,
         "stability": stable,
-        "mesh_convergence": adaptive_convergence(levels) if adaptation else mesh_convergence(levels, options.tol),
+        "mesh_convergence": (
+            adaptive_convergence(levels)
+            if adaptation
+            else mesh_convergence(levels, options.tol, lambda: geometry_error(data, answer))
+        ),
         "tags": {
             table: {name: list(tags) for name, tags in data.places.names(kind).items()}
             for table, kind, _ in data.problem.declared_places()

@@ -29,6 +29,10 @@ def multiply(matrix: PETSc.Mat, values: Array, transpose: bool = False) -> Array
     return result
 
 
+def multiply_columns(matrix: PETSc.Mat, columns: Array) -> Array:
+    return np.column_stack([multiply(matrix, column) for column in columns.T])
+
+
 def absolute_product(matrix: PETSc.Mat, values: Array) -> Array:
     """|matrix| |values|."""
     absolute = from_rows(abs(own_rows(matrix)), matrix.getLocalSize()[1], matrix.comm.tompi4py())

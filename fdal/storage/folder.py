@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from fdal.meshes import KEPT_MESH
 from fdal.runtime.errors import InputError, Mistake
 from fdal.storage.ownership import is_ours, make_way, remove_ours
 
@@ -70,7 +71,8 @@ def _field_paths(folder: Path) -> list[Path]:
 
 
 def _result_paths(folder: Path) -> list[Path]:
-    return [folder / SUMMARY, folder / CHECKPOINT, *_field_paths(folder), *(picture_path(folder, n) for n in PICTURES)]
+    files = (folder / name for name in (SUMMARY, CHECKPOINT, KEPT_MESH))
+    return [*files, *_field_paths(folder), *(picture_path(folder, name) for name in PICTURES)]
 
 
 def lock_folder(folder: Path) -> int:
@@ -90,7 +92,7 @@ def lock_folder(folder: Path) -> int:
 
 def remove_results(folder: Path, keep_checkpoint: bool) -> None:
     """So that the folder never mixes the files of two runs. The user's own files stay."""
-    paths = [path for path in _result_paths(folder) if path.name != CHECKPOINT or not keep_checkpoint]
+    paths = [path for path in _result_paths(folder) if path.name not in (CHECKPOINT, KEPT_MESH) or not keep_checkpoint]
     with _writable(folder):
         remove_ours(paths, folder)
 
@@ -107,6 +109,16 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     with _writable(folder):
         partial.write_text(json.dumps(strict(summary), indent=2, allow_nan=False) + "\n")
         partial.replace(folder / SUMMARY)
+
+
+def keep_mesh(folder: Path, content: bytes | None) -> None:
+    """That of a CAD part. Without one, any that an earlier run left goes."""
+    path, partial = folder / KEPT_MESH, folder / f"{KEPT_MESH}.partial"
+    if content is None:
+        return remove_ours([path], folder)
+    make_way([path])
+    partial.write_bytes(content)
+    partial.replace(path)
 
 
 def strict(value: Any) -> Any:

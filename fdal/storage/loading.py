@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from firedrake import COMM_WORLD, Function, FunctionSpace
 
-from fdal.meshes.building import Cells, distributed, tagged_plex
+from fdal.meshes.building import distributed, tagged_plex
+from fdal.meshes.cells import Cells
 from fdal.meshes.geometry import Geometry
 from fdal.meshes.topology import vertex_nodes
 from fdal.results.result import Result

@@ -37,6 +37,8 @@ def is_ours(path: Path) -> bool:
         return False
     if not head or path.suffix == ".h5":
         return not head or tail.startswith(SEAL)
+    if path.suffix == ".msh":
+        return tail.endswith(b"$Endfdal\n")
     if path.suffix not in _MARKS:
         return False
     if path.suffix == ".pvd":  # Anyone's series of that name has the same index, so what it lists decides.

@@ -9,6 +9,8 @@ from typing import Any
 
 from firedrake import Function
 
+from fdal.meshes.geometry import Geometry
+from fdal.meshes.hierarchy import Hierarchy
 from fdal.results.progress import Display
 from fdal.results.result import Result
 from fdal.runtime.errors import InputError
@@ -18,9 +20,18 @@ from fdal.solvers.events import Snapshot, Step
 from fdal.solvers.sequencing import Restart
 from fdal.storage import checkpoint, resume
 from fdal.storage.fields import write_fields
-from fdal.storage.folder import CHECKPOINT, check_folder, clear_the_way, lock_folder, remove_results, write_summary
+from fdal.storage.folder import (
+    CHECKPOINT,
+    check_folder,
+    clear_the_way,
+    keep_mesh,
+    lock_folder,
+    remove_results,
+    write_summary,
+)
 
 _WORK_PER_CHECKPOINT = 4  # Between checkpoints, solve for this many times as long as the last one took to write.
+_START_ANEW = "so does this run. To follow the curved surfaces, start anew"
 
 
 class Recorder:
@@ -33,6 +44,7 @@ class Recorder:
         self._folder, self.checkpoints = folder, checkpoints
         self._comm, self._display, self._stopwatch = comm, display, stopwatch
         self._next_checkpoint = 0.0
+        self._mesh_is_kept = False
         self._lock: int | None = None
 
     def __enter__(self) -> "Recorder":
@@ -42,7 +54,7 @@ class Recorder:
         if self._lock is not None and self._comm.rank == 0:
             os.close(self._lock)
 
-    def open(self, overwrite: bool, resuming: bool, fields: bool, finest: int, adapt: bool) -> Restart | None:
+    def open(self, overwrite: bool, resuming: bool, fields: bool, hierarchy: Hierarchy, adapt: bool) -> Restart | None:
         """Take the folder. Returns where to go on from, if resuming and there is a checkpoint."""
         if (folder := self._folder) is None:
             return None
@@ -57,7 +69,10 @@ class Recorder:
             self._display.note(f"{folder} has no checkpoint yet; starting from the beginning")
             return None
         header = checkpoint.read_header(path, self._comm)
-        _check_meshes(path, header, finest, adapt)
+        _check_meshes(path, header, hierarchy.finest, adapt)
+        if header["level"] and not header.get("curved") and hierarchy.is_curved:
+            self._display.warn(f"the checkpoint {path} is on cells that keep the base mesh's facets; {_START_ANEW}")
+            hierarchy.keep_straight()
         self.history, self.levels, self.saved = header["history"], header["levels"], True
         self._display.note(f"resuming after outer step {header['steps']} on {header['nodes']:,} nodes")
         return resume.restart_from(path, header, self._comm)
@@ -79,12 +94,14 @@ class Recorder:
         if (folder := self._folder) is None:
             return
         on_root(self._comm, lambda: remove_results(folder, keep_checkpoint=self.saved))
+        self._mesh_is_kept &= self.saved
         if snapshot.status == "interrupted":
             return
         if self.checkpoints:
             self._save(snapshot, result._fields, summary=result.summary)
         if shown:
             try:
+                self._keep_mesh(folder, snapshot)
                 write_fields(folder, shown)
             except OSError as error:
                 self._display.warn(f"cannot write the fields to {folder}: {error.strerror}")
@@ -92,6 +109,11 @@ class Recorder:
     def write_summary(self, summary: dict[str, Any]) -> None:
         if (folder := self._folder) is not None:
             on_root(self._comm, lambda: write_summary(folder, summary))
+
+    def _keep_mesh(self, folder: Path, snapshot: Snapshot) -> None:
+        if not self._mesh_is_kept:
+            on_root(self._comm, lambda: keep_mesh(folder, Geometry.of(snapshot.level.mesh).kept))
+            self._mesh_is_kept = True
 
     def _is_due(self) -> bool:
         return self.checkpoints and self._comm.bcast(time.perf_counter() >= self._next_checkpoint)
@@ -105,6 +127,7 @@ class Recorder:
             unique = {field.name(): field for field in [*fields, *results]}
             header |= {"history": self.history, "levels": self.levels, **entries}
             try:
+                self._keep_mesh(folder, snapshot)
                 checkpoint.save(folder / CHECKPOINT, list(unique.values()), header)
                 self.saved = True
             except OSError as error:

@@ -11,6 +11,7 @@ from firedrake import Function
 from fdal.data.coefficients import Data
 from fdal.discretisation.identity import differences
 from fdal.discretisation.system import System
+from fdal.meshes.geometry import Geometry
 from fdal.runtime.errors import InputError
 from fdal.runtime.matching import moved
 from fdal.runtime.parallel import Array, Comm, anywhere, maxima
@@ -23,6 +24,7 @@ from fdal.storage.checkpoint import read_fields
 _FIELDS = ("state", "adjoint", "multiplier_estimate")
 _CONTROL = "control_estimate"  # Only the interior method's control does not follow from the adjoint.
 _BIRTHS = ("birth_level", "birth_length")
+_STRAIGHT = ("straight_x1", "straight_x2", "straight_x3")  # Where a curved mesh's nodes were made.
 
 
 def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
@@ -32,14 +34,18 @@ def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
     is_field = snapshot.system.control.is_nodal
     if is_field and iterate.barrier and iterate.u is not None:
         fields.append(level.function(iterate.u, _CONTROL))
-    adapted_from = None
+    adapted_from, curves = None, Geometry.of(level.mesh).curves
+    is_curved = bool(curves and curves.followed)
     if level.births is not None:
         fields += [level.function(*pair) for pair in zip(level.births.T, _BIRTHS, strict=True)]
+        if curves and is_curved:
+            fields += [level.function(*pair) for pair in zip(curves.straight.T, _STRAIGHT, strict=False)]
         made_by = level.births[:, 0]
         adapted_from = -int(maxima(level.comm, -made_by[made_by > 0])[0]) - 1
     return fields, {
         "level": level.number,
         "adapted_from": adapted_from,
+        "curved": is_curved,
         "nodes": level.nodes,
         "status": snapshot.status,
         "rho": iterate.rho,
@@ -66,7 +72,8 @@ def restart_from(path: Path, header: dict[str, Any], comm: Comm) -> Restart:
 
     def births() -> tuple[Array, Array]:
         points, values = read()
-        return points, values[:, [header["fields"].index(name) for name in _BIRTHS]]
+        straight = [header["fields"].index(name) for name in _STRAIGHT if name in header["fields"]]
+        return values[:, straight] if straight else points, values[:, [*map(header["fields"].index, _BIRTHS)]]
 
     def restore(data: Data, system: System) -> Iterate:
         level = data.level

@@ -7,7 +7,8 @@ from synthetic_run import cube
 from ufl import And, conditional, ge, gt, le, lt
 
 import fdal
-from fdal.meshes.building import Cells, distributed, tagged_plex
+from fdal.meshes.building import distributed, tagged_plex
+from fdal.meshes.cells import Cells
 
 pytestmark = pytest.mark.mpi
 

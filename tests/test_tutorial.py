@@ -12,7 +12,16 @@ from fdal.problem_files import expressions
 from fdal.problem_files.keys import KEYS
 
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"(\d+(?:\.\d+)?(?:e-\d+)?)")
 REFERENCE = (CHECKOUT / "docs/problem-files.md").read_text(encoding="utf-8")
+
+
+def is_printed(line, printed):
+    """Figures may differ by 0.5%, since another Gmsh gives another mesh."""
+    parts = NUMBER.split(" ".join(line.removesuffix("…").split()))
+    pattern = NUMBER.pattern.join(map(re.escape, parts[::2]))
+    figures = pytest.approx([*map(float, parts[1::2])], rel=0.005)
+    return any([*map(float, found.groups())] == figures for found in re.finditer(pattern, " ".join(printed.split())))
 
 
 def test_the_walk_through(shell):
@@ -24,7 +33,7 @@ def test_the_walk_through(shell):
             (shell.folder / text.split()[1]).write_text(text)
         elif language == "text":
             for line in text.splitlines():
-                assert " ".join(line.removesuffix("…").split()) in " ".join(printed.split())
+                assert is_printed(line, printed), printed
         else:
             commands = (
                 [["-m", *shlex.split(line)] for line in text.splitlines()] if language == "sh" else [["-c", text]]
@@ -32,7 +41,7 @@ def test_the_walk_through(shell):
             runs = [shell.run(sys.executable, *command) for command in commands]
             printed = "".join(done.stdout + done.stderr for done in runs)
             statuses += [done.returncode for done in runs]
-    assert statuses == [0, 0, 0, 2, 0]
+    assert statuses == [0, 0, 0, 0, 2, 0]
     assert shell.summary("first")["status"] == "converged"
 
 

@@ -85,6 +85,15 @@ def test_hot_plate():
     assert (result.objective, power) == approx((1.9625e-3, 39.61), rel=1e-3)
 
 
+def test_mould():
+    """The peer is scikit-fem, with curved P2 elements. Its meshes of 57,001 and 126,164 nodes agree to 0.02 W."""
+    result = solve("mould", adapt=True, accuracy=0.01)
+    assert result.adaptation["reached"] and not result.warnings
+    assert abs(result.objective - 575.07) < result.error_estimate
+    assert result.actuators == approx({"near": 432.45, "far": 142.61}, rel=0.01)
+    assert result.flows["control"] == approx(result.control_total, rel=1e-12)
+
+
 def test_two_strips():
     """The lumped J is Ipopt's."""
     assert solve("two-strips", refine=3).discrete_objective == approx(0.14231023, rel=1e-7)

@@ -69,7 +69,10 @@ def draw(folder: str | os.PathLike[str]) -> dict[str, Figure]:
         print("fdal: note: a surface in space is not drawn; open fields.pvd in ParaView", file=sys.stderr)
     elif grid:
         tolerance = summary.get("optimality", {}).get("limits", {}).get("violation") or 0
-        scene = Scene.of(grid, summary.get("labels") or {}, tolerance)
+        labels = summary.get("labels") or {}
+        if summary.get("actuators"):  # The field is a density, and has not the settings' unit.
+            labels = labels | {"control": "setting × profile"}
+        scene = Scene.of(grid, labels, tolerance)
         if len(scene.focus) == 2:
             figures["solution"] = solution_figure(scene, title + _totals(summary))
         else:

@@ -43,6 +43,8 @@ def legible_ticks(axis: Axis) -> None:
         formatter.set_powerlimits((-9, 9))
         axis.set_major_formatter(formatter)
         axis.set_major_locator(MaxNLocator(3))
+    else:
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))  # Steps of 2.5 take a further digit.
 
 
 def scale(values: Array, colours: str = "viridis") -> ScalarMappable:

@@ -233,7 +233,7 @@ def _reported(
             break
         check.forget()
         del stage, answer  # Or they would outlive the making of the next mesh.
-    shown = Presentation(stage.data, stage.linear.system, answer)
+    shown = Presentation(stage.data, stage.linear.system, answer, stage.outcome.status == "converged")
     adaptation = adaptive.report(record) if adaptive else None
     result = build_result(stage, checked, shown, options, recorder.history, recorder.levels, adaptation)
     result = replace(result, output=job.folder)

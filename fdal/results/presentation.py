@@ -1,6 +1,5 @@
 """The control and the multiplier as the user stated them, which for some controls is not as the solvers hold them."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +14,12 @@ from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, totals
 
 _SPENT = 1e3  # Tolerances. A budget with more than this share left does not bind.
+_NEAR = 1e-3  # Of a control's scale: in a run that did not converge, it is then at its bound.
 
 
 class Presentation:
-    def __init__(self, data: Data, system: System, answer: Answer) -> None:
-        self._data, self._system, self._answer = data, system, answer
+    def __init__(self, data: Data, system: System, answer: Answer, is_stationary: bool = True) -> None:
+        self._data, self._system, self._answer, self._is_stationary = data, system, answer, is_stationary
         self._is_dirichlet, self._comm = data.problem.has_dirichlet_control, system.comm
         self.bounds = system.control.stated_bounds
 
@@ -27,7 +27,7 @@ class Presentation:
     def control(self) -> Function:
         """For actuators, the sum of their settings times their profiles."""
         if self._data.problem.actuators:
-            return self._data.level.function(sum(self.densities()), "control")
+            return self._data.level.function(sum(self.densities), "control")
         return self._data.level.function(self.values, "control") if self._is_dirichlet else self._answer.control
 
     @cached_property
@@ -114,6 +114,8 @@ class Presentation:
             return np.select([pressed < 0, pressed > 0], self.bounds, u)
         (cost,) = totals(self._comm, self._system.cost_size(self._answer.state.dat.data_ro, u))
         sizes = scales.in_proportion(scales.control, u)
+        if not self._is_stationary:  # Then p tells nothing.
+            return np.select([np.abs(u - bound) <= _NEAR * sizes for bound in self.bounds], self.bounds, u)
         curvature = control.curvature + max(cost, scales.cost) / (control.size * sizes**2)
         bt_p = (
             control.transpose(self._answer.adjoint.dat.data_ro) + self._answer.budget_multiplier + control.curvature * u
@@ -130,9 +132,10 @@ class Presentation:
         lower, upper = self.bounds
         return [self._settled <= lower, self._settled >= upper]
 
-    def densities(self) -> Iterator[Array]:
+    @cached_property
+    def densities(self) -> list[Array]:
         """The control at the nodes, or each actuator's setting times its profile."""
         if not self._data.problem.actuators:
-            return iter([self.values])
+            return [self.values]
         each = zip(self.values, self._data.controls, strict=True)
-        return (setting * values_of(own.profile) * (own.controlled.mass > 0) for setting, own in each)
+        return [setting * values_of(own.profile) * (own.controlled.mass > 0) for setting, own in each]

@@ -73,7 +73,7 @@ class PlaceStatistics:
         mass, y = shared_with(part), self._y
         size, weighted = totals(self._comm, mass, mass * y)
         high, low = maxima(self._comm, y[mass > 0], -y[mass > 0])
-        controls = zip(self._data.controls, self._shown.densities(), strict=True)
+        controls = zip(self._data.controls, self._shown.densities, strict=True)
         taken = [shared_with(own.controlled) @ density for own, density in controls]
         return {
             "kind": part.kind,

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import meshio
+import numpy as np
 import pytest
 from conftest import CHECKOUT
 
@@ -53,6 +55,14 @@ def needle(**bounds):
 def test_each_limit_in_the_conflict_is_named_and_no_other(changes, expected):
     found = limits(ablation(**changes))
     assert len(found) == len(expected) and all(map(str.startswith, found, expected)), found
+
+
+@pytest.mark.parametrize(("upper", "side"), [(1, 0), (0.001, 1)])
+def test_the_fields_show_a_setting_at_a_bound_only_if_it_is_there(folder, upper, side):
+    with pytest.raises(fdal.ConvergenceError):
+        fdal.solve(ablation(actuators=needle(lower=0, upper=upper)), verbose=False, output=folder)
+    sides = meshio.read(next(folder.glob("fields/*.vtu"))).point_data["control_active"]
+    assert set(sides[~np.isnan(sides)]) == {side}
 
 
 def test_two_limits_on_one_side_are_told_apart_by_their_regions():

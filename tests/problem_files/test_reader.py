@@ -255,7 +255,7 @@ def test_all_mistakes_come_together(folder):
         (ALPHA + "domain = { shape = 'rectangle', upper = [0, 1] }", "domain.upper", "must exceed lower"),
         (ALPHA + "domain = { shape = 'box', cells = 100000 }", "domain.cells", "GB of memory"),
         (ALPHA + "domain.file = 'part.msh'", "domain.file", "no such file"),
-        (ALPHA + HALVES + "domain.cells = 3", "domain.cells", "does not apply to a mesh file"),
+        (ALPHA + HALVES + "domain.cells = 3", "domain.cells", "does not apply to a file"),
         (ALPHA + HALVES + "equation.source = { wets = 1, default = 0 }", "equation.source", "did you mean 'west'?"),
         (ALPHA + HALVES + "equation.source = { west = 1 }", "equation.source", "add a `default`"),
         (ALPHA + HALVES + "control.boundary = 'seam'", "control.boundary", "tags facets inside the domain"),

@@ -91,7 +91,8 @@ class SafeguardedSteps(UndampedSteps):
         system, measures, rho = point.system, point.measures, point.subproblem.rho
         if iterate.warm and system.has_partial_control and not test.is_met(measures):
             began_inactive = not (iterate.steps or anywhere(system.comm, iterate.mu))
-            if began_inactive and measures.multiplier_mass > 0:  # See test_a_limit_that_binds_on_the_finest_mesh_only.
+            # See test_a_newly_active_bound_goes_to_the_interior_method.
+            if began_inactive and measures.multiplier_mass > 0:
                 reason = "a state bound has become active, and part of the domain has no control"
                 raise Stopped("newton_failed", reason, point)
         self._strict |= rho > self._last_rho and measures.violation > _VIOLATION_GROWTH * self._last_violation

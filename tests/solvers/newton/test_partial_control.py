@@ -152,6 +152,12 @@ def test_a_second_solve_reuses_the_search_space():
     assert iterations == [4, 0]
 
 
+def test_a_newly_active_bound_goes_to_the_interior_method():
+    """The limit binds on the finest mesh only. That takes 13 steps, and 25 if semismooth Newton goes on."""
+    result = solve(replace(case("hot-plate"), state_bounds=(None, 462.15)), refine=2)
+    assert result.state_max == approx(462.15) and result.newton_iterations < 19
+
+
 def test_a_limit_that_binds_on_the_finest_mesh_only():
     """Semismooth Newton is tried there, and can pass a state far beyond the limit for a subproblem's solution."""
     board = fdal.read_problem(CHECKOUT / "tests/cases/board.toml", parameters={"fr4": 0.47000000000000003})

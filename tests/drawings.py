@@ -42,6 +42,20 @@ def stack():
     return ["K\\X2\\00FC\\X0\\hler", "chip", "chip"]
 
 
+def side_by_side():
+    """Only the two faces that meet change when these are joined. A sheet and a wire lie beside them."""
+    occ.addBox(0, 0, 0, 20, 10, 12)
+    occ.addBox(20, 0, 0, 40, 10, 12)
+    occ.addRectangle(0, 50, 0, 10, 10)
+    occ.addCircle(0, -50, 0, 5)
+    return ["Pipe 1/2 in", "100234", "sheet", "wire"]
+
+
+def speck():
+    """In metres."""
+    occ.addDisk(0, 0, 0, 0.001, 0.001)
+
+
 def overlapping():
     occ.addBox(0, 0, 0, 20, 10, 10)
     occ.addBox(15, 0, 0, 20, 10, 10)
@@ -99,8 +113,9 @@ def write_meshes(draw, size, orders, joined=True, name=None):
 
 os.chdir(sys.argv[1])
 gmsh.initialize(readConfigFiles=False)
-for part in (rod, ball, tube, stack, overlapping, finned, open_box, wire):
+for part in (rod, ball, tube, stack, side_by_side, overlapping, finned, open_box, wire):
     write(part)
+write(speck, "brep")
 write(bored_block, "step", "iges", "brep")
 write_meshes(rod, 7, (1, 2, 3))
 write_meshes(ball, 9, (1, 2))

@@ -11,6 +11,7 @@ import numpy as np
 
 from fdal.meshes import KEPT_MESH
 from fdal.meshes.cells import MeshFile, Names
+from fdal.meshes.files.reading import read_msh
 from fdal.runtime.errors import InputError
 from fdal.runtime.isolation import Failed, TimedOut, isolated
 from fdal.runtime.text import decode
@@ -27,7 +28,7 @@ _STARTS = {
 _HEAD = 2**12
 _OTHER_PROGRAMS = (".sldprt", ".sldasm", ".x_t", ".x_b", ".sat", ".ipt", ".iam", ".catpart", ".prt", ".f3d", ".fcstd")
 _COUNT = re.compile(r" #\d+$")  # Of the copies of a part, as `mesher.py` names them.
-_STAMP = re.compile(rb"\$fdal\n(\d+) (\w+)\n\$Endfdal\n\Z")
+_STAMP = re.compile(rb"\$fdal\n(\d+) (\w+)\n([^$]*)\$Endfdal\n\Z")  # The format, the source's hash, and notes.
 
 
 def cad_format(path: Path) -> str | None:
@@ -62,7 +63,7 @@ def meshed(content: bytes, kind: str, scale: float, size: float | None, seconds:
             'is a CAD file, which needs Gmsh; run `make env`, or `pip install ".[cad]"` in a clone of fdal'
         )
     try:
-        mesh = isolated("fdal.meshes.mesher:mesh_of", content, kind, scale, size, seconds=seconds)
+        mesh, notes = isolated("fdal.meshes.mesher:mesh_of", content, kind, scale, size, seconds=seconds)
     except TimedOut as error:
         advice = "give a larger size, remove small features, or allow more seconds with timeout"
         raise InputError(f"Gmsh did not finish meshing it: {error}; {advice}") from None
@@ -70,7 +71,7 @@ def meshed(content: bytes, kind: str, scale: float, size: float | None, seconds:
         raise InputError(
             f"Gmsh failed on it: {error}; try another size, or repair the part and export it again"
         ) from None
-    return mesh + f"$fdal\n{KEPT_FORMAT} {source}\n$Endfdal\n".encode()
+    return mesh + "\n".join(["$fdal", f"{KEPT_FORMAT} {source}", *notes, "$Endfdal\n"]).encode()
 
 
 def is_kept_mesh(path: Path) -> bool:
@@ -82,9 +83,10 @@ def is_kept_mesh(path: Path) -> bool:
         return False
 
 
-def as_parts(file: MeshFile) -> MeshFile:
+def as_parts(content: bytes) -> MeshFile:
     """The mesh of a CAD part, with one name for all the copies of a solid, and a note on solids that overlap."""
-    regions, notes = file.cells.regions, file.notes
+    file, stamp = read_msh(content), _STAMP.search(content[-_HEAD:])
+    regions, notes = file.cells.regions, (*file.notes, *(decode(stamp[3]).splitlines() if stamp else ()))
     owners = np.bincount(np.concatenate(list(regions.values())))
     if shared := [tag for tag, numbers in regions.items() if owners[numbers].max() > 1]:
         listed = ", ".join(map(str, shared))

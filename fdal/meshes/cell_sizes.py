@@ -9,7 +9,7 @@ from fdal.runtime.matching import scrambled
 from fdal.runtime.parallel import Array
 
 _BULK_CUBES = {2: 400, 3: 1500}  # The default size is that of so many squares or cubes that fill the part,
-_LEAST_ACROSS = 10  # or this share of its diagonal.
+_LEAST_ACROSS = 10  # but at most its diagonal divided by this.
 _SIDES = 12  # Of a circle.
 _SIDES_WITH_SIZE = 8  # The fewest that a cubic follows well.
 _SMALLEST = 1 / 30  # Of the size. No fillet, however small, asks for less.

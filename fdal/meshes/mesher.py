@@ -24,12 +24,15 @@ Entity = tuple[int, int]  # Gmsh's dimension and number.
 _ORDER = 3  # Its cells follow a circle of 12 sides to 1e-5 of the radius.
 _METRES = {"step": 1e-3, "iges": 1e-3, "brep": 1}  # Per unit of the model. OpenCASCADE's tolerances suit millimetres.
 _PLANAR = 1e-5  # Of the extent.
-_NO_NAME = re.compile(r"(|Shapes|NONE|SOLID|COMPOUND|FACE|Open CASCADE STEP translator.*|=>.*|[\d.:]+)", re.IGNORECASE)
+_PADDING = 2e-7  # What OpenCASCADE adds to the extent of a bounding box, in the model's unit.
+_NO_NAME = re.compile(r"(|Shapes|NONE|SOLID|COMPOUND|FACE|Open CASCADE STEP translator.*|=>.*)", re.IGNORECASE)
+_COUNTER = re.compile(r"[\d.:]+")  # Of an assembly's members, unless it is the name of a part.
+_PART = re.compile(r"\b(?:PRODUCT|MANIFOLD_SOLID_BREP)\s*\(\s*'((?:[^']|'')*)'(?:\s*,\s*'((?:[^']|'')*)')?")
 _ESCAPE = re.compile(r"\\X2\\((?:[0-9A-F]{4})+)\\X0\\")  # STEP's spelling of other letters than ASCII.
 
 
-def mesh_of(content: bytes, kind: str, scale: float, size: float | None) -> bytes:
-    """The content of a .msh file, in which each solid and each face is a physical group with the CAD file's number."""
+def mesh_of(content: bytes, kind: str, scale: float, size: float | None) -> tuple[bytes, list[str]]:
+    """The content of a .msh file, and notes on it. Each solid and face is a physical group with its CAD number."""
     gmsh.initialize(readConfigFiles=False)
     factor = scale * _METRES[kind]
     for name, value in {"General.Terminal": 0, "General.NumThreads": 1, "Mesh.Binary": 1}.items():
@@ -38,15 +41,16 @@ def mesh_of(content: bytes, kind: str, scale: float, size: float | None) -> byte
         part, mesh = Path(folder, f"part.{kind}"), Path(folder, "part.msh")
         part.write_bytes(_as_plain_text(content, kind))
         with _refusing("cannot be read", "export it again"):
-            dimension = _import(part, kind)
+            notes = _import(part, kind)
+            dimension = _dimension()
         with _refusing("has solids that cannot be joined", "unite them in the CAD program"):
-            _join_and_name(dimension)
+            _join_and_name(dimension, _names_of_parts(content))
         with _refusing("cannot be meshed", "give a smaller size, or repair the part in the CAD program"):
             cell_sizes.generate(dimension, size and size / factor)
             gmsh.model.mesh.setOrder(_ORDER)
         gmsh.option.setNumber("Mesh.ScalingFactor", factor)
         gmsh.write(str(mesh))
-        return mesh.read_bytes()
+        return mesh.read_bytes(), notes
 
 
 def _as_plain_text(content: bytes, kind: str) -> bytes:
@@ -68,16 +72,32 @@ def _refusing(complaint: str, advice: str) -> Iterator[None]:
         raise InputError(f"{complaint} (Gmsh: {cause}); {advice}") from None
 
 
-def _import(path: Path, kind: str) -> int:
-    """Returns the part's dimension. Faces that close a volume, as IGES has them, are sewn into solids."""
+def _import(path: Path, kind: str) -> list[str]:
+    """Keep the solids, or else the faces. Returns a note if faces were left out."""
     occ = gmsh.model.occ
-    occ.importShapes(str(path), highestDimOnly=True, format=kind)
+    occ.importShapes(str(path), highestDimOnly=False, format=kind)
     occ.synchronize()
-    if not gmsh.model.getEntities(2):
+    if not (faces := len(gmsh.model.getEntities(2))):
         raise InputError("has no solid and no face; export the part itself, and not only its sketches or its assembly")
+    for dimension in range(gmsh.model.getDimension())[::-1]:
+        loose = [
+            entity for entity in gmsh.model.getEntities(dimension) if not len(gmsh.model.getAdjacencies(*entity)[0])
+        ]
+        occ.remove(loose)
+        occ.synchronize()
+    if left_out := faces - len(gmsh.model.getEntities(2)):
+        return [
+            f"{left_out} of its faces belong to no solid, and were left out; if they are a body, export it as a solid"
+        ]
+    return []
+
+
+def _dimension() -> int:
+    """Faces that close a volume, as IGES has them, are sewn into solids."""
+    occ = gmsh.model.occ
     if gmsh.model.getEntities(3):
         return 3
-    extent = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)
+    extent = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0) - _PADDING
     if extent[2] < _PLANAR * extent.max():
         return 2
     occ.healShapes(tolerance=_PLANAR * extent.max() / 10, fixSmallEdges=False, fixSmallFaces=False)
@@ -96,14 +116,15 @@ def _is_closed() -> bool:
     return not any(gmsh.model.occ.getMass(1, int(tag)) > 0 for tag in np.flatnonzero(np.bincount(edges) == 1))
 
 
-def _join_and_name(dimension: int) -> None:
+def _join_and_name(dimension: int, parts: set[str]) -> None:
     """Solids that touch come to share their faces. Each piece keeps the number and the name of what it was part of."""
     solids, faces = gmsh.model.getEntities(dimension), gmsh.model.getEntities(dimension - 1)
-    names = {entity: _name_of(entity, is_solid=entity[0] == dimension) for entity in solids + faces}
+    names = {entity: _name_of(entity, parts, is_solid=entity[0] == dimension) for entity in solids + faces}
     pieces = [[entity] for entity in solids + faces]
     if len(solids) > 1:
-        gmsh.option.setNumber("Geometry.OCCBooleanPreserveNumbering", 0)  # Or Gmsh loses track of unchanged faces.
-        _, pieces = gmsh.model.occ.fragment(solids, faces)
+        # Gmsh renumbers the faces, and its map has the old numbers of any that it was given and did not change.
+        gmsh.option.setNumber("Geometry.OCCBooleanPreserveNumbering", 0)
+        _, pieces = gmsh.model.occ.fragment(solids, gmsh.model.occ.copy(faces))
         gmsh.model.occ.synchronize()
     for (of_dimension, number), own in zip(solids + faces, pieces, strict=True):
         if tags := [tag for piece_dimension, tag in own if piece_dimension == of_dimension]:
@@ -121,8 +142,21 @@ def _set_names(names: dict[Entity, str]) -> None:
             gmsh.model.setPhysicalName(dimension, number, f"{name} #{count}" if len(numbers) > 1 else name)
 
 
-def _name_of(entity: Entity, is_solid: bool) -> str:
+def _names_of_parts(content: bytes) -> set[str]:
+    return {_unescaped(name).replace("''", "'") for names in _PART.findall(decode(content)) for name in names}
+
+
+def _name_of(entity: Entity, parts: set[str], is_solid: bool) -> str:
     """Gmsh gives the path through the assembly. A solid with no name of its own takes its part's."""
-    path = _ESCAPE.sub(lambda found: bytes.fromhex(found[1]).decode("utf-16-be"), gmsh.model.getEntityName(*entity))
-    words = [" ".join(word.replace('"', "'").split()) for word in path.split("/")]
-    return next((word for word in words[::-1][: None if is_solid else 1] if not _NO_NAME.fullmatch(word)), "")
+    path = _unescaped(gmsh.model.getEntityName(*entity))
+    with_slashes = sorted((name for name in parts if "/" in name), key=len, reverse=True)
+    steps = re.findall("|".join([*(f"{re.escape(name)}(?![^/])" for name in with_slashes), "[^/]+"]), path)
+    for step in steps[::-1][: None if is_solid else 1]:
+        name = " ".join(step.replace('"', "'").split())
+        if not _NO_NAME.fullmatch(name) and (step in parts or not _COUNTER.fullmatch(name)):
+            return name
+    return ""
+
+
+def _unescaped(text: str) -> str:
+    return _ESCAPE.sub(lambda found: bytes.fromhex(found[1]).decode("utf-16-be"), text)

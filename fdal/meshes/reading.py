@@ -14,7 +14,7 @@ from fdal.meshes.capacity import check_capacity
 from fdal.meshes.cells import Cells, MeshFile
 from fdal.meshes.curves import Curves
 from fdal.meshes.facets import beyond_facets, beyond_polynomials
-from fdal.meshes.files.reading import read_mesh_file, read_msh
+from fdal.meshes.files.reading import read_mesh_file
 from fdal.meshes.flaws import flaws
 from fdal.meshes.geometry import Geometry, announced
 from fdal.meshes.polynomials import Displacement, through_nodes
@@ -95,12 +95,12 @@ def _read(
     """Also the content of the mesh file, if it was made from a CAD part."""
     if kind := cad.cad_format(path):
         content = cad.meshed(read_bytes(path), kind, scale, size, timeout or cad.SECONDS, results)
-        file, kept = cad.as_parts(read_msh(content)), content
+        file, kept = cad.as_parts(content), content
     elif size or timeout:
         raise InputError("is a mesh, and size and timeout apply only to a CAD file; for smaller cells use refine")
     elif cad.is_kept_mesh(path):
         kept = read_bytes(path)
-        file = _scaled(cad.as_parts(read_msh(kept)), scale)
+        file = _scaled(cad.as_parts(kept), scale)
     else:
         file, kept = _scaled(read_mesh_file(path), scale), None
     if scale != 1:

@@ -1,6 +1,7 @@
 """CAD files: what Gmsh makes of them, their names, their faults, and the mesh that is kept."""
 
 import json
+import re
 import shutil
 from math import pi
 
@@ -78,6 +79,40 @@ def test_solids_that_touch_are_joined_and_keep_their_names_and_faces(drawings, c
     assert assemble(Constant(1) * ds(domain=mesh)) == approx(2 * (800 + 400 + 200) + 2 * 4 * 50)
     assert assemble(Constant(1) * ds(6, domain=mesh)) == approx(800 - 2 * 100)  # The plate's top, but for the chips.
     assert not Geometry.of(mesh).flaws
+
+
+def box_faces(low, high):
+    """The centre and the area of each, in the order in which Gmsh writes them."""
+    for axis in range(3):
+        for corner in (low, high):
+            centre = np.where(np.arange(3) == axis, corner, np.add(low, high) / 2)
+            yield [*centre, np.prod(np.delete(np.subtract(high, low), axis))]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    ("name", "boxes"),
+    [
+        ("side_by_side.step", [[(0, 0, 0), (20, 10, 12)], [(20, 0, 0), (60, 10, 12)]]),
+        ("stack.step", [[(0, 0, 0), (40, 20, 10)], [(5, 5, 10), (15, 15, 15)], [(25, 5, 10), (35, 15, 15)]]),
+    ],
+)
+@pytest.mark.in_parallel_one_in(2)
+def test_each_face_keeps_its_number_when_solids_are_joined(drawings, name, boxes, capsys):
+    rows = "\n".join(listing(capsys, drawings / name, "--scale", 1000, "--size", 8)).partition("\nboundary")[2]
+    found = np.array(re.findall(r"\n(\d+) (\S+) \((\S+), (\S+), (\S+)\)", rows), dtype=float)
+    faces = [face for box in boxes for face in box_faces(*box)]
+    assert found[:, [0, 2, 3, 4, 1]] == approx(np.column_stack([np.arange(len(faces)) + 1, faces]))
+
+
+def test_names_with_a_slash_or_of_digits_stay_and_a_loose_face_gets_a_note(drawings):
+    geometry = Geometry.of(fdal.read_mesh(drawings / "side_by_side.step", size=0.01))
+    assert geometry.region_names == {"Pipe 1/2 in": (1,), "100234": (2,)}
+    assert "1 of its faces belong to no solid" in geometry.notes[0]
+
+
+def test_a_flat_part_is_known_in_any_unit(drawings):
+    assert volume(fdal.read_mesh(drawings / "speck.brep", size=1e-4)) == approx(pi * 1e-6, rel=0.01)
 
 
 def test_solids_that_overlap_get_a_note(drawings):

@@ -37,7 +37,7 @@ QUICK := tests/results/test_gap.py tests/results/test_sensitivities.py tests/res
 	tests/solvers/outer/test_paper.py tests/solvers/linear/test_solver_choices.py \
 	tests/discretisation/test_terms.py tests/discretisation/test_system.py tests/discretisation/test_jumps.py \
 	tests/problem_files/test_reader.py tests/problem_files/test_expressions.py tests/problem_files/test_schema.py \
-	tests/meshes/test_meshes.py tests/storage/test_load.py tests/storage/test_point_files.py \
+	tests/meshes/test_meshes.py tests/storage/test_load.py tests/spreadsheets/test_point_files.py \
 	tests/test_api.py tests/test_version.py
 
 quick: lint

@@ -9,15 +9,18 @@ if TYPE_CHECKING:
     from fdal.meshes.shapes import box, disk, rectangle
     from fdal.model.examples import example
     from fdal.model.problem import Actuator, ByRegion, Dirichlet, Neumann, Problem, Robin
+    from fdal.model.surfaces import Contact, Sheet
+    from fdal.model.tables import Table
     from fdal.problem_files.reader import read_problem
     from fdal.results.result import Result
     from fdal.runtime.errors import ConvergenceError, InputError
     from fdal.storage.loading import load
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Actuator",
     "ByRegion",
+    "Contact",
     "ConvergenceError",
     "Dirichlet",
     "InputError",
@@ -25,6 +28,8 @@ __all__ = [
     "Problem",
     "Result",
     "Robin",
+    "Sheet",
+    "Table",
     "box",
     "disk",
     "example",
@@ -43,6 +48,8 @@ _MODULES = {
     "meshes.shapes": ["box", "disk", "rectangle"],
     "model.examples": ["example"],
     "model.problem": ["Actuator", "ByRegion", "Dirichlet", "Neumann", "Problem", "Robin"],
+    "model.surfaces": ["Contact", "Sheet"],
+    "model.tables": ["Table"],
     "problem_files.reader": ["read_problem"],
     "results.result": ["Result"],
     "runtime.errors": ["ConvergenceError", "InputError"],

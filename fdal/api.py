@@ -12,6 +12,7 @@ from typing import Any, Literal, ParamSpec
 from firedrake import Function
 
 from fdal.adaptivity.meshes import AdaptiveMeshes
+from fdal.data.interfaces import with_open_contacts
 from fdal.meshes.capacity import check_refinement
 from fdal.meshes.hierarchy import Hierarchy
 from fdal.model.options import OPTIONS, Options, check_values
@@ -157,6 +158,7 @@ def run(
         raise InputError.about("start", "the paper's method starts from zero; leave one of the two out")
     display = Display(comm, job.verbose)
     with stopwatch.phase("mesh"):
+        problem = problem if hierarchy else with_open_contacts(problem)
         hierarchy = hierarchy or Hierarchy(problem.mesh, options.refine)
 
     with (

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import factorized
 
 import fdal
 from fdal.data.coefficients import Data
+from fdal.data.interfaces import with_open_contacts
 from fdal.discretisation.assembly import discretise
 from fdal.meshes.hierarchy import Hierarchy, Level
 from fdal.runtime import sparse
@@ -75,6 +76,7 @@ class LinearEquation:
 
 def confirms(problem, result):
     """Whether SciPy's state for the result's control keeps the limits, and gives its J. On one rank."""
+    problem = with_open_contacts(problem)
     equation = LinearEquation(problem, finest_level(problem.mesh, result.settings["refine"]))
     system, u = (
         equation.system,

@@ -4,6 +4,7 @@
     python tests/sweep.py --count 200 --kind part          engineers' parts, half of them with further terms
     python tests/sweep.py --count 100 --kind infeasible    the same parts with a limit that no control can keep
     python tests/sweep.py --count 200 --kind square        the paper's kind: a square with a control at every node
+    python tests/sweep.py --count 200 --kind materials     k(y), tables, rings, contacts and sheets
 
 tests/results/test_against_ipopt.py runs a few dozen.
 """
@@ -22,6 +23,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 import peer  # noqa: E402
 import random_parts  # noqa: E402
 from random_convex import draw_convex  # noqa: E402
+from random_materials import draw_materials  # noqa: E402
 
 import fdal  # noqa: E402
 
@@ -67,6 +69,7 @@ KINDS = {
     "part": draw_part,
     "infeasible": lambda seed, refine: draw_part(seed, refine, feasible=False),
     "square": draw_square,
+    "materials": draw_materials,
 }
 
 

@@ -23,10 +23,13 @@ from fdal.data.coefficients import Data
 from fdal.data.literals import generic
 from fdal.data.parts import Part
 from fdal.discretisation import forms
+from fdal.discretisation.surfaces import SurfaceTerm
+from fdal.discretisation.transport import assemble_by_place
 from fdal.meshes.geometry import tagged
 from fdal.meshes.hierarchy import Level
-from fdal.meshes.topology import facets_of, outer_facets
-from fdal.results.answer import Answer, assemble_by_place
+from fdal.meshes.rings import axis_facets
+from fdal.meshes.topology import cell_node_corners, facet_nodes, facets_of, outer_facets
+from fdal.results.answer import Answer
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array
 
@@ -37,11 +40,8 @@ class Edges:
     def __init__(self, level: Level) -> None:
         self._level, self.quadratic = level, Level(0, FunctionSpace(level.mesh, "CG", 2))
         space = self.quadratic.space
-        element, self.of_cells = space.finat_element, space.cell_node_map().values_with_halo
-        self.corners = np.empty((self.of_cells.shape[1], 2), dtype=int)  # The ends of each node of a cell.
-        for dimension in (0, 1):
-            for entity, (node,) in element.entity_dofs()[dimension].items():
-                self.corners[node] = element.cell.get_topology()[dimension][entity]
+        self.of_cells = space.cell_node_map().values_with_halo
+        self.corners = cell_node_corners(space)  # The ends of each node of a cell.
         self._ends = np.empty((space.dof_dset.total_size, 2), dtype=self.of_cells.dtype)
         self._ends[self.of_cells] = level.space.cell_node_map().values_with_halo[:, self.corners]
         self._own_ends = self._ends[: space.dof_dset.size]
@@ -49,10 +49,7 @@ class Edges:
 
     def on(self, facets: Array) -> Array:
         """Which P2 nodes lie on the marked facets of the DMPlex."""
-        chosen = facets_of(self._level.space, facets)
-        nodes = self.of_cells[chosen.cells]
-        inside = (self._ends[nodes][..., None] == chosen.nodes[:, None, None]).any(axis=3).all(axis=2)
-        return self.quadratic.collect(nodes[inside], 1) > 0
+        return self.quadratic.collect(facet_nodes(self.quadratic.space, facets_of(self._level.space, facets)), 1) > 0
 
     def between(self, values: Array) -> Array:
         """A P1 function at the P2 nodes."""
@@ -95,10 +92,16 @@ class Bubbles:
         residual = assemble_by_place(_with_degree(equation, degree))
         slopes = assemble_by_place(_with_degree(ufl.derivative(forms.lagrangian(data, y, u, p), y, v), degree))
         matrix = assemble(generic(_with_degree(ufl.derivative(equation, y, TrialFunction(space)), 2))).petscmat
+        for surface in data.surfaces:
+            on_surface = SurfaceTerm(surface, space).matrix()
+            residual = residual + sparse.multiply(on_surface, edges.between(y.dat.data_ro))
+            slopes = slopes - sparse.multiply(on_surface, edges.between(p.dat.data_ro))
+            matrix.axpy(1, on_surface, PETSc.Mat.Structure.DIFFERENT)
+            on_surface.destroy()
         held, given = _given_bubbles(data, edges, y, bulge)
         residual = residual + sparse.multiply(matrix, given)
         matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + np.flatnonzero(held)).astype(PETSc.IntType))
-        solver = BubbleSolver(matrix, forms.is_symmetric(data), data.level)
+        solver = BubbleSolver(matrix, forms.is_symmetric(data) and not data.materials, data.level)
 
         def heights(residual: Array, transposed: bool) -> Array:
             """The P1 part of a residual is left out: the other equation's discrete solution answers for it."""
@@ -127,7 +130,8 @@ def _given_bubbles(data: Data, edges: Edges, y: Function, bulge: Function | None
     mesh, space = data.level.mesh, edges.quadratic.space
 
     def on(tags: Any) -> Array:
-        return edges.on(tagged(mesh, "boundary", tags) if tags else outer_facets(mesh))
+        facets = tagged(mesh, "boundary", tags) if tags else outer_facets(mesh)
+        return edges.on(facets & ~axis_facets(data.level) if data.domain.is_ring else facets)
 
     given = np.zeros(len(edges.are_edges))
     held = on(data.controlled.tags) if data.problem.has_dirichlet_control else given > 0

@@ -20,7 +20,9 @@ from fdal.discretisation.assembly import lagrangian_slope
 from fdal.discretisation.control import Control
 from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import shares
+from fdal.discretisation.surfaces import SurfaceTerm
 from fdal.meshes.shortcut import cell_space
+from fdal.model.tables import lookups_in
 from fdal.results.answer import Answer
 from fdal.results.shape_derivative import by_part, constraint_terms, mesh_costs
 from fdal.runtime.parallel import Array, maxima
@@ -74,11 +76,20 @@ def _best_control(data: Data, control: Control, answer: Answer) -> Any:
     return sum(parts)
 
 
-def upwind_errors(data: Data, answer: Answer) -> Array:
-    if data.velocity is None:
-        return np.zeros(len(data.level.points))
-    upwinding = upwind_diffusion(data.velocity, data.diffusion, data.level.mesh)
-    return data.domain.load(dot(upwinding * grad(answer.state), grad(answer.adjoint)))
+def transport_errors(data: Data, answer: Answer) -> Array:
+    """From upwinding, from taking ∫ k(y) at the nodes alone, and from vertex quadrature on contacts."""
+    level, (y, _, p, *_) = data.level, answer
+    errors, values = np.zeros(len(level.points)), (y.dat.data_ro, p.dat.data_ro)
+    if data.velocity is not None:
+        upwinding = upwind_diffusion(data.velocity, data.diffusion, level.mesh)
+        errors += data.domain.load(dot(upwinding * grad(y), grad(p)))
+    if data.materials:
+        used = sum(material.factor * grad(level.function(material.potential(values[0]))) for material in data.materials)
+        errors += data.domain.load(dot(used - data.conductivity.departure(y) * grad(y), grad(p)), accurate=True)
+    for contact in data.contacts:
+        term = SurfaceTerm(contact, level.space)
+        errors += term.energies(*values) - term.energies(*values, exactly=True)
+    return errors
 
 
 def material_errors(data: Data, answer: Answer, exact_sampler: Sampler) -> Array:
@@ -87,10 +98,13 @@ def material_errors(data: Data, answer: Answer, exact_sampler: Sampler) -> Array
     What is the same on both sides, the gradient along the interface and the flux across it, is a mean around each node.
     """
     level, domain = data.level, data.domain
-    used = ufl.tr(data.diffusion) if data.diffusion.ufl_shape else data.diffusion
-    if not exact_sampler.level_sets(given := data.unsampled(used)):
+    at_reference, used = (
+        ufl.tr(diffusion) / len(level.points.T) if diffusion.ufl_shape else diffusion
+        for diffusion in (data.diffusion, data.conductivity.at(answer.state))
+    )
+    if not (exact_sampler.level_sets(given := data.unsampled(at_reference)) or lookups_in(given)):
         return np.zeros(len(level.points))
-    used, given = (scalar / len(level.points.T) if data.diffusion.ufl_shape else scalar for scalar in (used, given))
+    given = data.unsampled(used)
     conductance, resistance = moments(used, domain), moments(1 / used, domain)
     nodes = domain.own_simplices.nodes
     at_centres = Function(cell_space(level.mesh)).interpolate(generic(used))

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from fdal.adaptivity.bubbles import Bubbles, Edges
-from fdal.adaptivity.data_errors import material_errors, pointwise_errors, upwind_errors
+from fdal.adaptivity.data_errors import material_errors, pointwise_errors, transport_errors
 from fdal.adaptivity.geometry_errors import Bulges
 from fdal.adaptivity.violations import violation_errors
 from fdal.data.coefficients import Data
@@ -55,7 +55,7 @@ def estimate(data: Data, system: System, answer: Answer) -> Estimate:
     others = [
         violation_errors(data, system, answer, bubbles),
         material_errors(data, answer, exact_sampler),
-        upwind_errors(data, answer),
+        transport_errors(data, answer),
         of_facets,
     ]
     of_bubbles = edges.to_ends(bubbles.changes)

@@ -55,10 +55,10 @@ class Bulges:
 
     @cached_property
     def _on_surfaces(self) -> Array:
-        """Which P2 nodes lie on the outer boundary, or on that of a region."""
+        """Which P2 nodes lie on the outer boundary, on tagged facets, or on the boundary of a region."""
         mesh, edges, cells = self._level.mesh, self._edges, cells_of(self._level.space)
-        nodes = edges.of_cells[cells.cells]
-        found, around = edges.on(outer_facets(mesh)), edges.quadratic.collect(nodes, 1)
+        nodes, tagged_facets = edges.of_cells[cells.cells], tagged(mesh, "boundary", (*present_tags(mesh, "boundary"),))
+        found, around = edges.on(outer_facets(mesh) | tagged_facets), edges.quadratic.collect(nodes, 1)
         for tag in present_tags(mesh, "region"):
             inside = edges.quadratic.collect(nodes[tagged(mesh, "region", (tag,))[cells.points]], 1)
             found |= (inside > 0) & (inside < around)

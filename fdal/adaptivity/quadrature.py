@@ -24,14 +24,15 @@ def moments(expression: Any, part: Part, exact_sampler: Sampler | None = None) -
 
     def means(simplices: Simplices) -> Array:
         places, weights = simplex_rule(simplices.nodes.shape[1], part.accurate_degree)
-        values = [probe(simplices[chunk], places) @ (weights[:, None] * places) for chunk in chunks(len(simplices))]
-        return np.vstack([np.zeros((0, places.shape[1])), *values])
+        found = np.empty(simplices.nodes.shape)
+        for chunk in chunks(len(simplices)):
+            density = part.density(places @ points[simplices.nodes[chunk]]) if part.is_ring else 1
+            found[chunk] = (density * probe(simplices[chunk], places)) @ (weights[:, None] * places)
+        return found
 
     simplices = part.own_simplices
     result = level.collect(simplices.nodes, part.sizes[:, None] * means(simplices))
     if not jumps:
         return result
     split = jumps.simplices[jumps.split]
-    return result + level.collect(
-        split.nodes, sizes(points[split.nodes])[:, None] * (jumps.split_moments - means(split))
-    )
+    return result + level.collect(split.nodes, jumps.split_moments - sizes(points[split.nodes])[:, None] * means(split))

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _end_of_line(text: str, dimension: int) -> list[float]:
-    from fdal.storage.spreadsheets import number_in
+    from fdal.spreadsheets.sheets import number_in
 
     numbers = [number_in(part.strip()) for part in text.strip(" ()").split(",")]
     if len(numbers) != dimension or None in numbers:
@@ -42,10 +42,10 @@ def _end_of_line(text: str, dimension: int) -> list[float]:
 def _sample(arguments: argparse.Namespace) -> None:
     import numpy as np
 
+    from fdal.spreadsheets.point_files import Points, read_points
+    from fdal.spreadsheets.sheets import as_csv, write_csv
     from fdal.storage.folder import FIELDS
-    from fdal.storage.point_files import Points, read_points
     from fdal.storage.points import sample
-    from fdal.storage.spreadsheets import as_csv, write_csv
     from fdal.storage.stored_summary import read_summary
     from fdal.storage.vtk import SOLUTION, read_grid
 

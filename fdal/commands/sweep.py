@@ -30,9 +30,9 @@ from fdal.commands.solve import (
 from fdal.model.options import check_values
 from fdal.runtime import interruption, launch
 from fdal.runtime.errors import InputError
+from fdal.spreadsheets.sheets import write_csv
 from fdal.storage.folder import SWEEP_FIGURES, SWEEP_PICTURE, SWEEP_TABLE, fresh_folder, lock_folder
 from fdal.storage.ownership import make_way, remove_ours
-from fdal.storage.spreadsheets import write_csv
 from fdal.storage.sweep_folder import BAD_INPUT, listed_runs, remove_runs, run_folder
 
 _OPTIONS = [*MESH_OPTIONS, "tol"]

@@ -12,6 +12,7 @@ from fdal.data.sampling import Nodal, values_of
 from fdal.data.validation import Validation
 from fdal.model.problem import Dirichlet, Neumann, Robin
 from fdal.runtime.parallel import Array, anywhere
+from fdal.runtime.rules import is_finite_number
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ class FixedNodes:
 
 
 def _flux(key: str, condition: Neumann | Robin, part: Part, validation: Validation) -> Flux:
-    validation.require_outer(part, condition.where)
+    data = condition.value, getattr(condition, "coefficient", 0), condition.nonlinearity
+    if not (part.is_on_the_axis and all(is_finite_number(datum) and datum == 0 for datum in data)):  # Symmetry.
+        validation.require_outer(part, condition.where)
     value = validation.nodal(f"{key}.value", condition.value, part)
     coefficient = validation.nodal(f"{key}.coefficient", getattr(condition, "coefficient", 0), part)
     return Flux(part, coefficient, validation.nonlinearity(f"{key}.nonlinearity", condition.nonlinearity, part), value)

@@ -1,7 +1,6 @@
 """All of a Problem's data on one level: the coefficients of the forms."""
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from copy import copy
 from functools import partial
@@ -9,20 +8,23 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import Constant
+from firedrake import Constant, Function
 
 from fdal.data.boundary import FixedNodes, read_conditions
 from fdal.data.conditions import substituted
 from fdal.data.consistency import check_consistency
-from fdal.data.literals import is_plainly_positive
+from fdal.data.diffusion import Diffusion, read_diffusion
+from fdal.data.named_states import named_states
 from fdal.data.parts import Part
 from fdal.data.profiles import listed_integrals, normalised, stray_integral
 from fdal.data.sampling import Nodal, Sampler, values_of
+from fdal.data.surfaces import read_contacts, read_sheets
+from fdal.data.table_ranges import table_warnings
 from fdal.data.validation import Bounds, Validation
 from fdal.meshes.hierarchy import Level
-from fdal.model.problem import INFINITE, NO_STATE_IN_DIFFUSION, Actuator, Problem, number
+from fdal.model.problem import INFINITE, Actuator, Problem, number
 from fdal.runtime.errors import InputError
-from fdal.runtime.parallel import anywhere, locate_maximum, totals
+from fdal.runtime.parallel import anywhere, totals
 from fdal.runtime.text import format_point
 
 
@@ -72,13 +74,16 @@ class Data:
 
         self.state_bounds_as_typed, self.state_bounds = self._sampled(self._state_bounds, "state_bounds")
         self.control_bounds = self._sampled(self._control_bounds, "control_bounds")
-        self.diffusion = self._sampled(self._diffusion, "diffusion")
         self.velocity = self._sampled(self._velocity, "velocity")
         self.nonlinearity = self._sampled(partial(self._nonlinearity, self.domain), "nonlinearity")
 
         self.fluxes, self.dirichlet = read_conditions(self._numbered("boundary"), validation)
         fixed = self._sampled(partial(FixedNodes, self.dirichlet, len(level.points)))
         self.fixed, self.fixed_values = fixed.mask, fixed.values(self.dirichlet)
+        self.conductivity: Diffusion = self._sampled(self._diffusion, "diffusion")
+        self.diffusion, self.materials = self.conductivity.sampled, self.conductivity.materials
+        self.contacts = read_contacts(self._numbered("contacts"), validation)
+        self.surfaces = [*self.contacts, *read_sheets(self._numbered("sheets"), problem, validation)]
         self._actuators: list[Data] | None = None
         if problem.actuators:
             self._actuators = [self._as_seen_by(*numbered) for numbered in self._numbered("actuators").items()]
@@ -116,10 +121,14 @@ class Data:
         bounds = map(values_of, self.control_bounds)
         return [bound * np.where(np.isfinite(bound), values_of(self.gain), 1) for bound in bounds]
 
-    def warnings(self) -> list[str]:
-        """Of what this mesh cannot show."""
-        found = list(self.validation.warnings)
-        for point in self.sampler.hidden_layers(self.unsampled(self.given["diffusion"]))[:1]:
+    def warnings(self, y: Function) -> list[str]:
+        """Of what this mesh cannot show, and of tables that this state or the part outgrows."""
+        uses = [
+            (ufl.replace(use, {self.validation.state: y}), place) for use, place in self.sampler.table_uses.values()
+        ]
+        found = [*self.validation.warnings, *table_warnings(uses)]
+        found += self.problem.parameters.warnings if self.problem.parameters else ()
+        for point in self.sampler.hidden_layers(self.unsampled(self.conductivity.given))[:1]:
             found.append(
                 f"diffusion: a layer that conducts far less passes between the nodes near {format_point(point)}, where "
                 "this mesh cannot show how it insulates; put its sides on mesh lines, or refine"
@@ -146,7 +155,7 @@ class Data:
         return self._made[fields]
 
     def _numbered(self, field: str) -> dict[int, Any]:
-        """The conditions or the actuators, by their numbers from 1."""
+        """The items of a list, such as the actuators, by their numbers from 1."""
         return dict(enumerate(getattr(self.problem, field), 1))
 
     def _datum(self, name: str, part: Part, signed: bool = True, weighted_by: str = "") -> Nodal:
@@ -193,27 +202,11 @@ class Data:
             self.unresolved.add("state_bounds", f"the lower bound is above the upper {where}, in one cell; {advice}")
         return typed, (bounds[0], bounds[1])
 
-    def _diffusion(self) -> Any:
-        with self.validation.checking("diffusion"):
-            if _takes_the_state(self.problem.diffusion):
-                raise InputError(NO_STATE_IN_DIFFUSION)
-            self.given["diffusion"] = diffusion = self.translator.expression(self.problem.diffusion, rank=2)
-            if not is_plainly_positive(diffusion):
-                self._require_elliptic(diffusion)
-            return self.sampler.coefficient(diffusion)
-        return ufl.as_ufl(1)
+    def _diffusion(self) -> Diffusion:
+        return read_diffusion(self.problem.diffusion, self.validation, self._reference_states)
 
-    def _require_elliptic(self, diffusion: Any) -> None:
-        """Sylvester's criterion on the symmetric part. Diffusion may vanish at single nodes, but not around one."""
-        minors, wanted = [diffusion], "positive"
-        if diffusion.ufl_shape:
-            a, wanted = ufl.sym(diffusion), "positive definite"
-            minors = [a[0, 0], a[0, 0] * a[1, 1] - a[0, 1] ** 2, ufl.det(a)][: a.ufl_shape[0]]
-        for minor in minors:
-            least = np.broadcast_to(values_of(self.sampler.bound(minor, self.domain, 1)), len(self.level.points))
-            lack, point = locate_maximum(self.level.comm, -least, self.level.points)
-            if lack > 0 or not anywhere(self.level.comm, least):
-                raise InputError(f"must be {wanted}, and is not at {format_point(point)}; check its sign there")
+    def _reference_states(self) -> Iterable[float]:
+        return named_states(self)
 
     def _velocity(self) -> Any:
         """None if there is no flow."""
@@ -246,11 +239,3 @@ class Data:
         view.control_bounds = Constant(lower), Constant(upper)
         view.cost_share = Constant(1 / (totals(self.level.comm, view.controlled.mass)[0] or 1))
         return view
-
-
-def _takes_the_state(datum: Any) -> bool:
-    """Whether it is a Python function that needs a second argument."""
-    if not inspect.isfunction(datum):
-        return False
-    parameters = inspect.signature(datum).parameters.values()
-    return sum(one.default is one.empty and one.kind == one.POSITIONAL_OR_KEYWORD for one in parameters) > 1

@@ -11,6 +11,7 @@ from firedrake import Function
 from fdal.data.boundary import Given
 from fdal.data.parts import Part
 from fdal.data.sampling import values_of
+from fdal.data.surfaces import is_crossed
 from fdal.runtime.parallel import anywhere, totals
 
 if TYPE_CHECKING:
@@ -27,6 +28,13 @@ def check_consistency(data: Data) -> None:
             data.validation.nodal(f"exact.{name}", datum, part, on_nodes=True)
     for condition in data.dirichlet:
         _check_within_state_bounds(data, condition)
+    for material in data.materials:
+        if where := material.outside_its_range(data.fixed_values, data.fixed):
+            data.validation.mistakes.add("diffusion", f"does not hold at a Dirichlet value: {where}")
+    for number, contact in enumerate(data.contacts if data.velocity is not None else (), 1):
+        if is_crossed(contact, data.velocity, data.level):
+            complaint = "the velocity carries the flow through it, so y cannot jump there; leave out one of the two"
+            data.validation.mistakes.add(f"contact {number}", complaint)
     if problem.actuators:
         for count, actuator in enumerate(data.controls, 1):
             key = f"actuator {count}"

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from fdal.data.cutting import ON_THE_ZERO, Pieces, cut
-from fdal.data.parts import Part, Probe, centre, sizes
+from fdal.data.parts import Part, Probe, centre
 from fdal.data.pointwise import EXPRESSION_ROUND_OFF, NotPointwise, Pointwise
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import SLANT, Simplices
@@ -81,6 +81,7 @@ class Jumps:
         unbiased: bool,
     ):
         self._level = level = part.level
+        self._part = part
         self._probe, self._unbiased = Probe(expression, level), unbiased
         near = np.any([level_set.near for level_set in level_sets], axis=0) | self._probe.is_by_cell
         touched = level.function(level.collect(simplices.nodes[near], 1)).dat
@@ -92,11 +93,10 @@ class Jumps:
         ring = simplices[around]
         order = np.argsort(points[ring.nodes] @ SLANT[: points.shape[1]], axis=1)
         self.simplices = Simplices(np.take_along_axis(ring.nodes, order, axis=1), ring.cells, ring.points)
-        self._sizes = np.empty(len(ring))
+        self.masses = part.corner_masses(self.simplices.nodes)
         self._given = np.empty(ring.nodes.shape)  # What each simplex gives to each of its corners.
         with np.errstate(all="ignore"):
             for chunk in chunks(len(ring)):
-                self._sizes[chunk] = sizes(points[self.simplices.nodes[chunk]])
                 self._given[chunk] = self._limits(self.simplices[chunk])
             self._least, self._most = self._given.copy(), self._given.copy()
             self.split = np.zeros(len(ring), dtype=bool)
@@ -110,8 +110,8 @@ class Jumps:
 
     def means(self) -> Array:
         """At each touched node. Round-off does not take a mean outside the values that it is a mean of."""
-        (largest,) = maxima(self._level.comm, self._sizes)
-        nodes, weights = self.simplices.nodes, self._sizes[:, None] / largest
+        (largest,) = maxima(self._level.comm, self.masses)
+        nodes, weights = self.simplices.nodes, self.masses / largest
         with np.errstate(all="ignore"):
             means = self._level.collect(nodes, weights * self._given) / self._level.collect(nodes, weights)
         return np.clip(means, self.least(), -self._level.collect(nodes, -self._most, least=True))
@@ -123,12 +123,12 @@ class Jumps:
     @property
     def split_means(self) -> Array:
         """Over each split simplex."""
-        return self._given[self.split].mean(axis=1)
+        return self.split_moments.sum(axis=1) / self.masses[self.split].sum(axis=1)
 
     @property
     def split_moments(self) -> Array:
-        """The same, of the expression times each corner's hat function."""
-        return self._given[self.split] / self.simplices.nodes.shape[1]
+        """The integral over each split simplex of the expression times each corner's hat function."""
+        return self._given[self.split] * self.masses[self.split]
 
     def hidden_layer(self) -> list[list[float]]:
         """The centre of a split simplex whose least value is far below those of all whole simplices near it, if any.
@@ -168,11 +168,23 @@ class Jumps:
         np.maximum.at(most, parents, values)
 
         split = least <= most if self._unbiased else self._have_jumps(rows, pieces, least, most)
-        given = np.zeros((len(rows), corners))
-        np.add.at(given, parents, corners * (pieces.shares * values)[:, None] * places)
+        given, whole = np.zeros((2, len(rows), corners))
+        moments = self._hat_moments(simplices, pieces)
+        np.add.at(given, parents, values[:, None] * moments)
+        np.add.at(whole, parents, moments)
+        given /= whole
         self.split[rows] = split
         self._given[rows[split]] = given[split]
         self._least[rows[split]], self._most[rows[split]] = least[split, None], most[split, None]
+
+    def _hat_moments(self, simplices: Simplices, pieces: Pieces) -> Array:
+        """But for a factor, the integral over each piece of the hat function of each corner of its simplex."""
+        if not self._part.is_ring:
+            return pieces.shares[:, None] * pieces.centres
+        points = self._level.mesh.coordinates.dat.data_ro_with_halos[simplices.nodes[pieces.parents]]
+        density = self._part.density(pieces.corners @ points)
+        weights = density + density.sum(axis=1, keepdims=True)
+        return pieces.shares[:, None] * np.einsum("nk,nkc->nc", weights, pieces.corners)
 
     def _have_jumps(self, rows: Array, pieces: Pieces, least: Array, most: Array) -> Array:
         """A condition may change where the datum does not, or only bends. Such a simplex stays as it is."""

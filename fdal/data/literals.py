@@ -4,18 +4,26 @@ from collections.abc import Hashable
 from typing import Any
 
 import ufl
-from firedrake import Constant
+from firedrake import Constant, Function, FunctionSpace
 from ufl import classes
+from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
+
+from fdal.model.tables import Lookup, lookups_in
 
 
 def generic(form: Any) -> Any:
     """A form or an expression with a Constant for its numbers, so that other numbers need no other kernel.
 
     Exponents and the orders of Bessel functions stay, since the compiler chooses its code by them.
+    A table becomes a quadratic Function.
     """
-    roots = [integral.integrand() for integral in form.integrals()] if isinstance(form, ufl.Form) else [form]
-    nodes = [node for root in roots for node in unique_post_traversal(root)]
+    if any(map(lookups_in, _roots(form))):
+        form = expand_derivatives(form)
+        form = ufl.replace(
+            form, {lookup: _interpolated(lookup) for root in _roots(form) for lookup in lookups_in(root)}
+        )
+    nodes = [node for root in _roots(form) for node in unique_post_traversal(root)]
     staying = {node.ufl_operands[1] for node in nodes if isinstance(node, classes.Power)}
     staying |= {node.ufl_operands[0] for node in nodes if isinstance(node, classes.BesselFunction)}
     numbers = list(dict.fromkeys(n for n in nodes if isinstance(n, classes.FloatValue) and n not in staying))
@@ -23,6 +31,24 @@ def generic(form: Any) -> Any:
         return form
     constant = Constant([float(number) for number in numbers])
     return ufl.replace(form, {number: constant[index] for index, number in enumerate(numbers)})
+
+
+def _roots(form: Any) -> list[Any]:
+    return [integral.integrand() for integral in form.integrals()] if isinstance(form, ufl.Form) else [form]
+
+
+def _interpolated(lookup: Lookup) -> Function | Constant:
+    if not (meshes := ufl.domain.extract_domains(lookup)):
+        return Constant(float(lookup))
+    nodes = unique_post_traversal(lookup)
+    may_jump = any(
+        isinstance(node, classes.Condition) or (isinstance(node, Function) and node.ufl_element() not in ufl.H1)
+        for node in nodes
+    )
+    space = FunctionSpace(meshes[0], "DG" if may_jump else "CG", 2)
+    arguments = [Function(space).interpolate(generic(argument)) for argument in lookup.arguments]
+    arguments[0].dat.data[:] = lookup.values(*(argument.dat.data_ro for argument in arguments))
+    return arguments[0]
 
 
 def signature(expression: Any) -> Hashable:

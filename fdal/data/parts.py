@@ -2,28 +2,33 @@
 
 from functools import cached_property
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 from firedrake import Function, TestFunction, assemble, op2
 
 from fdal.data.literals import generic
 from fdal.data.pointwise import NotPointwise, Program, is_p0, is_p1
 from fdal.meshes.geometry import Kind, Tags, tagged
 from fdal.meshes.hierarchy import Level
+from fdal.meshes.rings import axis_facets, measure_on
 from fdal.meshes.surfaces import hat_gradients
 from fdal.meshes.topology import Simplices, cells_of, facets_of, outer_facets
 from fdal.runtime.parallel import Array, anywhere, chunks
 
+_AT_VERTICES = {"scheme": "KMV", "degree": 1}
+
 
 class Part:
-    """Some of a mesh's cells, or of its outer facets, with vertex quadrature on them."""
+    """Some of a mesh's cells, or of its outer facets, with vertex quadrature on them.
 
-    def __init__(self, level: Level, kind: Kind, tags: Tags | None) -> None:
-        self.level, self.kind, self.tags = level, kind, tags
-        self.measure = (ufl.dx if kind == "region" else ufl.ds)(tags or "everywhere", domain=level.mesh)
-        self.lumped = self.measure(scheme="KMV", degree=1)
+    If it `is_ring`, it stands for a body of revolution, and its measures and masses have the factor 2π x1.
+    """
+
+    def __init__(self, level: Level, kind: Kind, tags: Tags | None, is_ring: bool) -> None:
+        self.level, self.kind, self.tags, self.is_ring = level, kind, tags, is_ring
+        self.measure = measure_on(level.mesh, kind, tags, is_ring)
+        self.lumped = self.measure(**_AT_VERTICES)
         # The rules of degree 3 and 4 on a tetrahedron depend on the order of its corners, and so on the rank count.
         self.accurate_degree = 4 if level.mesh.topological_dimension == 2 else 5
         self.accurate = self.measure(degree=self.accurate_degree)
@@ -35,11 +40,24 @@ class Part:
     @cached_property
     def mass(self) -> Array:
         """Firedrake is slow to find the cells of a tag, which many a region needs for nothing else."""
-        return self._mass_of(self.simplices().nodes) if self.kind == "region" and self.tags else self.load(1)
+        by_simplices = self.is_ring or (self.kind == "region" and self.tags)
+        return self._mass_of(self.simplices().nodes) if by_simplices else self.load(1)
 
     def _mass_of(self, nodes: Array) -> Array:
         """Of the simplices with these corners."""
-        return self.level.collect(nodes, self._sizes_of(nodes)[:, None] / nodes.shape[1])
+        return self.level.collect(nodes, self.corner_masses(nodes))
+
+    def corner_masses(self, nodes: Array) -> Array:
+        """The integral of each corner's hat function over its simplex. On a ring that is not 0 on the axis."""
+        shares = self._sizes_of(nodes)[:, None] / nodes.shape[1]
+        if not self.is_ring:
+            return np.broadcast_to(shares, nodes.shape)
+        density = self.density(self.level.mesh.coordinates.dat.data_ro_with_halos[nodes])
+        return shares * (density + density.sum(axis=1, keepdims=True)) / (nodes.shape[1] + 1)
+
+    def density(self, points: Array) -> Any:
+        """Of its measure, at these points."""
+        return 2 * np.pi * points[..., 0].clip(min=0) if self.is_ring else 1
 
     def common_mass(self, other: "Part") -> Array:
         """Each node's share of what both parts have."""
@@ -57,7 +75,7 @@ class Part:
 
     @cached_property
     def sizes(self) -> Array:
-        """Of `own_simplices`."""
+        """Of `own_simplices`, in the mesh's own dimension."""
         return self._sizes_of(self.own_simplices.nodes)
 
     def _sizes_of(self, nodes: Array) -> Array:
@@ -73,9 +91,10 @@ class Part:
 
     def nodal_means(self, values: Array) -> Array:
         """Of a number or an array on each of `own_simplices`."""
-        nodes, shares = self.own_simplices.nodes, self.sizes / self.own_simplices.nodes.shape[1]
+        nodes = self.own_simplices.nodes
+        shares = self.corner_masses(nodes) if self.is_ring else self.sizes[:, None] / nodes.shape[1]
         columns = values.reshape(len(nodes), prod(values.shape[1:])).T
-        means = [self.level.collect(nodes, (shares * column)[:, None]) / self.mass for column in columns]
+        means = [self.level.collect(nodes, shares * column[:, None]) / self.mass for column in columns]
         return np.transpose(means).reshape(-1, *values.shape[1:])
 
     @cached_property
@@ -97,28 +116,52 @@ class Part:
     @cached_property
     def inner_nodes(self) -> Array:
         """Which nodes lie on facets that have the part's tags but are inside the domain."""
-        inner = tagged(self.level.mesh, "boundary", self.tags or ()) & ~self._points
+        inner = tagged(self.level.mesh, "boundary", self.tags or ()) & ~outer_facets(self.level.mesh)
         if not anywhere(self.level.comm, inner):
             return np.zeros(len(self.level.points), dtype=bool)
         return self.level.collect(facets_of(self.level.space, inner).nodes, 1) > 0
+
+    @cached_property
+    def is_on_the_axis(self) -> bool:
+        """Whether its tags are of facets there, and of no others of the outer boundary."""
+        if not (self.is_ring and self.kind == "boundary" and self.is_empty):
+            return False
+        return anywhere(self.level.comm, axis_facets(self.level) & tagged(self.level.mesh, "boundary", self.tags or ()))
 
     @cached_property
     def _points(self) -> Array:
         mesh = self.level.mesh
         if self.kind == "region":
             return tagged(mesh, "region", self.tags or ())
-        outer = outer_facets(mesh)
+        outer = outer_facets(mesh) & ~axis_facets(self.level) if self.is_ring else outer_facets(mesh)
         return outer if self.tags is None else outer & tagged(mesh, "boundary", self.tags)
 
     def load(self, expression: Any, accurate: bool = False) -> Array:
         if self.is_empty:
             return np.zeros(len(self.level.points))
-        measure = self.accurate if accurate else self.lumped
+        if accurate or not self.is_ring:
+            return self._against_hats(expression, self.accurate if accurate else self.lumped)
+        flat = measure_on(self.level.mesh, self.kind, self.tags, is_ring=False)(**_AT_VERTICES)
+        flat_mass = self._against_hats(1, flat)
+        return self._against_hats(expression, flat) * self.mass / np.where(flat_mass > 0, flat_mass, 1)
+
+    def _against_hats(self, expression: Any, measure: Any) -> Array:
         return assemble(generic(expression * TestFunction(self.level.space) * measure)).dat.data_ro
 
     def mean(self, expression: Any, accurate: bool = False) -> Array:
         """At each node of the part, the mean of the values that the cells or facets around it give there."""
         return self.load(expression, accurate) / np.where(self.mass > 0, self.mass, 1)
+
+
+class Facets(NamedTuple):
+    """Some facets that need not be outer ones, in the mesh of this `domain`."""
+
+    domain: Part
+    own_simplices: Simplices
+
+    @property
+    def level(self) -> Level:
+        return self.domain.level
 
 
 class Probe:

@@ -32,7 +32,7 @@ class Places:
     """The mesh's own tags are looked up on the base mesh, which is smaller and carries their names."""
 
     def __init__(self, level: Level, problem: Problem) -> None:
-        self._level, self._base_mesh = level, problem.mesh
+        self._level, self._base_mesh, self._is_ring = level, problem.mesh, bool(problem.axisymmetric)
         # A name has no tag until `declare` has found its place.
         self._declared: dict[Kind, dict[str, Tags]] = {
             kind: dict.fromkeys(conditions, ()) for _, kind, conditions in problem.declared_places()
@@ -56,13 +56,13 @@ class Places:
             probe = Probe(self.forgiving(indicator), self._level)
         except NotPointwise:
             raise InputError("may use only x, Constants, and Functions of degree 0 or 1") from None
-        simplices = self.tagged(kind, None).simplices(halo=True)
+        simplices = Part(self._level, kind, None, is_ring=False).simplices(halo=True)  # With the axis.
         inside = np.zeros(len(simplices), dtype=bool)
         for chunk in chunks(len(simplices)):
             inside[chunk] = probe(simplices[chunk], centre(simplices.nodes.shape[1]))[:, 0] != 0
         self._declared[kind][name] = tags = (mark(self._level.mesh, kind, simplices.points[inside]),)
         self._conditions[kind, tags[0]] = indicator.ufl_operands[0]
-        if self.tagged(kind, tags).is_empty:
+        if self.tagged(kind, tags).is_empty and not self.tagged(kind, tags).is_on_the_axis:
             members = "cell" if kind == "region" else "facet of the outer boundary"
             raise MeshTooCoarse(
                 f"no {members} has its centre there, on a mesh of {self._level.nodes:,} nodes; "
@@ -112,5 +112,5 @@ class Places:
 
     def tagged(self, kind: Kind, tags: Tags | None) -> Part:
         if (kind, tags) not in self._parts:
-            self._parts[kind, tags] = Part(self._level, kind, tags)
+            self._parts[kind, tags] = Part(self._level, kind, tags, self._is_ring)
         return self._parts[kind, tags]

@@ -16,6 +16,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fdal.model.tables import Lookup
 from fdal.runtime.parallel import Array, chunks
 
 EXPRESSION_ROUND_OFF = 1e-12  # The relative error of a value of a user's expression.
@@ -80,13 +81,13 @@ class Program:
 
     @np.errstate(all="ignore")
     def __call__(
-        self, inputs: Sequence[Array], variable: Any = None, own: Mapping[Any, Callable[..., Any]] | None = None
+        self, inputs: Sequence[Array], variable: Any = None, translated: Callable[[Any], Any] = lambda same: same
     ) -> list[Any]:
         registers = [variable, *self._registers[1:]]
         for register, values in zip(self._inputs, inputs, strict=True):
             registers[register] = values
         for register, operation, operands in self._steps:
-            registers[register] = (own or {}).get(operation, operation)(*[registers[operand] for operand in operands])
+            registers[register] = translated(operation)(*[registers[operand] for operand in operands])
         return [registers[register] for register in self._outputs]
 
     def _register(self, key: Any, value: Any = None) -> int:
@@ -162,6 +163,8 @@ class Program:
         ):
             factors = [self._visit(first, (), indices)] * int(rest[0].value())
             return reduce(lambda a, b: self._apply(np.multiply, a, b), factors)
+        if isinstance(node, Lookup):
+            return self._apply(node.values, *[self._visit(argument, (), indices) for argument in node.arguments])
         if type(node) not in _OPERATIONS:
             raise NotPointwise
         scalars = [self._visit(operand, component if operand.ufl_shape else (), indices) for operand in operands]
@@ -191,9 +194,9 @@ class Pointwise:
                 result[chunk] = part
         return results
 
-    def symbolic(self, variable: Any, operations: Mapping[Any, Callable[..., Any]]) -> list[Any]:
-        """The expressions in a symbolic vector such as CasADi's, with its own `operations` where NumPy's fail on it."""
-        return self._program(self._inputs, variable, operations)
+    def symbolic(self, variable: Any, translated: Callable[[Any], Callable[..., Any]]) -> list[Any]:
+        """The expressions in a symbolic vector such as CasADi's, with each operation `translated` for it."""
+        return self._program(self._inputs, variable, translated)
 
 
 def lowered(expression: Any) -> Any:

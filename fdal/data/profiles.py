@@ -64,6 +64,9 @@ def _finely_integrated(profile: Any, part: Part, places: Places) -> float:
         probe, simplices = Probe(ufl.conditional(indicator, profile, 0), part.level), whole.own_simplices
         corners, (count,) = simplices.nodes.shape[1], totals(comm, len(simplices))
         lattice = inner_points(corners, min(int((_SAMPLES / max(count, 1)) ** (1 / (corners - 1))), _MOST_STEPS))
+        if whole.is_ring:
+            radius = ufl.SpatialCoordinate(part.level.mesh)[0]
+            probe = Probe(ufl.conditional(indicator, 2 * np.pi * radius * profile, 0), part.level)
         sizes = whole.sizes
         result += sum(sizes[chunk] @ probe(simplices[chunk], lattice).mean(axis=1) for chunk in chunks(len(sizes)))
     return totals(comm, result)[0]

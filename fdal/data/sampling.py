@@ -11,14 +11,16 @@ from ufl.algorithms.analysis import extract_type
 from fdal.data.conditions import level_sets
 from fdal.data.jumps import Jumps, LevelSet, simplices_around
 from fdal.data.literals import generic
-from fdal.data.parts import Part, Probe, centre
+from fdal.data.parts import Facets, Part, Probe, centre
 from fdal.data.places import Places
 from fdal.data.pointwise import NotPointwise, Pointwise
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.shortcut import cell_space
+from fdal.model.tables import lookups_in
 from fdal.runtime.errors import InputError
 from fdal.runtime.memo import Memo
-from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima
+from fdal.runtime.parallel import Array, anywhere, chunks, locate_maximum, maxima
+from fdal.runtime.quadrature import simplex_rule
 from fdal.runtime.text import format_point
 
 # A datum at the nodes.
@@ -40,6 +42,7 @@ class Sampler:
     def __init__(self, level: Level, places: Places, memo: Memo, on_nodes: bool, unbiased: bool = False) -> None:
         self.level, self._places, self._on_nodes, self._unbiased = level, places, on_nodes, unbiased
         self.domain, self._memo = places.part("region", "all"), memo
+        self.table_uses: dict[Any, tuple[Any, Any]] = {}  # Each expression with a table in it, and its place.
 
     def nodal(
         self, expression: Any, part: Part, on_nodes: bool = False, needed: Array | None = None, weight: Any = None
@@ -50,6 +53,7 @@ class Sampler:
         """
         if _is_number(expression):
             return Constant(float(expression))
+        self.note_tables(expression, part)
 
         def sampled() -> Function:
             values = self.means(expression, part, on_nodes)
@@ -70,6 +74,7 @@ class Sampler:
             if np.isnan(value := _as_bound(float(expression), sign)):
                 raise InputError(f"is {'-' * (sign > 0)}inf, which no value can keep to")
             return Constant(float(value))
+        self.note_tables(expression, part)
         return self._memo.get(
             ("bound", expression, part, sign, as_typed),
             lambda: self._stand_in(expression, _as_bound(sign * self._least(sign * expression, part, as_typed), sign)),
@@ -79,14 +84,18 @@ class Sampler:
         """A bound that keeps its total where it jumps, as a heater's power must."""
         if _is_number(expression):
             return self.bound(expression, part, sign)
+        self.note_tables(expression, part)
         return self._memo.get(
             ("mean bound", expression, part, sign),
             lambda: self._stand_in(expression, _as_bound(self.means(expression, part), sign)),
         )
 
     def coefficient(self, expression: Any) -> Any:
-        """For an integral over the cells: `expression` with its mean in each cell that has a jump inside."""
-        if self._on_nodes or not any(map(self.level_sets, entries_of(expression))):
+        """For an integral over the cells: `expression` with its mean in each cell that has a jump inside.
+
+        With a table of the place it has its mean in every cell, which keeps it between the table's values.
+        """
+        if not lookups_in(expression) and (self._on_nodes or not any(map(self.level_sets, entries_of(expression)))):
             return expression
         entries = [self._averaged(entry)[0] for entry in entries_of(expression)]
         return ufl.as_tensor(np.reshape(entries, expression.ufl_shape).tolist()) if expression.ufl_shape else entries[0]
@@ -109,6 +118,11 @@ class Sampler:
         simplices = simplices_around(values == largest, part)
         between = np.abs(probe(simplices, centre(simplices.nodes.shape[1])))
         return largest > _FAR_TAIL * maxima(self.level.comm, between[np.isfinite(between)])[0]
+
+    def note_tables(self, expression: Any, place: Part | Facets) -> None:
+        """So that a use beyond their rows can be found."""
+        if lookups_in(expression):
+            self.table_uses[expression, id(place)] = expression, place
 
     def standing_for(self, expression: Any, stand_in: Any) -> Any:
         """Note it, so that the error of the mesh can be estimated."""
@@ -166,15 +180,28 @@ class Sampler:
     def _with_cell_means(self, expression: Any) -> tuple[Any, list[list[float]]]:
         try:
             jumps = self.jumps(expression, expression, self.domain)
+            smooth = self._cell_means(expression) if lookups_in(expression) else expression
         except NotPointwise:
             return expression, []
         if not jumps or not anywhere(self.level.comm, jumps.split):
-            return expression, []
+            return smooth, []
         space = cell_space(self.level.mesh)
         split, means = Function(space), Function(space)
         cells = space.cell_node_map().values[jumps.simplices.cells[jumps.split], 0]
         split.dat.data_wo[cells], means.dat.data_wo[cells] = 1, jumps.split_means
-        return self.standing_for(expression, ufl.conditional(split > 0, means, expression)), jumps.hidden_layer()
+        return self.standing_for(expression, ufl.conditional(split > 0, means, smooth)), jumps.hidden_layer()
+
+    def _cell_means(self, expression: Any) -> Function:
+        probe, cells, means = (
+            Probe(expression, self.level),
+            self.domain.own_simplices,
+            Function(cell_space(self.level.mesh)),
+        )
+        places, weights = simplex_rule(cells.nodes.shape[1], self.domain.accurate_degree)
+        values, numbers = means.dat.data_wo, means.cell_node_map().values[:, 0]
+        for chunk in chunks(len(cells)):
+            values[numbers[chunk]] = probe(cells[chunk], places) @ weights
+        return self.standing_for(expression, means)
 
     def for_sampling(self, expression: Any, part: Part) -> Any:
         """Safe from round-off, if whole facets may lie on a jump."""
@@ -203,7 +230,8 @@ class Sampler:
             return values
         cells = cell_space(self.level.mesh)
         integrand = expression / ufl.CellVolume(self.level.mesh) * TestFunction(cells)
-        cell_means = Function(cells, val=assemble(generic(integrand * self.domain.accurate)).dat)
+        flat = ufl.dx(domain=self.level.mesh, degree=self.domain.accurate_degree)
+        cell_means = Function(cells, val=assemble(generic(integrand * flat)).dat)
         return np.where(singular, self.domain.mean(cell_means), values)
 
     def _stand_in(self, expression: Any, values: Array) -> Function:

@@ -1,5 +1,6 @@
 """A user's data, in any of their forms, as UFL expressions on one mesh."""
 
+import inspect
 from functools import reduce
 from numbers import Real
 from typing import Any
@@ -25,18 +26,24 @@ from fdal.runtime.parallel import anywhere
 from fdal.runtime.rules import is_finite_number
 
 
+class _IfNeeded(tuple[Any, ...]):
+    """A state that only those functions are given which need a second argument."""
+
+
 class Translator:
     def __init__(self, level: Level, places: Places, memo: Memo) -> None:
         self._level, self._places, self._memo = level, places, memo
         self._x = SpatialCoordinate(level.mesh)
         self.translated: list[Any] = []  # Each result of `expression` that is no plain number.
 
-    def expression(self, datum: Datum, *state: Any, absent: float | None = None, rank: int = 0) -> Any:
+    def expression(
+        self, datum: Datum, *state: Any, absent: float | None = None, rank: int = 0, may_ignore_state: bool = False
+    ) -> Any:
         """`datum` as a scalar, as a vector for rank 1, or as a scalar or a matrix for rank 2.
 
         For a bound, None means `absent`.
         """
-        result = self._translate(datum, state, absent)
+        result = self._translate(datum, _IfNeeded(state) if may_ignore_state else state, absent)
         dimension = len(self._x)
         if result.ufl_shape != (dimension,) * rank and (result.ufl_shape or rank == 1):
             wanted = ["a scalar", f"a list of {dimension} data", f"a scalar or a {dimension}×{dimension} matrix"][rank]
@@ -90,8 +97,12 @@ class Translator:
         raise InputError(f"must be a finite number, a function of x, a UFL expression or ByRegion, not {datum!r}")
 
     def _call(self, function: Any, state: tuple[Any, ...]) -> Any:
+        if isinstance(state, _IfNeeded) and not _needs_the_state(function):
+            state = ()
         try:
             return function(self._x, *state)
+        except InputError:
+            raise
         except (TypeError, ValueError, IndexError, ArithmeticError) as error:
             hint = f"it is called with ({'x, y' if state else 'x'}) in {len(self._x)}D and must use UFL's functions"
             raise InputError(f"failed with {type(error).__name__}: {error}; {hint}") from error
@@ -161,6 +172,16 @@ class Translator:
         family, degree = "CG" if element in ufl.H1 else "DG", element.embedded_superdegree
         shape = function.ufl_shape
         return TensorFunctionSpace(mesh, family, degree, shape=shape) if shape else FunctionSpace(mesh, family, degree)
+
+
+def _needs_the_state(function: Any) -> bool:
+    """Whether it needs a second argument."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (one for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD))
+    return sum(one.default is one.empty for one in positional) > 1
 
 
 def _without_infinity(expression: Any, bound: bool) -> Any:

@@ -56,6 +56,11 @@ class Validation:
                 with self.checking(f"{table}.{name}"):
                     self.places.declare(kind, name, self.translator.indicator(condition))
 
+    @property
+    def state(self) -> Function:
+        """What stands for y in the data that depend on it."""
+        return self.memo.get("state", lambda: Function(self.level.space))
+
     @contextmanager
     def checking(self, key: str) -> Iterator[None]:
         with self.mistakes.under(key):
@@ -83,6 +88,8 @@ class Validation:
         self.require_facets(part, where)
 
     def require_facets(self, part: Part, where: Where) -> None:
+        if part.is_on_the_axis:
+            raise InputError(f"{where!r} is the axis, which has no area and needs no condition; leave it out")
         if part.is_empty and not self.places.is_declared("boundary", part.tags):
             raise InputError(f"{where!r} tags nothing on the outer boundary; use a group that does")
 
@@ -93,9 +100,10 @@ class Validation:
 
     def nonlinearity(self, key: str, datum: Datum, part: Part) -> Callable[[Any], Any]:
         """A datum that may depend on the state, as a function of y."""
-        state, nodal = self.memo.get("state", lambda: Function(self.level.space)), ufl.as_ufl(0)
+        state, nodal = self.state, ufl.as_ufl(0)
         with self.checking(key):
             expression = self.translator.expression(datum, state)
+            self.sampler.note_tables(expression, part)
             make = partial(nodal_nonlinearity, expression, state, self.sampler, part)
             nodal = self.memo.get(("nonlinearity", expression, part), make)
         return lambda y: ufl.replace(nodal, {state: y})

@@ -1,6 +1,6 @@
 """The part of a problem's data that one parameter enters, at a cost that does not grow with the rest."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -22,7 +22,7 @@ _SHARED_BY_ACTUATORS = {"alpha", "sparsity", "price", "gain"}
 class Variation(Data):
     """The data `base` with other values for some entries. Only those are sampled, and no checks between data are made.
 
-    It has only the conditions and the actuators that the entries concern, so its Lagrangian lacks the others' terms.
+    Of each list it has only the items that the entries concern, so its Lagrangian lacks the others' terms.
     Two variations of the same entries lack the same terms, and differ as the whole data would.
     """
 
@@ -64,6 +64,9 @@ class Variation(Data):
         is_shared = field == "actuators" and self._fields.keys() & _SHARED_BY_ACTUATORS
         varied = {item: value for (key, item), value in self._entries.items() if key == field and item is not None}
         return (super()._numbered(field) if is_shared else {}) | varied
+
+    def _reference_states(self) -> Iterable[float]:
+        return self._base.conductivity.states or super()._reference_states()
 
     def _check(self) -> None:
         pass

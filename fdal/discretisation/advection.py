@@ -52,12 +52,13 @@ def _rates(velocity: Any, mesh: Any) -> list[Any]:
     return [-sum(in_reference), *in_reference]
 
 
-def peclet_warnings(data: Data) -> list[str]:
+def peclet_warnings(data: Data, y: Function) -> list[str]:
     if data.velocity is None:
         return []
-    numbers = Function(cell_space(data.level.mesh))
-    numbers.interpolate(generic(cell_peclet(data.velocity, data.diffusion, data.level.mesh)))
-    (peclet,) = maxima(data.level.comm, numbers.dat.data_ro)
+    mesh, peclet = data.level.mesh, 0.0
+    for diffusion in dict.fromkeys([data.diffusion, data.conductivity.at(y)]):
+        numbers = Function(cell_space(mesh)).interpolate(generic(cell_peclet(data.velocity, diffusion, mesh)))
+        peclet = max(peclet, *maxima(data.level.comm, numbers.dat.data_ro))
     warning = (
         f"velocity: the cell Péclet number reaches {peclet:.3g}. Above {RESOLVED} the scheme is upwind, which "
         "smears thin plumes and lowers their peaks; refine until the answer settles"

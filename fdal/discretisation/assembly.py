@@ -38,7 +38,7 @@ def discretise(data: Data, memo: Memo | None = None) -> System:
         dimension=level.mesh.topological_dimension,
         **operator._asdict(),
         reaction=NodalFunction(reactions, y, [0, 1, 2], level),
-        is_linear=all(is_affine(term.integrand, y) for term in reactions),
+        is_linear=not data.materials and all(is_affine(term.integrand, y) for term in reactions),
         load=from_fixed - summed(loads, level),
         fixed=fixed,
         fixed_values=data.fixed_values[fixed],

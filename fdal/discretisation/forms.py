@@ -1,7 +1,7 @@
 """The model, stated once. The solvers' System, the checks of an answer and a checkpoint's identity all follow from it.
 
 Everything is P1. The operator is integrated over the cells. Every other term is pointwise, and takes vertex quadrature
-with its data at the nodes. docs/contributing.md shows how to add one.
+with its data at the nodes. docs/contributing.md shows how to add one. Contacts and sheets are in `surfaces.py`.
 """
 
 from collections.abc import Hashable
@@ -11,17 +11,15 @@ from typing import Any
 import ufl
 from firedrake import Function, TestFunction, TrialFunction
 from ufl import Form, dot, grad, inner
-from ufl.algorithms import estimate_total_polynomial_degree
 
 from fdal.data.coefficients import Data
 from fdal.data.conditions import absolute, depends_on
+from fdal.data.diffusion import Material
 from fdal.data.literals import signature
 from fdal.data.parts import Part
 from fdal.discretisation.advection import upwind_diffusion
 
 CONTROL, SOURCE = "the control", "the source"
-
-_EXACT_DEGREE = 2  # A diffusion up to this degree takes the cheapest rule that is exact for it.
 
 
 @dataclass(frozen=True)
@@ -86,10 +84,8 @@ def pointwise_terms(data: Data, y: Any, u: Any) -> list[Term]:
 
 
 def transport(data: Data, y: Any, v: Any) -> Form:
-    """The part of the operator that moves y from place to place."""
-    degree = estimate_total_polynomial_degree(data.diffusion)
-    cells = data.domain.measure(degree=degree) if degree <= _EXACT_DEGREE else data.domain.accurate
-    form = inner(data.diffusion * grad(y), grad(v)) * cells
+    """The part of the operator that moves y from place to place, with each k(y) at its reference state."""
+    form = inner(data.diffusion * grad(y), grad(v)) * data.conductivity.cells
     if data.velocity is not None:
         upwinding = upwind_diffusion(data.velocity, data.diffusion, data.level.mesh)
         at_centres = data.domain.measure(degree=1)
@@ -97,19 +93,34 @@ def transport(data: Data, y: Any, v: Any) -> Form:
     return form
 
 
+def conduction(material: Material, potential: Any, v: Any) -> Form:
+    """What a k(y) adds to the transport, for a `potential` whose gradient is (k(y) − k(reference)) ∇y."""
+    return inner(material.factor * grad(potential), grad(v)) * material.cells
+
+
+def exact_conduction(data: Data, y: Any, v: Any) -> Form:
+    """The same for all materials, with k taken between the nodes too. The error estimate needs it."""
+    return (
+        inner(data.conductivity.departure(y) * grad(y), grad(v)) * data.domain.accurate if data.materials else Form([])
+    )
+
+
 def transport_signature(data: Data) -> Hashable:
-    """Equal for data with the same `transport`."""
+    """Equal for data with the same `transport`, materials and surfaces."""
     form = transport(data, TrialFunction(data.level.space), TestFunction(data.level.space))
-    return tuple(signature(integral.integrand()) for integral in form.integrals())
+    parts = [integral.integrand() for integral in form.integrals()]
+    parts += [part for material in data.materials for part in (material.factor, material.law.expression)]
+    return tuple(map(signature, [*parts, *(surface.conductance for surface in data.surfaces)]))
 
 
 def is_symmetric(data: Data) -> bool:
-    """Whether the operator surely is."""
+    """Whether `transport` surely is."""
     return not data.diffusion.ufl_shape and data.velocity is None
 
 
 def state_equation(data: Data, y: Any, u: Any, v: Any) -> Form:
-    return transport(data, y, v) + _lumped(pointwise_terms(data, y, u), v)
+    """Without contacts and sheets."""
+    return transport(data, y, v) + exact_conduction(data, y, v) + _lumped(pointwise_terms(data, y, u), v)
 
 
 def weighted_terms(data: Data, y: Any, u: Any, p: Any) -> list[Term]:
@@ -123,8 +134,8 @@ def lagrangian_terms(data: Data, y: Any, u: Any, p: Any) -> list[Term]:
 
 
 def lagrangian(data: Data, y: Any, u: Any, p: Any) -> Form:
-    """Without the terms of the bounds and the budget."""
-    return _lumped(lagrangian_terms(data, y, u, p), 1) - transport(data, y, p)
+    """Without the terms of the bounds, the budget, contacts and sheets."""
+    return _lumped(lagrangian_terms(data, y, u, p), 1) - transport(data, y, p) - exact_conduction(data, y, p)
 
 
 def objective(data: Data, y: Any, u: Any) -> Form:

@@ -58,6 +58,11 @@ def identity(data: Data, system: System, state: Array) -> Identity:
             for trial in values:
                 sums.add(term.name, *function(trial))
 
+    for material in data.materials:
+        sums.add(
+            "the diffusion's dependence on y", material.change(near_state) + material.at_reference * material.nodes
+        )
+
     # Where a bound is finite counts too, or no bound would look like a bound of 0.
     sums.add("the state bounds", system.constrained)
     sums.add("the control", data.problem.has_dirichlet_control)

@@ -5,11 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from firedrake import TestFunction, TrialFunction
 from firedrake.petsc import PETSc
+from ufl import Form
 
 from fdal.data.coefficients import Data
 from fdal.data.literals import generic
 from fdal.discretisation import forms
+from fdal.discretisation.conduction import Conduction
 from fdal.discretisation.nodal import summed
+from fdal.discretisation.surfaces import SurfaceTerm
 from fdal.meshes.shortcut import assembled
 from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
@@ -26,6 +29,7 @@ class Operator(NamedTuple):
     exchange: Array
     row_sums: Array
     diffusion: float
+    conduction: Conduction | None
     from_stiffness: Memo
 
 
@@ -40,10 +44,25 @@ def operator_of(data: Data, memo: Memo) -> tuple[Operator, Array]:
 
 def _transport(data: Data) -> PETSc.Mat:
     space = data.level.space
-    matrix = assembled(generic(forms.transport(data, TrialFunction(space), TestFunction(space))), space)
-    transport = sparse.without_zeros(matrix)
-    matrix.destroy()
-    return transport
+    transport = _matrix(forms.transport(data, TrialFunction(space), TestFunction(space)), data)
+    for surface in data.surfaces:
+        on_surface = SurfaceTerm(surface, space).matrix()
+        transport.axpy(1, on_surface, PETSc.Mat.Structure.DIFFERENT)
+        on_surface.destroy()
+    return sparse.without_zeros(transport) if data.surfaces else transport
+
+
+def _conduction(transport: PETSc.Mat, data: Data) -> Conduction | None:
+    trial, test = TrialFunction(data.level.space), TestFunction(data.level.space)
+    matrices = [_matrix(forms.conduction(material, trial, test), data) for material in data.materials]
+    return Conduction(data.materials, matrices, sparse.diagonal(transport), ~data.fixed) if matrices else None
+
+
+def _matrix(form: Form, data: Data) -> PETSc.Mat:
+    full = assembled(generic(form), data.level.space)
+    matrix = sparse.without_zeros(full)
+    full.destroy()
+    return matrix
 
 
 def _with_conditions(transport: PETSc.Mat, data: Data) -> Operator:
@@ -56,7 +75,8 @@ def _with_conditions(transport: PETSc.Mat, data: Data) -> Operator:
         stiffness = sparse.decoupled(transport, data.fixed, diagonal)
     adjoint = stiffness if forms.is_symmetric(data) else stiffness.transpose(PETSc.Mat())
     row_sums = np.where(data.fixed, diagonal, exchange - sparse.multiply(transport, data.fixed))
-    return Operator(stiffness, adjoint, diagonal, exchange, row_sums, _weakest_diffusion(transport, data), Memo())
+    diffusion, conduction = _weakest_diffusion(transport, data), _conduction(transport, data)
+    return Operator(stiffness, adjoint, diagonal, exchange, row_sums, diffusion, conduction, Memo())
 
 
 def _weakest_diffusion(transport: PETSc.Mat, data: Data) -> float:

@@ -1,19 +1,20 @@
 """The discrete problem as the solvers see it: a matrix, functions of nodal values, bounds and masses.
 
     minimise    Σ state_cost(y) + Σ control.cost(u)
-    subject to  K y + reaction(y) = control.forcing(u) + load   on the nodes that are not fixed,
+    subject to  K y + conduction(y) + reaction(y) = control.forcing(u) + load   on the nodes that are not fixed,
 
 with bounds on y and u, which are infinite where there are none. `assembly.py` makes one from the forms.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from fdal.discretisation.bodies import floating_bodies
+from fdal.discretisation.conduction import Conduction
 from fdal.discretisation.control import Control
 from fdal.discretisation.nodal import NodalFunction, Values
 from fdal.discretisation.scales import Response, Scales, response_of, scales_of
@@ -53,9 +54,10 @@ class System:
     exchange: Array  # The part of K's diagonal that is no transport between nodes.
     row_sums: Array  # Of K, without the round-off of its transport, which leaves a constant as it is.
     diffusion: float  # About a / length²: the source per volume that moves y by 1 from one end to the other.
+    conduction: Conduction | None  # What a conductivity k(y) adds to K y.
     from_stiffness: Memo  # What has been made from K alone.
     reaction: Callable[[Array], list[Array]]  # The sinks at y, and their first and second derivatives.
-    is_linear: bool  # Whether the sinks are affine in y.
+    is_linear: bool  # Whether the sinks are affine in y, and there is no `conduction`.
     load: Array
     fixed: Array  # The indices of the nodes at which y is given.
     fixed_values: Array
@@ -66,12 +68,45 @@ class System:
     control: Control
     identify: Callable[["System", Array], Identity]  # The sums by which a checkpoint with this y knows the problem.
     response: Response | None = None  # A coarser mesh's, which spares the `scales` a solve on this one.
+    tangent_of: "System | None" = (
+        None  # The one that this was `linearised` from, which lends its scales and its bodies.
+    )
 
     def overshoot(self, y: Array) -> Array:
         """How far y is above its upper bound (positive) or below its lower bound (negative)."""
         return y - np.clip(y, *self.state_bounds)
 
     def transported(self, y: Array) -> Array:
+        return self.times_stiffness(y) + self.conduction(y) if self.conduction else self.times_stiffness(y)
+
+    def transported_back(self, y: Array, p: Array) -> Array:
+        """The gradient of p · transported(y)."""
+        result = sparse.multiply(self.adjoint_stiffness, p)
+        return result + self.conduction.adjoint(y, p) if self.conduction else result
+
+    def curvature(self, y: Array, p: Array, d_yy: Array) -> Array:
+        """The Lagrangian's, in y. `d_yy` is the reaction's."""
+        curvature = self.state_cost.curvature(y)[0] - np.where(np.isfinite(d_yy), d_yy, 0) * p
+        return curvature - self.conduction.curvature(y, p) if self.conduction else curvature
+
+    def linearised(self, y: Array) -> "System":
+        """With the tangent at y in place of the `conduction`, so that K is the transport's slope there."""
+        if not self.conduction:
+            return self
+        stiffness = self.conduction.added_to(self.stiffness, y)
+        return replace(
+            self,
+            stiffness=stiffness,
+            adjoint_stiffness=stiffness.transpose(PETSc.Mat()),
+            stiffness_diagonal=sparse.diagonal(stiffness),
+            row_sums=self.row_sums + self.conduction.slope(y, self.free),
+            load=self.load - self.conduction(y) + self.conduction.slope(y, y * self.free),
+            conduction=None,
+            from_stiffness=Memo(),
+            tangent_of=self,
+        )
+
+    def times_stiffness(self, y: Array) -> Array:
         """K y, with the round-off of y less its offset from 0. In kelvin, that of y would be a false source."""
         if not (offset := self.offset(y)):
             return sparse.multiply(self.stiffness, y)
@@ -121,7 +156,7 @@ class System:
 
     @cached_property
     def scales(self) -> Scales:
-        return scales_of(self, self.response or response_of(self))
+        return self.tangent_of.scales if self.tangent_of else scales_of(self, self.response or response_of(self))
 
     @cached_property
     def has_partial_control(self) -> bool:
@@ -131,4 +166,5 @@ class System:
     @property
     def floating_bodies(self) -> list[Array]:
         """A mask for each connected part of the mesh on which K annihilates a constant."""
-        return self.from_stiffness.get("bodies", lambda: floating_bodies(self.stiffness, self.comm))
+        own = self.tangent_of or self
+        return own.from_stiffness.get("bodies", lambda: floating_bodies(own.stiffness, self.comm))

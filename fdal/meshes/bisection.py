@@ -45,10 +45,14 @@ class Descendants:
 
 @dataclass(frozen=True)
 class Nodes:
-    """Those of the mesh to cut: their places, their numbers on all ranks, and whether other ranks' cells have them."""
+    """Those of the mesh to cut: their points, and their numbers on all ranks.
+
+    Twins on a seam have one number in `places`. A node is `shared` if it has a twin, or other ranks' cells have it.
+    """
 
     points: Array
     numbers: Array
+    places: Array
     shared: Array
 
 
@@ -68,7 +72,9 @@ class Bisection:
         self.pairs = np.array(list(combinations(range(width), 2)))  # The corners of each edge of a cell.
         self.points, self.lengths = nodes.points, np.zeros(0)
         self._metrics, self._comm, self._placed = metrics, comm, placed
-        self._keys, self._shared = scrambled(nodes.numbers), nodes.shared  # A vertex has one key on all ranks.
+        # A vertex has two keys, each the same on all ranks: its own, and one that its twins have too.
+        self._keys, self._shared = scrambled(np.column_stack([nodes.numbers, nodes.places])), nodes.shared
+        self._is_alone = comm.size == 1 and not nodes.shared.any()
         self._ends = np.zeros((0, 2), dtype=np.int64)  # Of the edge that each new vertex halves.
         self._cut_edges, self._middles = np.full((2, 1), np.iinfo(np.int64).max)  # In order, with a last that is none.
         self._unchecked = np.zeros(len(self.points), dtype=bool)  # The ends of the edges cut since `close` looked.
@@ -98,11 +104,11 @@ class Bisection:
         self.cells = Descendants(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def close(self) -> None:
-        """Cut until no vertex lies on the edge of a cell, on any rank."""
+        """Cut until no vertex lies on the edge of a cell, on any rank or across a seam."""
         while True:
             while (hanging := self._hanging()).any():
                 self.cut(hanging)
-            if self._comm.size == 1 or not anywhere(self._comm, hanging := self._cut_by_other_ranks()):
+            if self._is_alone or not anywhere(self._comm, hanging := self._cut_elsewhere()):
                 return
             self.cut(hanging)
 
@@ -111,10 +117,10 @@ class Bisection:
         comm, used = self._comm, np.zeros(len(self.points), dtype=bool)
         used[self.cells.corners] = True
         border = np.flatnonzero(used & self._shared)
-        used[border] = largest_by_key(comm, self._keys[border], np.full(len(border), comm.rank)) == comm.rank
+        used[border] = largest_by_key(comm, self._keys[border, 0], np.full(len(border), comm.rank)) == comm.rank
         own, numbers = np.flatnonzero(used), np.full(len(used), -1)
         numbers[own] = (comm.exscan(len(own)) or 0) + np.arange(len(own))
-        numbers[border] = largest_by_key(comm, self._keys[border], numbers[border])
+        numbers[border] = largest_by_key(comm, self._keys[border, 0], numbers[border])
         return numbers, own
 
     @property
@@ -177,9 +183,9 @@ class Bisection:
         self._unchecked[:], self._unseen = False, 0
         return np.bincount(rows[self._middle_of(_codes(ends)) >= 0], minlength=len(self.cells.roots)) > 0
 
-    def _cut_by_other_ranks(self) -> Array:
+    def _cut_elsewhere(self) -> Array:
         rows, ends = self._edges_between(self._shared)
-        asked, told = self._key_of(ends), self._keys[self._shared]
+        asked, told = self._key_of(ends)[:, 1], self._keys[self._shared, 1]
         exist = largest_by_key(self._comm, np.r_[asked, told], np.r_[np.zeros(len(asked)), np.ones(len(told))])
         return np.bincount(rows, exist[: len(asked)], len(self.cells.roots)) > 0
 

@@ -31,7 +31,8 @@ class Geometry:
     """A built-in shape's `snap` moves points near its rim onto it. A mesh from a file has `curves` instead.
 
     `notes` say how the mesh differs from the file that it was read from, and `flaws` why its answers may be wrong.
-    `kept` is the mesh of a CAD part as a file, which only rank 0 holds.
+    `kept` is the mesh of a CAD part as a file, which only rank 0 holds. A mesh with `seams` has the tags of the two
+    sides of each, and the base mesh as it was while `closed`.
     """
 
     boundary_names: Names = field(default_factory=dict)
@@ -41,6 +42,8 @@ class Geometry:
     curves: Curves | None = None
     flaws: tuple[str, ...] = ()
     kept: bytes | None = field(default=None, repr=False)
+    seams: tuple[tuple[int, int], ...] = ()
+    closed: MeshGeometry | None = field(default=None, repr=False)
 
     def names(self, kind: Kind) -> Names:
         return self.boundary_names if kind == "boundary" else self.region_names

@@ -11,6 +11,7 @@ from fdal.meshes.bisection import Bisection, Descendants, Nodes
 from fdal.meshes.geometry import LABELS, present_tags, tagged
 from fdal.meshes.hierarchy import Level, balance, space_with
 from fdal.meshes.placing import follow_curves, geometry_to_refine
+from fdal.meshes.seams import alike_at_twins, on_seams, place_numbers
 from fdal.runtime import sparse
 from fdal.runtime.native import Integer, call, petsc
 from fdal.runtime.parallel import Array
@@ -24,8 +25,9 @@ class LocalRefinement:
         self._cells = cells = topology.cells_of(level.space)
         holders = level.collect(np.flatnonzero(np.bincount(cells.nodes.ravel())), 1)
         curves = self._geometry.curves  # It is the straight base cells that are cut.
-        points = level.with_halos(curves.straight if curves else level.points)
-        self._nodes = Nodes(points, level.space.dof_dset.lgmap.indices, level.with_halos(holders) > 1)
+        places, shared = place_numbers(level), level.with_halos((holders > 1) | on_seams(level)) > 0
+        points = alike_at_twins(level, level.with_halos(curves.straight if curves else level.points), places)
+        self._nodes = Nodes(points, level.space.dof_dset.lgmap.indices, places, shared)
         self._outer = topology.outer_facets(level.mesh)
 
         # For each cell and each set of its corners, as bits: the DMPlex's facet with just these, or else −1.
@@ -36,7 +38,7 @@ class LocalRefinement:
 
     def start(self, metrics: Array) -> Bisection:
         """With a matrix for each node that this rank owns. Its roots are the level's own cells, in their order."""
-        metrics = self.level.with_halos(metrics)
+        metrics = alike_at_twins(self.level, self.level.with_halos(metrics), self._nodes.places)
         return Bisection(self._cells.nodes, self._nodes, metrics, self.level.comm, self._on_curve)
 
     def _on_curve(self, roots: Array, supports: Array, middles: Array) -> Array:

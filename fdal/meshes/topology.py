@@ -3,6 +3,7 @@
 import ctypes
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.mg.utils import fine_node_to_coarse_node_map, get_level
 from firedrake.petsc import PETSc
 
-from fdal.meshes.geometry import KINDS, LABELS, Kind, marks, present_tags, stratum_of
+from fdal.meshes.geometry import KINDS, LABELS, Geometry, Kind, marks, present_tags, stratum_of, tagged
 from fdal.runtime.errors import InputError
 from fdal.runtime.native import Integer, call, petsc
 from fdal.runtime.parallel import Array, anywhere, chunks
@@ -172,7 +173,39 @@ def outer_facets(mesh: MeshGeometry) -> Array:
     """Which of the DMPlex's points are facets of the outer boundary."""
     outer = np.zeros(mesh.topology_dm.getChart()[1], dtype=bool)
     outer[mesh.exterior_facets.facets] = True
-    return outer
+    return outer & ~seam_facets(mesh) if Geometry.of(mesh).seams else outer
+
+
+def seam_facets(mesh: MeshGeometry) -> Array:
+    """Which are on either side of a seam."""
+    return tagged(mesh, "boundary", tuple(tag for sides in Geometry.of(mesh).seams for tag in sides))
+
+
+def corner_pairs(corners: int, degree: int) -> Array:
+    """For each Lagrange node of a simplex, the two corners that it lies between. A vertex has its own twice."""
+    return np.array(
+        [*zip(range(corners), range(corners), strict=True), *combinations(range(corners * (degree > 1)), 2)]
+    )
+
+
+def cell_node_corners(space: FunctionSpace) -> Array:
+    """The same for a cell of a space of degree 1 or 2, in Firedrake's order."""
+    element, corners = space.finat_element, np.empty((space.cell_node_map().arity, 2), dtype=int)
+    for dimension in range(space.ufl_element().degree()):
+        for entity, (node,) in element.entity_dofs()[dimension].items():
+            corners[node] = element.cell.get_topology()[dimension][entity]
+    return corners
+
+
+def facet_nodes(space: FunctionSpace, facets: Simplices) -> Array:
+    """Their nodes in a space of degree 1 or 2, in the order of `corner_pairs`."""
+    if (degree := space.ufl_element().degree()) == 1:
+        return facets.nodes
+    vertices = space.mesh().coordinates.cell_node_map().values_with_halo[facets.cells]
+    in_cell = np.sort(vertices[:, cell_node_corners(space)], axis=2)
+    wanted = np.sort(facets.nodes[:, corner_pairs(facets.nodes.shape[1], degree)], axis=2)
+    places = (wanted[:, :, None] == in_cell[:, None]).all(axis=3).argmax(axis=2)
+    return np.take_along_axis(space.cell_node_map().values_with_halo[facets.cells], places, axis=1)
 
 
 def bare_plex(mesh: MeshGeometry) -> tuple[PETSc.DMPlex, Array]:

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from fdal.model.problem import Problem
 
 Use = Literal["mesh", "places", "data"]
-# Values for some fields of a Problem. The key is a field's name, with the number from 1 of a condition or an actuator.
+# Values for some fields of a Problem. The key is a field's name, with the number from 1 of an item if it is a list.
 Entry = tuple[str, int | None]
 Entries = dict[Entry, Any]
 
@@ -17,13 +17,15 @@ Entries = dict[Entry, Any]
 class Parameters:
     """`reread(name, value)` keeps the mesh unless that parameter shapes it. `as_read` holds the Problem's fields.
 
-    `reread_data(name, value)` reads only the data that the parameter enters.
+    `reread_data(name, value)` reads only the data that the parameter enters. `warnings` are of the tables that were
+    used for a number.
     """
 
     values: Mapping[str, float]
     uses: Mapping[Use, frozenset[str]]
     reread: Callable[[str, float], "Problem"]
     reread_data: Callable[[str, float], Entries]
+    warnings: tuple[str, ...] = ()
     as_read: dict[str, Any] = field(default_factory=dict)
 
     def varied(self, problem: "Problem", name: str, value: float) -> "Problem":

@@ -10,9 +10,11 @@ import ufl
 from firedrake import Function, MeshGeometry
 
 from fdal.meshes.geometry import Geometry, Kind, Where, check_mesh
+from fdal.meshes.rings import check_section
 from fdal.model import LABELS
 from fdal.model.options import Options, check_values
 from fdal.model.parameters import Parameters
+from fdal.model.surfaces import Contact, Sheet, mistakes_in_places
 from fdal.runtime.errors import InputError, Mistakes, suggestion
 from fdal.runtime.rules import is_finite_number
 
@@ -30,10 +32,6 @@ _PLACE_CHOICES = {
     "state": "the bounds hold on a region or on the boundary",
 }
 CONTROL_TYPES = ("flux", "dirichlet")
-NO_STATE_IN_DIFFUSION = (
-    "may not depend on y. Where it does, the Kirchhoff transform in docs/problem-files.md gives a problem that fdal "
-    "solves"
-)
 
 
 @dataclass(frozen=True)
@@ -163,13 +161,19 @@ class Problem:
 
     Args:
         mesh: Straight-sided triangles or tetrahedra. `fdal.solve` can refine it.
+        axisymmetric: Whether a 2D mesh is the section of a body of revolution, with the radius x[0] and the axis x[1].
+            Sizes, totals and flows are then those of the whole body.
         alpha: A number or Constant of at least 0.
         target: A datum.
-        diffusion: A positive datum, or a matrix of them whose symmetric part is positive definite.
+        diffusion: A positive datum, or a matrix of them whose symmetric part is positive definite. It may be a function
+            of (x, y) that is a sum of products, each of a function of x and a function of y.
         velocity: A list with a datum for each axis, or a vector in UFL.
         nonlinearity: A datum, or a function of (x, y). Linear terms in y go here too.
         source: A datum.
         boundary: The boundary conditions. The flux is 0 where there is none.
+        contacts: Joints across which y may jump. The fields of the result are then on a copy of the mesh that is cut
+            open there.
+        sheets: Layers too thin to mesh that conduct along themselves.
         state_bounds: The data (lower, upper), with None or an infinite value for no bound.
         control_bounds: The same for u.
         control_target: A datum.
@@ -198,6 +202,7 @@ class Problem:
 
     mesh: MeshGeometry
     _: KW_ONLY
+    axisymmetric: bool = False
     alpha: float
     target: Datum = 0
     diffusion: Datum = 1
@@ -205,6 +210,8 @@ class Problem:
     nonlinearity: Datum = 0
     source: Datum = 0
     boundary: Sequence[Dirichlet | Neumann | Robin] = ()
+    contacts: Sequence[Contact] = ()
+    sheets: Sequence[Sheet] = ()
     state_bounds: tuple[Datum, Datum] = (None, None)
     control_bounds: tuple[Datum, Datum] = (None, None)
     control_target: Datum = 0
@@ -233,6 +240,11 @@ class Problem:
         mistakes = self.mistakes_in_numbers()
         with mistakes.under("mesh"):
             check_mesh(self.mesh)
+        with mistakes.under("axisymmetric"):
+            if not isinstance(self.axisymmetric, bool | np.bool_):
+                raise InputError(f"must be True or False, not {self.axisymmetric!r}")
+            if self.axisymmetric and isinstance(self.mesh, MeshGeometry):
+                check_section(self.mesh)
         for name in ("regions", "boundaries", "exact", "defaults", "labels"):
             if not isinstance(value := getattr(self, name), Mapping):
                 mistakes.add(name, f"must be a dict, not {type(value).__name__}")
@@ -247,8 +259,9 @@ class Problem:
                 mistakes.add(name, "must be a pair (lower, upper), with None for no bound")
         with mistakes.under("boundary"):
             object.__setattr__(self, "boundary", _listed(self.boundary, Dirichlet | Neumann | Robin, _CONDITIONS))
-        with mistakes.under("actuators"):
-            object.__setattr__(self, "actuators", _listed(self.actuators, Actuator, "fdal.Actuator"))
+        for name, item in (("actuators", Actuator), ("contacts", Contact), ("sheets", Sheet)):
+            with mistakes.under(name):
+                object.__setattr__(self, name, _listed(getattr(self, name), item, f"fdal.{item.__name__}"))
         mistakes += [] if mistakes else self._conflicts()
         for name in self.exact:
             if name not in tuple("yup"):
@@ -290,6 +303,7 @@ class Problem:
                 mistakes.add("budget", "does not go with a Dirichlet control, which sets y and spends nothing")
             if not _is_zero(number(self.sparsity)):
                 mistakes.add("sparsity", "does not go with a Dirichlet control; for a u of one sign, use a price")
+        mistakes += mistakes_in_places("contact", self.contacts) + mistakes_in_places("sheet", self.sheets)
         return Mistakes([*mistakes, *self._actuator_conflicts()])
 
     def _actuator_conflicts(self) -> Mistakes:

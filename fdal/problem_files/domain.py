@@ -52,7 +52,7 @@ class Domain:
 
     def _refuse_others(self, keys: tuple[str, ...], owner: str) -> None:
         for key in KEYS["domain"]:
-            if key not in keys and self._table.entries.get(key) is not None:
+            if key not in (*keys, "axisymmetric") and self._table.entries.get(key) is not None:
                 self._table.complain(key, f"does not apply to {owner}, which takes {', '.join(keys)}; remove it")
 
     def mesh(self, number: Callable[[str, Any], Any]) -> MeshGeometry | None:

@@ -6,7 +6,7 @@ import operator
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -19,6 +19,7 @@ from ufl.classes import Condition, ScalarValue, Zero
 
 from fdal.data.conditions import absolute
 from fdal.model.problem import INFINITE, Datum
+from fdal.model.tables import Table, beyond_its_rows, looked_up, wrong_count
 from fdal.problem_files.document import DECIMAL_COMMA, comma_hint
 from fdal.runtime.errors import InputError, Mistake, Mistakes, suggestion
 
@@ -85,8 +86,11 @@ class Scope:
     An expression that uses a faulty parameter raises an InputError with no mistakes, as the parameter has its own.
     """
 
-    def __init__(self, dimension: int) -> None:
+    def __init__(self, dimension: int, tables: Mapping[str, Table | None] | None = None, is_ring: bool = False) -> None:
+        """A table of None has its mistake already. If the part `is_ring`, r is the radius."""
         self.numbers: dict[str, float] = {}  # The parameters that are numbers.
+        self.warnings: list[str] = []
+        self._tables = {_plain(name): table for name, table in (tables or {}).items()}
         self._used: set[str] = set()
         # For each parameter, the keys and the trees of itself and then of all that rest on it, in a sound order.
         self._dependants: dict[str, dict[str, ast.expr]] = {}
@@ -95,7 +99,7 @@ class Scope:
         *self._x, self._y = (self._stand_in[i] for i in range(dimension + 1))
         self._names: dict[str, _Term | None] = {
             **{f"x{axis}": _Term(x) for axis, x in enumerate(self._x, 1)},
-            "r": _Term(ufl.sqrt(sum(x * x for x in self._x))),
+            "r": _Term(self._x[0] if is_ring else ufl.sqrt(sum(x * x for x in self._x))),
             "y": _Term(self._y, uses_state=True),
             "pi": _Term(math.pi),
             "e": _Term(math.e),
@@ -109,11 +113,7 @@ class Scope:
         keys: dict[str, str] = {}
         for key, value in parameters.items():
             with mistakes.under(key):
-                name = _plain(key)
-                if name in _RESERVED or name in keys:
-                    raise InputError("this name is taken; choose another")
-                if not name.isidentifier() or name in ("if", "else", "and", "or", "not"):
-                    raise InputError("is not a name; use letters, digits and _, with a letter first")
+                name = new_name(key, [*keys, *self._tables])
                 self._names[name], keys[name] = None, key
                 if value is not None:  # Or it could not be read, and has its mistake already.
                     trees[name] = _parse(value)
@@ -170,7 +170,10 @@ class Scope:
     def datum(self, value: Any, state: bool = False, bound: bool = False) -> Datum:
         """A number, or a function of x, or with `state` a function of x and y. Only a `bound` may use inf."""
         result = _as_number(self._read(value, state, bound))
-        return result if isinstance(result, float) else self._function(result)
+        if isinstance(result, float):
+            return result
+        function = self._function(result)
+        return (lambda x, y: function(x, y)) if state and self._term(_parse(value)).uses_state else function
 
     def condition(self, value: Any) -> Callable[..., Any]:
         """A function of x that returns a UFL condition."""
@@ -179,13 +182,12 @@ class Scope:
             raise InputError(f'must be a condition in quotes, such as "x1 < 0.5 and x2 > 0", not {value!r}')
         return self._function(ufl.gt(float(result), 0.5) if isinstance(result, bool) else result)
 
-    def uses_state(self, value: Any) -> bool:
-        return self._term(_parse(value)).uses_state
-
     def _read(self, value: Any, state: bool = False, bound: bool = False) -> Any:
         term = self._term(_parse(value))
         if term.uses_state and not state:
-            raise InputError("uses y, the state, which only the nonlinearity may; the second coordinate is x2")
+            raise InputError(
+                "uses y, the state, which only a nonlinearity or the diffusion may; the second coordinate is x2"
+            )
         if term.uses_infinity and not bound:
             raise InputError("uses inf, which is not a finite number; only a bound may")
         self._used |= term.parameters
@@ -223,6 +225,7 @@ class Scope:
                 mistakes.add("", self._unknown(node.id))
         elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
             children = node.args
+            leaf = leaf if self._tables.get(node.func.id, True) else None
             mistakes += [Mistake("", line) for line in self._call_mistakes(node.func.id, len(children))]
         elif not _is_allowed(node):
             raise InputError("may hold only numbers, names, + - * / ^, comparisons, conditionals and function calls")
@@ -234,7 +237,7 @@ class Scope:
         return max([depth, *(self._inspect(child, depth + 1, used, mistakes) for child in children)])
 
     def _unknown(self, name: str) -> str:
-        if name in _ARGUMENTS:
+        if name in _ARGUMENTS or name in self._tables:
             return f"{name} is a function; write {name}(...)"
         if name in ("x", "z", "x0", "x3"):
             return f"unknown name '{name}'; the coordinates are {', '.join(['x1', 'x2', 'x3'][: len(self._x)])}"
@@ -246,10 +249,13 @@ class Scope:
         )
 
     def _call_mistakes(self, name: str, count: int) -> list[str]:
+        if name in self._tables:
+            table = self._tables[name]
+            return [complaint] if table and (complaint := wrong_count(table, count)) else []
         if name in self._names:
             return [f"{name} is not a function; for a product write {name}*(...)"]
         if name not in _ARGUMENTS:
-            return [f"unknown function '{name}'; {suggestion(name.lower(), _ARGUMENTS)}"]
+            return [f"unknown function '{name}'; {suggestion(name.lower(), [*self._tables, *_ARGUMENTS])}"]
         wanted = _ARGUMENTS[name]
         if count == wanted or (count > wanted and name in ("min", "max")):
             return []
@@ -275,9 +281,16 @@ class Scope:
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             if node.func.id in _CONDITIONALS:
                 return self._choice(*node.args)
+            if table := self._tables.get(node.func.id):
+                return self._looked_up(table, [*map(self._number, node.args)])
             return _apply(node, _FUNCTIONS[node.func.id], *map(self._number, node.args))
         operands = (node.left, node.right) if isinstance(node, ast.BinOp) else (node.operand,)
         return _apply(node, _OPERATORS[type(node.op)], *map(self._number, operands))
+
+    def _looked_up(self, table: Table, arguments: list[Any]) -> Any:
+        if all(isinstance(argument, float) for argument in arguments):
+            self.warnings += beyond_its_rows(table, arguments)
+        return _folded(looked_up(table, 0, *arguments))
 
     def _number(self, node: ast.expr) -> Any:
         return _as_number(self._value(node))
@@ -293,6 +306,16 @@ class Scope:
         if isinstance(condition, bool):
             return self._value(then if condition else otherwise)
         return _folded(ufl.conditional(condition, self._number(then), self._number(otherwise)))
+
+
+def new_name(key: str, taken: Iterable[str]) -> str:
+    """As expressions spell it. Raises an InputError unless it can name a parameter or a table."""
+    name = _plain(key)
+    if name in _RESERVED or name in taken:
+        raise InputError("this name is taken; choose another")
+    if not name.isidentifier() or name in ("if", "else", "and", "or", "not"):
+        raise InputError("is not a name; use letters, digits and _, with a letter first")
+    return name
 
 
 def _plain(text: str) -> str:

@@ -10,8 +10,14 @@ Schema = dict[str, Any]
 FORMAT_VERSION = 1
 PLACES: dict[str, Any] = {"regions": "region", "boundaries": "boundary"}  # Their keys are the user's own names.
 
-_REPEATED = ("boundary", "actuator")  # Tables that a file may have several of.
-_REQUIRED = {"boundary": ["type"], "objective": ["alpha"], "actuator": ["name"]}
+_REPEATED = ("boundary", "actuator", "contact", "sheet")  # Tables that a file may have several of.
+_REQUIRED = {
+    "boundary": ["type"],
+    "objective": ["alpha"],
+    "actuator": ["name"],
+    "contact": ["conductance"],
+    "sheet": ["conductance"],
+}
 
 # A string is an expression. A datum may also be a table by region.
 _TEXT: Schema = {"type": "string"}
@@ -20,6 +26,8 @@ _NUMBERS: Schema = {"type": "array", "items": _NUMBER}
 _DATUM: Schema = {"type": ["number", "string", "object"], "additionalProperties": _NUMBER}
 _TENSOR: Schema = {"type": ["number", "string", "array", "object"]}
 _PLACE: Schema = {"type": ["string", "integer", "array"], "items": {"type": ["string", "integer"]}}
+_TWO_PLACES: Schema = {"type": "array", "items": _PLACE, "minItems": 2, "maxItems": 2}
+_ROWS: Schema = {"type": ["array", "string"], "items": {"type": "array", "items": {"type": "number"}}}
 
 
 def _key(value: Schema, meaning: str) -> Schema:
@@ -48,9 +56,10 @@ KEYS: dict[str, dict[str, Schema]] = {
         "scale": _key(_NUMBER, "Multiplies the file's coordinates. A STEP or IGES file comes in metres before this"),
         "size": _key(_NUMBER, "For a CAD file: the largest cell, after scale. By default it follows from the part"),
         "timeout": _key(_NUMBER, "For a CAD file: the seconds that meshing may take"),
+        "axisymmetric": _key({"type": "boolean"}, "In 2D: x1 is the radius and x2 the axis of a body of revolution"),
     },
     "equation": {
-        "diffusion": _key(_TENSOR, "The conductivity: a positive datum, or a matrix by rows"),
+        "diffusion": _key(_TENSOR, "The conductivity: a positive datum, or a matrix by rows. It may use y"),
         "velocity": _key(_TENSOR, "The flow, with a datum for each axis"),
         "nonlinearity": _key(_DATUM, "The sink d(x, y), on the left side. Terms that are linear in y go here too"),
         "source": _key(_DATUM, "The source, on the right side"),
@@ -64,6 +73,16 @@ KEYS: dict[str, dict[str, Schema]] = {
         "value": _key(_DATUM, "The right side of the condition"),
         "coefficient": _key(_DATUM, "The heat transfer coefficient of a robin condition"),
         "nonlinearity": _key(_DATUM, "A term in y on the left side of a neumann or robin condition, such as radiation"),
+    },
+    "contact": {
+        "between": _key(_TWO_PLACES, "The two regions that the joint lies between"),
+        "where": _key(_PLACE, "In place of between: tagged facets inside the domain"),
+        "conductance": _key(_DATUM, "The flux through the joint for a jump of 1 in y"),
+    },
+    "sheet": {
+        "where": _key(_PLACE, "The facets that the sheet lies on, outer or inner"),
+        "between": _key(_TWO_PLACES, "In place of where: the two regions that it lies between"),
+        "conductance": _key(_DATUM, "Its conductivity times its thickness"),
     },
     "objective": {
         "target": _key(_DATUM, "The state that is wanted"),
@@ -120,6 +139,7 @@ def json_schema() -> Schema:
     others = {
         "format_version": _key({"const": FORMAT_VERSION}, "The version of this format"),
         "parameters": named(_NUMBER, "Your own names for numbers and expressions"),
+        "tables": named(_ROWS, "Functions for expressions: rows of arguments and a value, or a CSV file"),
         "regions": named(_TEXT, "Named regions: the cells whose centres meet a condition"),
         "boundaries": named(_TEXT, "Named boundaries: the outer facets whose centres meet a condition"),
     }

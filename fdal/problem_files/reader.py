@@ -11,6 +11,7 @@ from typing import Any
 from firedrake import COMM_WORLD, MeshGeometry
 
 from fdal.data.coefficients import Data
+from fdal.data.interfaces import with_open_contacts
 from fdal.meshes.geometry import NOWHERE, Geometry, Kind, resolve_tags
 from fdal.meshes.hierarchy import base_level
 from fdal.model.options import OPTIONS, check_values
@@ -18,7 +19,6 @@ from fdal.model.parameters import Entries, Entry, Parameters, Use
 from fdal.model.problem import (
     CONTROL_TYPES,
     INFINITE,
-    NO_STATE_IN_DIFFUSION,
     Actuator,
     ByRegion,
     Datum,
@@ -29,9 +29,11 @@ from fdal.model.problem import (
     check_new_name,
     is_all,
 )
+from fdal.model.surfaces import Contact, Sheet
 from fdal.problem_files.document import parse_document
 from fdal.problem_files.domain import Domain
 from fdal.problem_files.expressions import Scope
+from fdal.problem_files.functions import Functions, read_functions
 from fdal.problem_files.keys import FORMAT_VERSION, KEYS, PLACES
 from fdal.problem_files.tables import Table, choice, each
 from fdal.runtime.errors import InputError, Mistake, Mistakes, suggestion
@@ -39,6 +41,7 @@ from fdal.runtime.parallel import on_root
 from fdal.runtime.text import read_bytes
 
 _WHOLE_NUMBERS = ("cells", *(name for name, option in OPTIONS.items() if option.kind is int))
+_TOP_KEYS = ("format_version", "parameters", "tables", *PLACES, *KEYS)
 _COORDINATES = ("lower", "upper", "centre")
 # The fields of a Problem that are plain data, by the table that has a key of the same name for each.
 _PLAIN_DATA = {
@@ -52,6 +55,7 @@ _FILE_KEYS = {
     **{name: f"{table}.{name}" for table, names in _PLAIN_DATA.items() for name in names},
     "observation_region": "objective.region",
     "observation_boundary": "objective.boundary",
+    "axisymmetric": "domain.axisymmetric",
     "alpha": "objective.alpha",
     "sparsity": "objective.sparsity",
     "budget": "control.budget",
@@ -97,7 +101,9 @@ def read_problem(
 def read_domain(path: Path) -> Problem:
     """A problem with only the file's mesh and its named places. Mistakes in the other tables are passed over."""
     document, mistakes = _document(path)
-    tables = {key: value for key, value in document.items() if key.lower() in ("parameters", "domain", *PLACES)}
+    tables = {
+        key: value for key, value in document.items() if key.lower() in ("parameters", "tables", "domain", *PLACES)
+    }
     problem = _Reader(_Source(tables | {"objective": {"alpha": 1}}, path, None, {}, None), mistakes).problem()
     mistakes.report()
     assert problem is not None
@@ -131,6 +137,9 @@ def _mistakes_on_mesh(problem: Problem, known: Mistakes) -> list[Mistake]:
     """What only the base mesh shows."""
     found = Mistakes()
     with found.under():
+        problem = with_open_contacts(problem)
+    with found.under():
+        problem = replace(problem, contacts=()) if found else problem
         Data(problem, base_level(problem.mesh), on_nodes=True, finest=False)
     return _in_the_files_words(found, known)
 
@@ -159,6 +168,7 @@ class _Source:
     results: Path | None
     mesh: MeshGeometry | None = None
     in_mesh: frozenset[str] = frozenset()
+    functions: Functions | None = None
 
     def reread(self, name: str, value: float) -> Problem:
         mistakes, mesh = Mistakes(), None if name in self.in_mesh else self.mesh
@@ -174,20 +184,22 @@ class _Reader:
     def __init__(self, source: _Source, mistakes: Mistakes) -> None:
         self._mistakes = mistakes
         self._readers: dict[str, dict[Entry, Callable[[], Any]]] = {}  # Of the data that each parameter enters.
-        self._tables = Table("", source.document, ["format_version", "parameters", *PLACES, *KEYS], mistakes).entries
+        self._tables = Table("", source.document, _TOP_KEYS, mistakes).entries
+        functions = source.functions or read_functions(self._table("tables"), source.path.parent)
+        self._axisymmetric = self._table("domain").read("axisymmetric", _boolean, False)
         mesh: Any = source.mesh
-        parameters, early = self._parameters(source.overrides), Scope(3)
+        parameters, early = self._parameters(source.overrides), Scope(3, functions)
         domain = None
         if mesh is None:
             early.define(parameters)  # Their mistakes are noted below.
             domain = Domain(self._table("domain"), source.path.parent, source.cells, source.results, early.number)
         self._dimension = domain.dimension if domain else mesh.geometric_dimension
-        self._scope = Scope(self._dimension)
+        self._scope = Scope(self._dimension, functions, self._axisymmetric)
         for mistake in self._scope.define(parameters):
             mistakes.add(f"parameters.{mistake.key}", mistake.complaint)
         self._mesh = domain.mesh(self._number) if domain else mesh
         in_mesh = source.in_mesh | early.take_used() | self._scope.take_used()
-        self._source = replace(source, mesh=self._mesh, in_mesh=in_mesh)
+        self._source = replace(source, mesh=self._mesh, in_mesh=in_mesh, functions=functions)
         self._places: dict[str, Any] = {table: self._declared(table, kind) for table, kind in PLACES.items()}
         self._uses: dict[Use, frozenset[str]] = {"mesh": self._source.in_mesh, "places": self._scope.take_used()}
 
@@ -215,6 +227,8 @@ class _Reader:
         """None if there is no mesh, or if its tables contradict one another."""
         fields = self._equation()
         fields["boundary"] = self._items("boundary", self._listed("boundary"), self._condition)
+        fields["contacts"] = self._items("contacts", self._listed("contact"), partial(self._surface, Contact))
+        fields["sheets"] = self._items("sheets", self._listed("sheet"), partial(self._surface, Sheet))
         fields |= self._objective() | self._bounded()
         fields["actuators"] = self._items("actuators", self._listed("actuator"), self._actuator)
         self._uses["data"] = frozenset(self._readers)
@@ -223,11 +237,14 @@ class _Reader:
         options = {name: solver.read(name, partial(self._option, name)) for name in solver.entries}
         fields["defaults"] = {name: value for name, value in options.items() if value is not None}
         fields["labels"] = {name: text for name, text in labels.entries.items() if text is not None}
-        parameters = Parameters(self._scope.numbers, self._uses, self._source.reread, self._reread_data)
+        warnings = tuple(dict.fromkeys(self._scope.warnings))
+        parameters = Parameters(self._scope.numbers, self._uses, self._source.reread, self._reread_data, warnings)
         fields["parameters"] = parameters
         if self._mesh is not None:
             try:
-                problem = Problem(self._mesh, name=self._source.path.stem, **self._places, **fields)
+                problem = Problem(
+                    self._mesh, axisymmetric=self._axisymmetric, name=self._source.path.stem, **self._places, **fields
+                )
                 parameters.as_read.update(vars(problem))
                 return problem
             except InputError as error:
@@ -313,11 +330,7 @@ class _Reader:
         return self._number(name, value) if option.kind in (int, float) else _checked(name, value)
 
     def _matrix(self, value: Any) -> Datum:
-        def entry(item: Any) -> Datum:
-            if self._scope.uses_state(item):
-                raise InputError(f"{NO_STATE_IN_DIFFUSION}; the second coordinate is x2")
-            return self._scope.datum(item)
-
+        entry = partial(self._scope.datum, state=True)
         if not isinstance(value, list):
             return entry(value)
         if not all(isinstance(row, list) and len(row) == len(value) for row in value) or len(value) not in (2, 3):
@@ -392,6 +405,14 @@ class _Reader:
             target=table.read("target", self._scope.number, 0),
         )
 
+    def _surface(self, kind: type[Contact | Sheet], table: Table) -> Contact | Sheet:
+        table.require("conductance", "2000" if kind is Contact else '"390*35e-6"')
+        return kind(
+            between=table.read("between", _two_places, [NOWHERE] * 2 if "between" in table else None),
+            where=table.read("where", _where, NOWHERE if "where" in table else None),
+            conductance=self._field(table, "conductance", 1),
+        )
+
     def _condition(self, table: Table) -> Dirichlet | Neumann | Robin:
         table.require("type", '"dirichlet"')
         kind = table.read("type", lambda word: choice(word, ("dirichlet", "neumann", "robin")))
@@ -420,6 +441,11 @@ def _checked(name: str, value: Any) -> Any:
 
 def _boolean(value: Any) -> bool:
     return choice(value, ("true", "false")) == "true"
+
+
+def _two_places(value: Any) -> Any:
+    """The Problem checks that they are two."""
+    return each(_where, (("", item) for item in value)) if isinstance(value, list) else value
 
 
 def _where(value: Any) -> Any:

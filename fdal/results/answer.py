@@ -1,20 +1,18 @@
 """The fields that a solve returns, and the residuals that the forms give for them."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from firedrake import Constant, Function, TestFunction, assemble
-from ufl import Form
-from ufl.algorithms import expand_derivatives
+from firedrake import Constant, Function
 
 from fdal.data.coefficients import Data
 from fdal.data.conditions import depends_on
-from fdal.data.literals import generic
 from fdal.discretisation import forms
 from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import derivative, summed
 from fdal.discretisation.system import System
+from fdal.discretisation.transport import transported, transported_back
 from fdal.meshes.hierarchy import Level
 from fdal.runtime.parallel import Array
 
@@ -40,23 +38,12 @@ class Residuals(NamedTuple):
     @np.errstate(all="ignore")
     def of(cls, data: Data, system: System, answer: Answer) -> "Residuals":
         """The transport is assembled anew, without K. The pointwise terms are evaluated at the nodes."""
-        (y, u, p, mu, *_), level, v = answer, data.level, TestFunction(data.level.space)
-        state = assemble_by_place(forms.transport(data, y, v)) + summed(forms.pointwise_terms(data, y, u), level)
-        # A symmetric form needs no second kernel.
-        adjoint = assemble_by_place(forms.transport(data, *((p, v) if forms.is_symmetric(data) else (v, p))))
-        adjoint -= _slope(forms.lagrangian_terms(data, y, u, p), y, level)
+        (y, u, p, mu, *_), level = answer, data.level
+        state = transported(data, y) + summed(forms.pointwise_terms(data, y, u), level)
+        adjoint = transported_back(data, y, p) - _slope(forms.lagrangian_terms(data, y, u, p), y, level)
         return cls(state, adjoint - system.constrained * mu.dat.data_ro)
 
 
 def _slope(terms: list[Term], y: Function, level: Level) -> Array:
     in_y = [term for term in terms if depends_on(term.integrand, y)]
     return summed([replace(term, integrand=derivative(term.integrand, y, 1)) for term in in_y], level)
-
-
-def assemble_by_place(form: Form) -> Any:
-    """A number or nodal values. In one form, a term over the whole mesh counts twice where two other places overlap."""
-    places: dict[Any, list[Any]] = {}
-    for integral in expand_derivatives(form).integrals():
-        places.setdefault(integral.subdomain_id(), []).append(integral)
-    parts = (assemble(generic(Form(integrals))) for integrals in places.values())
-    return sum(part if isinstance(part, float) else part.dat.data_ro for part in parts)

@@ -32,11 +32,13 @@ class OptimalityCheck:
     def objection(self, data: Data, linear: LinearSolvers, outcome: Outcome) -> str | None:
         """Why this outcome is no answer, if it is none."""
         linear.release_memory()
+        linear.linearise(outcome.point.system, outcome.point.y)
         with self._stopwatch.phase("report"):
             self._last = outcome.point, self._check(data, outcome, linear)
         report = self._last[1].report
         figures = [f"{name} is {report[name]:.2g}, above {report['limits'][name]:.2g}" for name in report["failures"]]
         figures += [_FADING] * ("imbalance" in report["failures"])
+        figures += filter(None, (material.outside_its_range(outcome.point.y) for material in data.materials))
         return f"the answer fails its optimality check: {'; '.join(figures)}" if figures else None
 
     def take(self, data: Data, outcome: Outcome) -> Checked:

@@ -86,7 +86,7 @@ def _control_limits(data: Data, point: Point, q: Array, w: Array) -> Iterator[st
 
 def _without_cancellation(point: Point, w: Array) -> Array:
     """What M⁻¹Bᵀq would be if the state's lower and upper bounds pulled the same way."""
-    with PinnedSolver(point.system, point.reaction[1], ~point.system.free) as solver:
+    with PinnedSolver(point.tangent, point.reaction[1], ~point.system.free) as solver:
         return np.abs(point.system.control.transpose(solver.refined(np.abs(w), _ACCURACY)))
 
 

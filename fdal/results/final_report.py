@@ -20,16 +20,26 @@ _LIMITS = {
     "control_upper": "u at its upper bound",
     "control_lower": "u at its lower bound",
 }
-_COLUMNS = {"size": "size", "state_min": "least y", "state_mean": "mean y", "state_max": "most y", "control": "control"}
+_COLUMNS = {
+    "size": "size",
+    "state_min": "least y",
+    "state_mean": "mean y",
+    "state_max": "most y",
+    "control": "control",
+    "inflow": "inflow",
+}
+_CONTACT_COLUMNS = {"size": "size", "flow": "flow", "largest_jump": "most jump"}
 
 
 def final_report(summary: Summary) -> list[str]:
     ranks = summary["ranks"]
     size = f"{summary['nodes']:,} nodes, {ranks} rank{'s' * (ranks > 1)}"
-    lines = ["", f"{summary['problem']}: {summary['status']} on {size}"]
+    whole = "; sizes and totals are those of the whole body of revolution" * summary.get("axisymmetric", False)
+    lines = ["", f"{summary['problem']}: {summary['status']} on {size}{whole}"]
     lines += _aligned(_answer(summary))
     if summary["status"] in ("converged", "infeasible", "max_iterations"):
-        lines += _places(summary["places"])
+        lines += _table("place", _COLUMNS, {name: _with_inflow(place) for name, place in summary["places"].items()})
+        lines += _table("contact", _CONTACT_COLUMNS, summary.get("contacts", {}))
     return [*lines, "", *_aligned(_trust(summary))]
 
 
@@ -89,15 +99,18 @@ def _flows(flows: dict[str, float]) -> str:
     return f"{', '.join(terms)}; their sum is {flows['imbalance']:.1e}" if terms else ""
 
 
-def _places(places: dict[str, dict[str, Any]]) -> list[str]:
+def _with_inflow(place: dict[str, Any]) -> dict[str, Any]:
+    return place | {"inflow": place["flux" if place["kind"] == "boundary" else "net_source"]}
+
+
+def _table(kind: str, columns: dict[str, str], places: dict[str, dict[str, Any]]) -> list[str]:
     if not places:
         return []
     shown = list(places.items())[:_MOST_PLACES]
     width = max(_NAME_WIDTH - 2, *(len(name) for name, _ in shown))
-    lines = ["", f"  {'place':{width}}" + "".join(f"{title:>13}" for title in [*_COLUMNS.values(), "inflow"])]
+    lines = ["", f"  {kind:{width}}" + "".join(f"{title:>13}" for title in columns.values())]
     for name, place in shown:
-        values = [*(place[key] for key in _COLUMNS), place["flux" if place["kind"] == "boundary" else "net_source"]]
-        lines.append(f"  {name:{width}}" + "".join(f"{value + 0:13.6g}" for value in values))
+        lines.append(f"  {name:{width}}" + "".join(f"{place[key] + 0:13.6g}" for key in columns))
     return lines + [f"  and {len(places) - len(shown)} more in summary.json"] * (len(places) > len(shown))
 
 

@@ -23,7 +23,6 @@ import numpy as np
 from fdal.discretisation.nodal import Values
 from fdal.discretisation.system import System
 from fdal.results.answer import Answer, Residuals
-from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.linear.blocks import Blocks
@@ -130,7 +129,7 @@ class _Lagrangian:
         self.system, self.y, self.residual, control = system, y, residual * system.free, system.control
         _, d_y, d_yy = system.reaction(y)
         self.d_y = np.where(system.free, d_y, 0)
-        curvature = system.state_cost.curvature(y)[0] - p * np.where(np.isfinite(d_yy), d_yy, 0)
+        curvature = system.curvature(y, p, d_yy)
         self.state = _NodalQuadratics(
             y, gradient * system.free, curvature.clip(min=0) * system.free, *system.state_bounds
         )
@@ -242,7 +241,7 @@ class _FieldModel(_NewtonModel):
         """A change of p at its own node takes away each control's gradient, and leaves one in y."""
         system, d_y = self._system, self._lagrangian.d_y
         dp = np.where(slope != 0, -slope / system.control.transpose(np.ones(len(d_y))), 0)
-        gradient = (self._gradient - sparse.multiply(system.adjoint_stiffness, dp) - d_y * dp) * system.free
+        gradient = (self._gradient - system.transported_back(self._lagrangian.y, dp) - d_y * dp) * system.free
         (at_most,) = totals(system.comm, gradient**2 / self._hessian / 2)  # If the equation held y back nowhere.
         if at_most <= _NODAL_SHARE**2 * self._resolution:
             return at_most, dp

@@ -4,7 +4,8 @@ By weak duality none does if the Lagrangian is least at ȳ. Beyond its tangent t
 
     cost(y) − p sinks(y)  less their own tangents at ȳ.
 
-That is never negative for a linear PDE. Otherwise it is tried at many values of y, as far as the state's bounds.
+A conductivity adds −K_mᵀp ψ_m(y) in the same way. That is never negative for a linear PDE. Otherwise it is tried at
+many values of y, as far as the state's bounds.
 """
 
 from typing import Any
@@ -45,11 +46,14 @@ def _end_of_range(point: Point, sign: int) -> float:
     system, y = point.system, point.y
     (cost,), (slope,) = system.state_cost.value(y), system.state_cost.slope(y)
     (d, d_y, _), end, passed = point.reaction, np.inf, y
+    weighted = system.conduction.weighted(point.p) if system.conduction else []
 
     def fails(trial: Array) -> Array:
         (new_cost,), new_d, change = system.state_cost.value(trial), system.reaction(trial)[0], trial - y
         terms = np.array([new_cost, -cost, -slope * change, *(-point.p * [new_d, -d, -d_y * change])])
         terms[3:, point.p == 0] = 0
+        for material, weights in weighted:
+            terms = np.vstack([terms, -weights * material.beyond_tangent(y, trial)])
         rise = terms.sum(axis=0)
         return system.free & (
             np.isnan(rise) | (rise == -np.inf) | (rise < -NODAL_ROUND_OFF * np.abs(terms).sum(axis=0))

@@ -56,6 +56,8 @@ def optimality_report(
         "complementarity": (slack, test.complementarity_limit(tolerance, multiplier_mass)),
         "gap": (gap.value, gap_limit),
     }
+    if data.materials:
+        checks["laws_outgrown"] = (sum(bool(material.outside_its_range(y)) for material in data.materials), 0)
     failures = [name for name, (value, most) in checks.items() if not value <= most]
     return {
         "passed": not failures,

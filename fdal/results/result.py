@@ -8,6 +8,7 @@ import ufl
 from firedrake import Function
 
 from fdal.meshes.geometry import Kind, Where, resolve_tags
+from fdal.meshes.rings import measure_on
 
 
 class _SummaryKey:
@@ -61,6 +62,8 @@ class _Summarised:
     without_sensitivity: dict[str, str] = _key()
     flows: dict[str, float] = _key()
     places: dict[str, dict[str, Any]] = _key()
+    contacts: dict[str, dict[str, Any]] = _key()
+    axisymmetric: bool = _key()
     labels: dict[str, str] = _key()
     parameters: dict[str, float] = _key()
     multiplier_mass: float = _key()
@@ -113,10 +116,12 @@ class Result(_Summarised):
     def dx(self, region: Where = "all") -> ufl.Measure:
         """The measure of a region, as in `assemble(result.control * result.dx("heater"))`.
 
+        For an axisymmetric part it has the factor 2π x1, as `ds` has.
+
         Args:
             region: A name, a tag, or a list of them.
         """
-        return self._measure(ufl.dx, "region", region, "regions")
+        return self._measure("region", region, "regions")
 
     def ds(self, boundary: Where = "all") -> ufl.Measure:
         """The measure of a part of the outer boundary.
@@ -124,12 +129,12 @@ class Result(_Summarised):
         Args:
             boundary: A name, a tag, or a list of them.
         """
-        return self._measure(ufl.ds, "boundary", boundary, "boundaries")
+        return self._measure("boundary", boundary, "boundaries")
 
-    def _measure(self, measure: ufl.Measure, kind: Kind, where: Where, table: str) -> ufl.Measure:
+    def _measure(self, kind: Kind, where: Where, table: str) -> ufl.Measure:
         mesh = self.state.function_space().mesh()
         names = {name: tuple(tags) for name, tags in self.summary.get("tags", {}).get(table, {}).items()}
-        return measure(resolve_tags(mesh, kind, where, names) or "everywhere", domain=mesh)
+        return measure_on(mesh, kind, resolve_tags(mesh, kind, where, names), self.summary.get("axisymmetric", False))
 
     @property
     def _fields(self) -> list[Function]:

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from firedrake import TestFunction
 
 from fdal.data.coefficients import Data
 from fdal.data.jumps import INSET
@@ -19,8 +18,9 @@ from fdal.discretisation import forms
 from fdal.discretisation.assembly import bounds_on_state
 from fdal.discretisation.nodal import Values, shares
 from fdal.discretisation.system import System
+from fdal.discretisation.transport import transported
 from fdal.model.parameters import Parameters
-from fdal.results.answer import Answer, Residuals, assemble_by_place
+from fdal.results.answer import Answer, Residuals
 from fdal.results.differences import Change, Finding, slope
 from fdal.results.presentation import Presentation
 from fdal.runtime.errors import InputError
@@ -105,8 +105,7 @@ class _Parts:
 
     @cached_property
     def transport(self) -> Array:
-        form = forms.transport(self.data, self._answer.state, TestFunction(self.data.level.space))
-        return -self._answer.adjoint.dat.data_ro * assemble_by_place(form)
+        return -self._answer.adjoint.dat.data_ro * transported(self.data, self._answer.state)
 
     @cached_property
     def state_bounds(self) -> tuple[Values, Values]:

@@ -1,6 +1,7 @@
 """What J gains if the mesh is deformed, to first order: the change of the Lagrangian with y, u and p carried along."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import shares
+from fdal.discretisation.surfaces import SurfaceTerm
 from fdal.meshes.placing import curves_of
 from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, totals
@@ -28,15 +30,23 @@ def shape_derivative(data: Data, answer: Answer, displacement: Function) -> Arra
     level, (y, u, p, *_), slope = data.level, answer, grad(displacement)
     normal = ufl.cofac(ufl.Identity(len(displacement)) + slope) * FacetNormal(level.mesh)
     growth = {"region": div(displacement), "boundary": ufl.sqrt(dot(normal, normal)) - 1}
+    if data.domain.is_ring:  # A ring also grows with its radius.
+        radius = ufl.SpatialCoordinate(level.mesh)[0]
+        widening = ufl.conditional(radius > 0, displacement[0] / radius, 0)
+        growth = {kind: share + widening for kind, share in growth.items()}
 
-    grown_y, turned_p = div(displacement) * grad(y) - dot(grad(y), slope), dot(grad(p), slope)
-    transport = dot(data.diffusion * grown_y, grad(p)) - dot(data.diffusion * grad(y), turned_p)
+    grown_y, turned_p = growth["region"] * grad(y) - dot(grad(y), slope), dot(grad(p), slope)
+    diffusion = data.conductivity.at(y)
+    transport = dot(diffusion * grown_y, grad(p)) - dot(diffusion * grad(y), turned_p)
     if data.velocity is not None:
         transport += p * dot(data.velocity, grown_y)
     result = -data.domain.load(transport, accurate=True)
     for part, integrand in by_part([*mesh_costs(data, answer, u), *constraint_terms(data, answer, u)]).items():
         density = level.function(shares(Term("", integrand, part)) / np.where(part.mass > 0, part.mass, 1))
         result += part.load(density * growth[part.kind], accurate=True)
+    for surface in data.surfaces:
+        energies = partial(SurfaceTerm(surface, level.space).energies, y.dat.data_ro, p.dat.data_ro)
+        result -= energies(displacement=displacement) - energies()
     return result
 
 

@@ -24,7 +24,7 @@ def slater(stage: Stage, options: Options) -> dict[str, Any]:
     `holds` is False when none was found at a margin of 1e-4 of the state's range.
     """
     point = stage.outcome.point
-    system, (d, d_y, _) = point.system, point.reaction
+    system, (d, d_y, _) = point.tangent, point.reaction
     lower, upper = system.state_bounds
     if maxima(system.comm, -upper, lower) == [-np.inf, -np.inf]:
         return {"holds": True, "margin": None}

@@ -32,7 +32,7 @@ _Solve = Callable[[Array, float], Array]
 
 
 def stability(point: Point, linear: LinearSolvers) -> dict[str, Any]:
-    system, held = point.system, point.system.control.held
+    system, held = point.tangent, point.system.control.held
     slopes = np.array([point.reaction[1], system.exchange])
     slopes[:, ~system.free | held] = 0
     growth = np.maximum(-slopes, 0).sum(axis=0)

@@ -13,8 +13,9 @@ from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import shares
+from fdal.discretisation.transport import assemble_by_place
 from fdal.meshes.geometry import Kind
-from fdal.results.answer import Answer, assemble_by_place
+from fdal.results.answer import Answer
 from fdal.results.presentation import Presentation
 from fdal.runtime.parallel import Array, locate_maximum, maxima, totals
 

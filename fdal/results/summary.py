@@ -11,16 +11,19 @@ from firedrake.petsc import PETSc
 
 import fdal
 from fdal.data.coefficients import Data
+from fdal.data.literals import generic
 from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.advection import peclet_warnings
+from fdal.discretisation.transport import assemble_by_place
 from fdal.meshes.geometry import Geometry
 from fdal.model.options import Options
 from fdal.results import SUMMARY_FORMAT
 from fdal.results.advice import alpha_advice
-from fdal.results.answer import Answer, assemble_by_place
+from fdal.results.answer import Answer
 from fdal.results.check import Checked
 from fdal.results.conflict import with_conflict
+from fdal.results.contacts import contact_flows
 from fdal.results.curvature import second_order
 from fdal.results.falling_laws import falling_laws
 from fdal.results.global_minimum import global_minimum
@@ -94,12 +97,14 @@ def build_result(
         ),
         "flows": statistics.flows(),
         "places": statistics.places(),
+        "contacts": contact_flows(data, point.y),
+        "axisymmetric": bool(data.problem.axisymmetric),
         "labels": dict(data.problem.labels),
         "parameters": dict(parameters.values) if parameters else {},
         "warnings": [
             *Geometry.of(level.mesh).flaws,
-            *data.warnings(),
-            *peclet_warnings(data),
+            *data.warnings(answer.state),
+            *peclet_warnings(data, answer.state),
             *widened_bounds(data, answer.state, shown.multiplier, point.objective()),
             *[_UNSTABLE] * bool(stable and stable["verdict"] == UNSTABLE),
             *(falling_laws(data, point) if converged else []),
@@ -171,7 +176,7 @@ def _errors(data: Data, fields: dict[str, Function]) -> dict[str, dict[str, floa
     for name, datum in data.problem.exact.items():
         part = data.controlled if name == "u" else data.domain
         exact = data.translator.expression(datum)
-        errors[name] = float(np.sqrt(assemble((fields[name] - exact) ** 2 * part.accurate)))
+        errors[name] = float(np.sqrt(assemble(generic((fields[name] - exact) ** 2 * part.accurate))))
         difference = fields[name].dat.data_ro - values_of(data.sampler.nodal(exact, part, on_nodes=True))
         nodal_errors[name] = float(np.sqrt(totals(data.level.comm, part.mass * difference**2)[0]))
     return {"errors": errors, "nodal_errors": nodal_errors}

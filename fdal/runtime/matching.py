@@ -41,9 +41,14 @@ def unit_points(points: Array, reference: Array, comm: Comm) -> Array:
     return (points + extremes[1]) / extremes.sum(axis=0).clip(min=np.finfo(float).tiny)
 
 
+def place_keys(points: Array, reference: Array, comm: Comm) -> Array:
+    """Equal for points that are in one place, beside the size of the bounding box of `reference`."""
+    cells = np.rint(unit_points(points, reference, comm) * _GRID + _GRID_OFFSET).astype(np.int64)
+    return scrambled((cells.view(np.uint64) * _FACTORS[: cells.shape[1]]).sum(axis=1))
+
+
 def moved(values: Array, source: Array, target: Array, comm: Comm) -> Array:
     """The rows of `values`, given at the points `source`, at the points `target`. One that is no source gets −∞."""
-    cells = np.rint(unit_points(np.vstack([source, target]), source, comm) * _GRID + _GRID_OFFSET).astype(np.int64)
-    keys = scrambled((cells.view(np.uint64) * _FACTORS[: cells.shape[1]]).sum(axis=1))
+    keys = place_keys(np.vstack([source, target]), source, comm)
     rows = np.concatenate([values, np.full((len(target), *values.shape[1:]), -np.inf)])
     return largest_by_key(comm, keys, rows)[len(source) :]

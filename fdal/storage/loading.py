@@ -64,7 +64,8 @@ def _result(fields: dict[str, Function], summary: dict[str, Any], folder: Path) 
     regions, boundaries = (
         {name: tuple(tags) for name, tags in tables.get(table, {}).items()} for table in ("regions", "boundaries")
     )
-    Geometry(boundaries, regions).attach(state.function_space().mesh())
+    seams = tuple(tuple(contact["tags"]) for contact in summary.get("contacts", {}).values())
+    Geometry(boundaries, regions, seams=seams).attach(state.function_space().mesh())
     return Result(state, control, adjoint, multiplier, bounds, summary, folder)
 
 

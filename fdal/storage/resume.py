@@ -12,6 +12,7 @@ from fdal.data.coefficients import Data
 from fdal.discretisation.identity import differences
 from fdal.discretisation.system import System
 from fdal.meshes.geometry import Geometry
+from fdal.meshes.seams import sided_points
 from fdal.runtime.errors import InputError
 from fdal.runtime.matching import moved
 from fdal.runtime.parallel import Array, Comm, anywhere, maxima
@@ -46,6 +47,7 @@ def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
         "level": level.number,
         "adapted_from": adapted_from,
         "curved": is_curved,
+        "seams": bool(Geometry.of(level.mesh).seams),
         "nodes": level.nodes,
         "status": snapshot.status,
         "rho": iterate.rho,
@@ -64,14 +66,15 @@ def restart_from(path: Path, header: dict[str, Any], comm: Comm) -> Restart:
     foreign = f"the checkpoint {path} is from another problem: it differs in"
 
     @cache
-    def read() -> tuple[Array, Array]:
-        """The nodes, and a column for each field."""
+    def read() -> tuple[Array, Array, Array | None]:
+        """The nodes, a column for each field, and the points that tell twins apart."""
         fields = read_fields(path, header, header["fields"], comm)
-        points = fields[0].function_space().mesh().coordinates.dat.data_ro
-        return points.copy(), np.column_stack([field.dat.data_ro for field in fields])
+        space = fields[0].function_space()
+        sided = sided_points(space) if header.get("seams") else None
+        return space.mesh().coordinates.dat.data_ro.copy(), np.column_stack([f.dat.data_ro for f in fields]), sided
 
     def births() -> tuple[Array, Array]:
-        points, values = read()
+        points, values, _ = read()
         straight = [header["fields"].index(name) for name in _STRAIGHT if name in header["fields"]]
         return values[:, straight] if straight else points, values[:, [*map(header["fields"].index, _BIRTHS)]]
 
@@ -79,11 +82,12 @@ def restart_from(path: Path, header: dict[str, Any], comm: Comm) -> Restart:
         level = data.level
         if level.nodes != header["nodes"]:
             raise InputError(f"{foreign} the mesh ({header['nodes']} nodes against {level.nodes})")
-        points, values = read()
+        points, values, sided = read()
         read.cache_clear()
         if points.shape[1] != level.points.shape[1]:
             raise InputError(f"{foreign} the mesh")
-        stored = dict(zip(header["fields"], moved(values, points, level.points, comm).T.copy(), strict=True))
+        source, target = (points, level.points) if sided is None else (sided, sided_points(level.space))
+        stored = dict(zip(header["fields"], moved(values, source, target, comm).T.copy(), strict=True))
         if anywhere(comm, np.isneginf(stored[_FIELDS[0]])):
             raise InputError(f"{foreign} the mesh")
         y, p, mu = (stored[name] for name in _FIELDS)

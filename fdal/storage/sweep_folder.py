@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from fdal.spreadsheets.sheets import number_in, read_sheet
 from fdal.storage.folder import SWEEP_TABLE, lock_folder, remove_results
 from fdal.storage.ownership import is_ours
-from fdal.storage.spreadsheets import number_in, read_sheet
 
 BAD_INPUT = "bad_input"  # In the table, the status of a value that has no run.
 

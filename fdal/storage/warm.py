@@ -4,6 +4,7 @@ import numpy as np
 
 from fdal.data.coefficients import Data
 from fdal.discretisation.system import System
+from fdal.meshes.seams import sided_points
 from fdal.model.options import Options
 from fdal.results.result import Result
 from fdal.runtime.errors import Mistakes
@@ -44,8 +45,11 @@ def _on_this_mesh(start: Result, data: Data) -> list[Array]:
     points = start.state.function_space().mesh().coordinates.dat.data_ro
     values = np.column_stack([field.dat.data_ro for field in fields])
     if start.nodes == level.nodes and points.shape[1] == level.points.shape[1]:
-        same = not anywhere(level.comm, not np.array_equal(points, level.points))
-        here = values if same else moved(values, points, level.points, level.comm)
+        wanted = level.points
+        if data.contacts:
+            points, wanted = sided_points(start.state.function_space()), sided_points(level.space)
+        same = not anywhere(level.comm, not np.array_equal(points, wanted))
+        here = values if same else moved(values, points, wanted, level.comm)
         if not anywhere(level.comm, np.isneginf(here)):
             return list(here.T.copy())
     mistakes, columns = Mistakes(), []

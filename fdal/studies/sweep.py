@@ -8,6 +8,7 @@ from typing import Any
 
 from fdal import api
 from fdal.data.coefficients import Data
+from fdal.data.interfaces import with_open_contacts
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Hierarchy
 from fdal.model.options import Options
@@ -99,9 +100,9 @@ def _problems(problem: Problem, name: str, values: Sequence[float]) -> list[Prob
     for value in values:
         with mistakes.under(f"--vary {name}={value:g}"):
             if parameters and name in numbers:
-                problems.append(parameters.varied(problem, name, value))
+                problems.append(with_open_contacts(parameters.varied(problem, name, value)))
             else:
-                problems.append(replace(problem, alpha=value, exact={}))
+                problems.append(with_open_contacts(replace(problem, alpha=value, exact={})))
     mistakes.report()
     return problems
 

@@ -17,8 +17,8 @@ from fdal import cli
 from fdal.pictures import draw
 from fdal.pictures.trade_off import trade_off_figure
 from fdal.runtime.parallel import on_root
+from fdal.spreadsheets.sheets import as_csv
 from fdal.storage.points import sample
-from fdal.storage.spreadsheets import as_csv
 from fdal.storage.stored_summary import read_summary
 from fdal.storage.vtk import SOLUTION, FieldMesh, read_grid
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from conftest import CHECKOUT
 from ufl import And, as_vector, conditional, cos, exp, sin
 
 import fdal
@@ -79,18 +78,3 @@ def test_a_flow_by_region_and_one_that_jumps():
     jumping = [lambda x: conditional(x[0] > 0.6, 0.5, 1), 0]
     first, second = (fdal.solve(plume(fdal.rectangle(), v, 0.01, weight=1, target=1)) for v in (by_region, jumping))
     assert first.objective == pytest.approx(second.objective, rel=1e-9)
-
-
-def test_the_kirchhoff_transform_in_the_manual(folder):
-    """With a uniform flux q through the slab, y falls by q times the thickness, and the top is at T0 + q/100."""
-    text = (CHECKOUT / "docs/problem-files.md").read_text(encoding="utf-8").split("```toml\n")
-    (block,) = [part.split("```")[0] for part in text if part.startswith("[parameters]\nk0")]
-    for name, content in [("slab", block), ("wrong", block + '[equation]\ndiffusion = "k0*(1 + b*y)"')]:
-        if fdal.rectangle(cells=1).comm.rank == 0:
-            (folder / f"{name}.toml").write_text(content, encoding="utf-8")
-    result = fdal.solve(fdal.read_problem(folder / "slab.toml"))
-    flux, top, bottom = result.control_total / 0.2, result.state_min, result.state_max
-    assert top == pytest.approx(50 * (flux / 100 - 3e-4 * (flux / 100) ** 2), rel=1e-3)
-    assert bottom == pytest.approx(50 * (420 - 3e-4 * 420**2)) == pytest.approx(top + 0.05 * flux, rel=1e-3)
-    with pytest.raises(fdal.InputError, match="diffusion: may not depend on y.*Kirchhoff"):
-        fdal.read_problem(folder / "wrong.toml")

@@ -17,8 +17,12 @@ from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coarsening import LARGEST_TRIAL, choose_cycle
 from fdal.solvers.linear.coupled import Direct, FastMultigrid, RobustMultigrid
 from fdal.solvers.linear.fieldsplit import Fieldsplit
-from fdal.solvers.linear.grids import Cycle, Grid
+from fdal.solvers.linear.grids import Cycle, Grid, build_grids
 from fdal.solvers.linear.reduced import Reduced
+
+# With a k(y), the solvers keep their K until a node's conductance has changed by this share. Each Newton step then
+# leaves about that share of what it changes.
+_STALE = 3e-3
 
 
 class Linear(Enum):
@@ -45,6 +49,8 @@ class LinearSolvers:
         self._queue, self._recycling = [Linear.DIRECT], False
         self._built: LinearSolver | Reduced | None = None
         self._earlier_iterations = 0
+        self._tangent = system  # Whose K the solvers have,
+        self._linearised_at: Array | None = None  # and for which y.
 
     def use(self, solvers: Sequence[Linear], recycling: bool) -> None:
         """From now on, try these in turn. `recycling` suits a method that solves with each matrix several times."""
@@ -62,6 +68,13 @@ class LinearSolvers:
     @property
     def iterations(self) -> int:
         return self._earlier_iterations + (self._built.iterations if self._built else 0)
+
+    def linearise(self, system: System, y: Array) -> None:
+        """From the next `prepare` on, K is the slope of this system's transport near y."""
+        conduction, earlier = system.conduction, self._linearised_at
+        if conduction and (earlier is None or conduction.distance(y, earlier) > _STALE):
+            self.destroy()
+            self._tangent, self._linearised_at = system.linearised(y), y.copy()
 
     def prepare(self, blocks: Blocks, weight: float, equilibrate: bool = False) -> None:
         """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight."""
@@ -110,16 +123,18 @@ class LinearSolvers:
         return self._built
 
     def _build(self, kind: Linear) -> LinearSolver | Reduced:
-        system, options = self.system, self._options
+        system, options = self._tangent, self._options
+        grids = [Grid.of(system)] if kind is Linear.DIRECT else self._grids
+        if kind is not Linear.DIRECT and system is not self.system:
+            grids = build_grids(system, [grid.prolongation for grid in grids[:0:-1]])
         if not system.control.is_nodal:  # The control's block is dense, so y and p are eliminated instead of u.
-            grids, cycle = ([Grid.of(system)], None) if kind is Linear.DIRECT else (self._grids, self._cycle)
-            return Reduced(system, options, grids, cycle)
+            return Reduced(system, options, grids, None if kind is Linear.DIRECT else self._cycle)
         if kind is Linear.DIRECT:
             return Direct(system, options, self._recycling)
         if kind is Linear.FIELDSPLIT:
-            return Fieldsplit(system, options, self._grids, self._recycling)
+            return Fieldsplit(system, options, grids, self._recycling)
         multigrid = FastMultigrid if kind is Linear.FAST_CYCLE else RobustMultigrid
-        return multigrid(system, options, self._grids, self._cycle)
+        return multigrid(system, options, grids, self._cycle)
 
     def _in_turn(self, solve: Callable[[Any], Any]) -> Any:
         while True:

@@ -95,7 +95,7 @@ class _SnesSolve:
         residual.array_w[:] = np.column_stack([state, point.adjoint_residual, *gradients]).ravel()
 
     def _assemble(self) -> PETSc.Mat:
-        system, width, blocks = self._system, self._width, self._point.blocks()
+        system, width, blocks = self._point.tangent, self._width, self._point.blocks()
         own = np.arange(len(system.mass))
         nodes = own + system.stiffness.getOwnershipRange()[0]
         ones = np.ones(len(own))

@@ -75,8 +75,13 @@ class Point:
         self._round_off_gain = subproblem.rho if mu_bar is None else 0  # By which μ̄ magnifies that of y.
         self.reaction = system.reaction(y)
 
-        self.state_residual = system.transported(y)
-        self.adjoint_residual = sparse.multiply(system.adjoint_stiffness, p)
+        self.state_residual = system.times_stiffness(y)
+        self._nonlinear_terms = self.reaction[0]
+        if system.conduction:
+            conducted = system.conduction(y)
+            self.state_residual += conducted
+            self._nonlinear_terms = self.reaction[0] + conducted
+        self.adjoint_residual = system.transported_back(y, p)
         forcing, (cost_slope,) = system.control.forcing(self.u), system.state_cost.slope(y)
         control_floor = system.control.forcing_from(p, self.inactive_controls)
         sums = np.zeros(6)
@@ -142,10 +147,14 @@ class Point:
 
     def hessian(self) -> Array:
         """The Lagrangian's curvature in y, without the penalty."""
-        system, d_yy = self.system, self.reaction[2]
-        hessian = system.state_cost.curvature(self.y)[0] - np.where(np.isfinite(d_yy), d_yy, 0) * self.p
-        hessian[system.fixed] = 0
+        hessian = self.system.curvature(self.y, self.p, self.reaction[2])
+        hessian[self.system.fixed] = 0
         return hessian
+
+    @cached_property
+    def tangent(self) -> System:
+        """The system whose K is the transport's slope here."""
+        return self.system.linearised(self.y)
 
     def slopes(self) -> Array:
         """m d_y on the free nodes."""
@@ -181,12 +190,13 @@ class Point:
             ‖e‖₁ ≤ t max(‖r‖₁/2, ‖B δu‖₁)    and    ‖e‖₁ ≤ 2 (t ‖d_y δy‖₁ + the equation's terms).
 
         For δu = 0 the first is Armijo's rule on ‖r‖₁, without which an S-shaped d makes Newton's method cycle. The
-        second keeps d from overflowing. See test_heuristic[armijo], test_heuristic[damped-semismooth-step].
+        second keeps d from overflowing. d includes the conduction.
+        See test_heuristic[armijo], test_heuristic[damped-semismooth-step].
         """
-        system, (d, d_y, _), r = self.system, self.reaction, self.state_residual
+        system, d, r = self.system, self._nonlinear_terms, self.state_residual
         if system.is_linear:
             return Point(self.subproblem, self.y + length * dy, self.p + length * dp), length
-        slope_term = d_y * dy
+        slope_term = self.reaction[1] * dy + (system.conduction.slope(self.y, dy) if system.conduction else 0)
         residual, linear = totals(system.comm, np.abs(r), np.abs(slope_term))
         terms = self.scales.state * system.volume
 
@@ -197,7 +207,7 @@ class Point:
 
         for _ in range(_MOST_HALVINGS):
             trial = Point(self.subproblem, self.y + length * dy, self.p + length * dp)
-            (remainder,) = totals(system.comm, np.abs(trial.reaction[0] - d - length * slope_term))
+            (remainder,) = totals(system.comm, np.abs(trial._nonlinear_terms - d - length * slope_term))
             excess = (remainder - _NEGLIGIBLE_REMAINDER * terms) / length
             is_in_range = np.isfinite(trial.error) and remainder <= _MOST_REMAINDER * (length * linear + terms)
             if is_in_range and (excess <= _ARMIJO * residual or excess <= load()):

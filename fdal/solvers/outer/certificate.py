@@ -74,7 +74,7 @@ def check(point: Point, q: Array) -> Certificate:
     q = np.where(system.free, q, 0)
     no_lower, no_upper = system.control.unlimited_nodes()
     q[(no_lower & (q > 0)) | (no_upper & (q < 0))] = 0
-    w, sizes = adjoint_product(system, point.reaction[1], q)
+    w, sizes = adjoint_product(point.tangent, point.reaction[1], q)
     noise = _CANCELLED * sizes
     bound = np.where(w > 0, system.state_bounds[1], system.state_bounds[0])
     bounded = np.isfinite(bound)
@@ -105,7 +105,7 @@ def _search(point: Point, weights: Array, pinned: Array) -> Array:
             anchor = strength == maxima(comm, strength)[0]
             pinned[anchor], values[anchor] = True, point.p[anchor]
 
-    with PinnedSolver(system, point.reaction[1], pinned) as solver:
+    with PinnedSolver(point.tangent, point.reaction[1], pinned) as solver:
         solve = partial(solver.refined, tolerance=_CANCELLED / 4)
         correct = _with_right_signs if system.control.is_nodal else _orthogonal_to_loads
         return correct(system, solve(weights, pinned_values=values), weights, solve)

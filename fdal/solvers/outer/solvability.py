@@ -5,7 +5,8 @@ Test the state equation with a nodal q ≥ 0. Its left side is a sum of one func
     Σ (Kᵀq)ᵢ yᵢ + qᵢ Dᵢ(yᵢ) = q · (forcing + load),
 
 so each side has a range. If the two do not meet, there is no solution. On a body that no boundary condition holds,
-q = 1 makes this the balance of sources and sinks. Elsewhere the lowest mode of K shows a source that runs away.
+q = 1 makes this the balance of sources and sinks. Elsewhere the lowest mode of K shows a source that runs away,
+unless the conductivity depends on y.
 """
 
 import numpy as np
@@ -50,7 +51,7 @@ def why_no_state_exists(level: Level, system: System, after_failure: bool) -> st
                 f"{_NO_SOLUTION}: no Dirichlet or Robin condition fixes y{place}, so sources and sinks must balance, "
                 f"but the {'sources exceed the sinks' if net > 0 else 'sinks exceed the sources'} {excess}"
             )
-    if after_failure and not system.is_linear and not system.floating_bodies:
+    if after_failure and not (system.is_linear or system.conduction or system.floating_bodies):
         mode = _lowest_mode(system)
         if imbalance := _imbalance(system, mode, sparse.multiply(system.adjoint_stiffness, mode), False):
             way = "gains" if imbalance[0] > 0 else "loses"

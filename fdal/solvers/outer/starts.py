@@ -35,11 +35,13 @@ def cold_start(system: System, options: Options) -> Iterate:
     # A control that cannot place y freely may not bring it back from an arbitrary start, such as 0 K with radiation.
     handicap = _HANDICAP if system.has_partial_control and not system.is_linear else 1
     constants = [(constant, handicap) for constant in arbitrary] + [(constant, 1) for constant in named]
+    if system.conduction:  # A k(y) may not hold at an arbitrary state.
+        constants = [(constant, 1) for constant in dict.fromkeys([system.conduction.reference, *named])]
     starts = [(start, factor) for y, factor in constants if (start := _at_constant(system, y, options))]
     if not starts:
         tried = ", ".join(f"{constant:.4g}" for constant, _ in constants)
         complaint = f"it or its derivative is not finite at any starting state (y = {tried})"
-        raise InputError.about("nonlinearity", complaint)
+        raise InputError.about("diffusion or nonlinearity" if system.conduction else "nonlinearity", complaint)
     best, _ = min(starts, key=lambda pair: pair[0].norms.state * pair[1])
     return constant_start(system, best.y, options)
 

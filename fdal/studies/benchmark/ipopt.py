@@ -3,6 +3,7 @@
 import gc
 import time
 from collections import deque
+from functools import partial
 from typing import Any
 
 import casadi
@@ -10,15 +11,18 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from fdal.data.coefficients import Data
+from fdal.data.interfaces import with_open_contacts
 from fdal.discretisation.assembly import discretise
 from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Hierarchy
 from fdal.model.options import Options
 from fdal.model.problem import Problem
+from fdal.model.tables import Lookup
 from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array
 from fdal.solvers.outer.starts import cold_start
+from fdal.studies.benchmark.callbacks import elementwise
 
 # Where NumPy's own do not pass on to CasADi's.
 _OPERATIONS = {
@@ -67,7 +71,12 @@ def transcribe(system: System) -> tuple[dict[str, Any], dict[str, Any], dict[str
     equation = casadi.mtimes(stiffness, y) + casadi.mtimes(rows, d) - casadi.mtimes(forcing, sum(parts)) - load
 
     weight, no_parameters = casadi.MX.sym("weight"), casadi.MX.sym("p", 0)
-    jacobian = casadi.horzcat(stiffness + casadi.mtimes(rows, casadi.diag(d_y)), *[-forcing] * count)
+    in_state = stiffness + casadi.mtimes(rows, casadi.diag(d_y))
+    materials = _materials(system, y)
+    for matrix, potential, slope, _ in materials:
+        equation += casadi.mtimes(matrix, potential)
+        in_state += casadi.mtimes(matrix, casadi.diag(slope))
+    jacobian = casadi.horzcat(in_state, *[-forcing] * count)
     bounds: dict[str, Any] = {"lbg": np.zeros(len(free)), "ubg": np.zeros(len(free))}
     if control.budget is not None:
         spending = casadi.horzcat(casadi.DM(1, nodes), *[casadi.DM(control.mass[moving]).T] * count)
@@ -76,6 +85,8 @@ def transcribe(system: System) -> tuple[dict[str, Any], dict[str, Any], dict[str
         bounds = {"lbg": np.append(bounds["lbg"], -np.inf), "ubg": np.append(bounds["ubg"], control.budget)}
     duals = casadi.MX.sym("duals", equation.shape[0])
     in_y = weight / scale * state_curvature + casadi.mtimes(rows.T, duals[: len(free)]) * d_yy
+    for matrix, _, _, curvature in materials:
+        in_y += casadi.mtimes(matrix.T, duals[: len(free)]) * curvature
     in_u = weight / scale * casadi.DM(control.curvature * control.mass[moving])
     hessian = casadi.diag(casadi.vertcat(in_y, *[in_u] * count))
     derivatives = {
@@ -89,6 +100,29 @@ def transcribe(system: System) -> tuple[dict[str, Any], dict[str, Any], dict[str
     return {"x": unknowns, "f": cost / scale, "g": equation}, derivatives, bounds, scale
 
 
+def _materials(system: System, y: casadi.MX) -> list[tuple[Any, ...]]:
+    """For each k(y): the free rows of its matrix, and its potential with two derivatives."""
+    if not (conduction := system.conduction):
+        return []
+    found = []
+    for material, matrix in zip(conduction.materials, conduction.matrices, strict=True):
+        derivatives = [material.potential, material.change, material.slope]
+        rows = _matrix(sparse.own_rows(matrix)[np.flatnonzero(system.free)])
+        found.append((rows, *(elementwise(derivatives[order:], y) for order in range(3))))
+    return found
+
+
+def _translated(operation: Any) -> Any:
+    lookup = getattr(operation, "__self__", None)
+    return partial(_looked_up, lookup) if isinstance(lookup, Lookup) else _OPERATIONS.get(operation, operation)
+
+
+def _looked_up(lookup: Lookup, *arguments: Any) -> Any:
+    if not isinstance(arguments[0], casadi.MX):
+        return lookup.values(*arguments)
+    return elementwise([lookup.interpolant, lookup.interpolant.slope][lookup.order :], *arguments)
+
+
 def _symbolic(function: Any, y: casadi.MX, count: int) -> list[casadi.MX]:
     """The `count` arrays of a NodalFunction."""
     nodes = y.shape[0]
@@ -98,7 +132,7 @@ def _symbolic(function: Any, y: casadi.MX, count: int) -> list[casadi.MX]:
             raise InputError("the Ipopt peer cannot follow a term that only Firedrake can evaluate")
         own = np.arange(nodes)[term.nodes]
         spread = _matrix(csr_array((term.mass, (own, np.arange(len(own)))), shape=(nodes, len(own))))
-        values = term.pointwise.symbolic(y if term.is_everywhere else y[own.tolist()], _OPERATIONS)
+        values = term.pointwise.symbolic(y if term.is_everywhere else y[own.tolist()], _translated)
         for order, value in enumerate(values):
             totals[order] = totals[order] + casadi.mtimes(spread, value + casadi.DM.zeros(len(own)))
     return totals
@@ -111,6 +145,7 @@ def _matrix(rows: csr_array) -> casadi.DM:
 
 
 def solve(problem: Problem, refine: int, tol: float) -> dict[str, Any]:
+    problem = with_open_contacts(problem)
     (level,) = deque(Hierarchy(problem.mesh, refine), maxlen=1)
     system, nodes = discretise(Data(problem, level, Options.from_mapping(problem.defaults).samples_nodes)), level.nodes
     program, derivatives, bounds, scale = transcribe(system)

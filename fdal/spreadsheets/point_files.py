@@ -4,14 +4,16 @@ import re
 import sys
 from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdal.runtime.errors import InputError, Mistakes
-from fdal.storage.column_titles import AXES, Fit, candidates, coordinate_columns, is_unit
-from fdal.storage.spreadsheets import SEPARATORS, Row, Sheet, decimal_mark, is_number, number_in, read_sheet
-from fdal.storage.tags import Array
+from fdal.spreadsheets.column_titles import AXES, Fit, candidates, coordinate_columns, is_unit
+from fdal.spreadsheets.sheets import SEPARATORS, Row, Sheet, decimal_mark, is_number, number_in, read_sheet
+
+Array = NDArray[Any]
 
 _MOST_MISTAKES = 10
 # In place of a coordinate: a spreadsheet's error, a mark of a missing value, or what starts as a number does.
@@ -29,7 +31,7 @@ class Points(NamedTuple):
     origin: str = ""
 
 
-class _Table(NamedTuple):
+class Block(NamedTuple):
     """`rows` start at the first point. `above` has the rows before that, which include the header."""
 
     above: list[Row]
@@ -43,10 +45,10 @@ def read_points(path: Path, dimension: int) -> Points:
     mistakes = Mistakes()
     with mistakes.under(str(path)):
         sheet = read_sheet(path)
-        separator = sheet.separator or _separator(sheet, dimension)
+        separator = sheet.separator or separator_of(sheet, dimension)
         rows = sheet.rows(separator)
         table = _with_names(rows, dimension, separator) or _without_names(rows, dimension)
-        titles, points = _doubtful_headings(table), _points(table)
+        titles, points = doubtful_headings(table), points_of(table)
         doubts = [f"line {row.line} is taken for a title, and not a point" for row in titles]
         if any(map(_TOTAL.fullmatch, points.notes[-1])):
             doubts.append(f"line {rows[-1].line} is taken for a point, but may sum up the others")
@@ -56,7 +58,7 @@ def read_points(path: Path, dimension: int) -> Points:
     raise InputError(*mistakes)
 
 
-def _separator(sheet: Sheet, dimension: int) -> str:
+def separator_of(sheet: Sheet, dimension: int) -> str:
     """The one that puts numbers under the names of the axes, or else the one that most lines call for."""
     first_lines = {separator: sheet.first_lines(separator) for separator in SEPARATORS}
     for separator, rows in first_lines.items():
@@ -76,24 +78,24 @@ def _separator(sheet: Sheet, dimension: int) -> str:
 
 def _possible_separators(line: dict[str, Row], dimension: int) -> str:
     """Of a line that is given as each separator parts it. Those that leave it too few numbers are out."""
-    possible = "".join(separator for separator, row in line.items() if _count_numbers(row) >= dimension)
+    possible = "".join(separator for separator, row in line.items() if count_numbers(row) >= dimension)
     if possible != ", ":
         return possible[:1]
     if not all(_DECIMAL_COMMA.fullmatch(word) and is_number(word) for word in line[" "].cells if "," in word):
         return ","
-    if not len(line[","].cells) == _count_numbers(line[","]) == dimension:
+    if not len(line[","].cells) == count_numbers(line[","]) == dimension:
         return " "
-    return ", " if _count_numbers(line[" "]) == dimension else ","  # As in "1 200,5", where a space may part thousands.
+    return ", " if count_numbers(line[" "]) == dimension else ","  # As in "1 200,5", where a space may part thousands.
 
 
 def _named_header(rows: list[Row], dimension: int) -> Row | None:
     """The last row that names the axes, since a title above it may too. Its other titles may be numbers."""
-    end = next((index + 1 for index, row in enumerate(rows) if _count_numbers(row) >= dimension), len(rows))
+    end = next((index + 1 for index, row in enumerate(rows) if count_numbers(row) >= dimension), len(rows))
     header = None
     for row in rows[:end]:
         if found := candidates(row.cells, dimension):
             is_plain = all(any(named.fit < Fit.LOOSE for named in axis) for axis in found)
-            if (is_plain and not (header and _count_numbers(row))) or _has_numbers_below(row, rows, dimension):
+            if (is_plain and not (header and count_numbers(row))) or _has_numbers_below(row, rows, dimension):
                 header = row
     return header
 
@@ -103,7 +105,7 @@ def _has_numbers_below(header: Row, rows: list[Row], dimension: int) -> bool:
     return any(all(any(map(is_number, row.at(axis))) for axis in axes) for row in rows if row.line > header.line)
 
 
-def _with_names(rows: list[Row], dimension: int, separator: str) -> _Table | None:
+def _with_names(rows: list[Row], dimension: int, separator: str) -> Block | None:
     if not (header := _named_header(rows, dimension)):
         return None
     place = rows.index(header)
@@ -111,7 +113,7 @@ def _with_names(rows: list[Row], dimension: int, separator: str) -> _Table | Non
     if separator == " " and rows[start:]:
         header = _aligned(header, rows[start:], dimension)
     columns = coordinate_columns(header.cells, dimension)
-    return _Table(rows[:start], header, rows[start:], columns) if columns else None
+    return Block(rows[:start], header, rows[start:], columns) if columns else None
 
 
 def _aligned(header: Row, rows: list[Row], dimension: int) -> Row:
@@ -128,18 +130,18 @@ def _aligned(header: Row, rows: list[Row], dimension: int) -> Row:
     if len(titles) > width and titles[0] in ("#", "%"):
         del titles[0]
     columns = coordinate_columns(titles, dimension)
-    if len(titles) > width and max(columns, default=0) >= dimension and _count_numbers(rows[0]) > dimension:
+    if len(titles) > width and max(columns, default=0) >= dimension and count_numbers(rows[0]) > dimension:
         raise InputError(f"line {header.line} has more words than there are columns; write each title as one word")
     return Row(header.line, titles)
 
 
-def _without_names(rows: list[Row], dimension: int) -> _Table:
+def _without_names(rows: list[Row], dimension: int) -> Block:
     """The header, if there is one, is the widest row above the first number."""
     start = _first_with_a_number(rows, 0)
     above, rows = rows[:start], rows[start:]
     header = max((row for row in above if len(row.cells) >= dimension), key=_count_cells, default=None)
     if not rows:
-        return _Table([], None, [], list(range(dimension)))
+        return Block([], None, [], list(range(dimension)))
     first, later = rows[0], rows[1:]
     columns = [column for column, cell in enumerate(first.cells) if is_number(cell)]
     if len(columns) != dimension:
@@ -148,10 +150,10 @@ def _without_names(rows: list[Row], dimension: int) -> _Table:
     texts = [column for column, cell in enumerate(first.cells) if cell and column not in columns]
     if later and not header and all(sum(map(is_number, row.at(texts))) >= dimension for row in later):
         raise InputError(f"line {first.line} may be a point, or a header with numbers; {_advice(dimension)}")
-    return _Table(above, header, rows, columns)
+    return Block(above, header, rows, columns)
 
 
-def _doubtful_headings(table: _Table) -> list[Row]:
+def doubtful_headings(table: Block) -> list[Row]:
     """The rows between the header and the first point that are not plainly units. A point gone wrong is an error."""
     doubtful, header = [], table.header
     for row in table.above:
@@ -167,7 +169,7 @@ def _doubtful_headings(table: _Table) -> list[Row]:
     return doubtful
 
 
-def _points(table: _Table) -> Points:
+def points_of(table: Block) -> Points:
     _, header, rows, columns = table
     if not rows:
         raise InputError(f"holds no points; give {len(columns)} coordinates on each line")
@@ -187,7 +189,7 @@ def _points(table: _Table) -> Points:
     ]
     return Points(
         coordinates,
-        [_title(header, column) for column in others],
+        [title(header, column) for column in others],
         [row.at(others) for row in rows],
         f"{', '.join(taken)}, from line {rows[0].line} on",
     )
@@ -195,11 +197,11 @@ def _points(table: _Table) -> Points:
 
 def _refuse_cells(wrong: list[tuple[Row, int]], header: Row | None) -> None:
     if wrong:
-        cells = [(row.line, _title(header, column), *row.at([column])) for row, column in wrong[:_MOST_MISTAKES]]
+        cells = [(row.line, title(header, column), *row.at([column])) for row, column in wrong[:_MOST_MISTAKES]]
         raise InputError(*(f"line {line}: {title} is {cell!r}, and not a number" for line, title, cell in cells))
 
 
-def _title(header: Row | None, column: int) -> str:
+def title(header: Row | None, column: int) -> str:
     return header.cells[column] if header else f"column {column + 1}"
 
 
@@ -209,10 +211,10 @@ def _advice(dimension: int) -> str:
 
 
 def _first_with_a_number(rows: list[Row], start: int) -> int:
-    return next((index for index in range(start, len(rows)) if _count_numbers(rows[index])), len(rows))
+    return next((index for index in range(start, len(rows)) if count_numbers(rows[index])), len(rows))
 
 
-def _count_numbers(row: Row) -> int:
+def count_numbers(row: Row) -> int:
     return sum(map(is_number, row.cells))
 
 

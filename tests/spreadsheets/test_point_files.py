@@ -3,7 +3,7 @@
 import pytest
 
 import fdal
-from fdal.storage.point_files import read_points
+from fdal.spreadsheets.point_files import read_points
 
 
 @pytest.fixture

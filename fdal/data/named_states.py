@@ -1,0 +1,40 @@
+"""The values of y that a problem's data name, by which a conductivity k(y) gets its reference state."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fdal.data.sampling import values_of
+from fdal.runtime.parallel import maxima, totals
+
+if TYPE_CHECKING:
+    from fdal.data.coefficients import Data
+
+
+def named_states(data: Data) -> Iterator[float]:
+    """Of the target within the bounds, each bound, the Dirichlet values and the surroundings: the means, and then
+    the extremes. Last comes 0.
+    """
+    bounds = [values_of(bound) for bound in data.state_bounds]
+    films = [flux.part.mass * values_of(flux.coefficient) for flux in data.fluxes]
+    with np.errstate(all="ignore"):
+        surroundings = [np.divide(values_of(flux.value), values_of(flux.coefficient)) for flux in data.fluxes]
+    weighted: list[tuple[Any, Any]] = [
+        (data.observed.mass * values_of(data.weight), np.clip(values_of(data.target), *bounds)),
+        *((data.constrained.mass, bound) for bound in bounds),
+        (data.domain.mass * data.fixed, data.fixed_values),
+        *zip(films, surroundings, strict=True),
+    ]
+    extremes: list[float] = []
+    for weights, values in weighted:
+        weights, values = (np.where(np.isfinite(values), each, 0) for each in (weights, values))
+        weight, total = totals(data.level.comm, weights, weights * values)
+        if weight:
+            yield total / weight
+            values = np.broadcast_to(values, weights.shape)[weights != 0]
+            high, low = maxima(data.level.comm, values, -values)
+            extremes += [high, -low]
+    yield from (*extremes, 0.0)

@@ -10,6 +10,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.corealg.traversal import unique_post_traversal, unique_pre_traversal
 
 from fdal.data.pointwise import is_p0, lowered
+from fdal.model.tables import Lookup, rounded
 
 _COMPARISONS = (classes.LT, classes.LE, classes.GT, classes.GE, classes.EQ, classes.NE)
 
@@ -127,6 +128,16 @@ def with_safe_powers(expression: Any, state: Function) -> Any:
         return ufl.conditional(vanishes, 0, node._ufl_expr_reconstruct_(*operands))
 
     return _rewritten(expression, guarded)
+
+
+def with_rounded_tables(expression: Any, state: Function) -> Any:
+    """`expression` with a continuous slope in `state` at the rows of its tables."""
+
+    def smoothed(node: Any, operands: list[Any]) -> Any:
+        is_law = isinstance(node, Lookup) and depends_on(node, state)
+        return rounded(node._ufl_expr_reconstruct_(*operands)) if is_law else None
+
+    return _rewritten(expression, smoothed)
 
 
 def substituted(expression: Any, origins: Mapping[Any, Any]) -> Any:

@@ -14,7 +14,14 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fdal.data.conditions import assuming, conditions_on_place, depends_on, is_scalar, with_safe_powers
+from fdal.data.conditions import (
+    assuming,
+    conditions_on_place,
+    depends_on,
+    is_scalar,
+    with_rounded_tables,
+    with_safe_powers,
+)
 from fdal.data.parts import Part
 from fdal.data.pointwise import is_p1, lowered
 from fdal.data.sampling import Sampler
@@ -26,6 +33,7 @@ def nodal_nonlinearity(expression: Any, state: Function, sampler: Sampler, part:
     expression = lowered(expression)
     if any(isinstance(n, classes.Derivative) and depends_on(n, state) for n in unique_pre_traversal(expression)):
         raise InputError("uses a derivative of y; it may depend on x and on y itself only")
+    expression = with_rounded_tables(expression, state)
     return with_safe_powers(_Averager(state, sampler, part).mean(expression, None), state)
 
 

@@ -11,6 +11,7 @@ from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array
 
 _AT_THE_END = 1e-5  # Of the rows' range. A state at a bound on the last row passes it by the solver's tolerance.
+_ROUNDING = 1e-4  # Of the distance to the nearer row: how far a rounded corner reaches on each side.
 
 
 class Interpolant(ABC):
@@ -23,8 +24,9 @@ class Interpolant(ABC):
     @abstractmethod
     def __call__(self, *arguments: Array) -> Array: ...
 
-    def slope(self, *arguments: Array) -> Array:
-        raise NotImplementedError("only a table of one argument has a slope")
+    def derivative(self, order: int, *arguments: Array) -> Array:
+        """Only a table of one argument has any beyond its value."""
+        return self(*arguments)
 
     def excess(self, *arguments: Array) -> Array:
         """Positive for the points that lie beyond the rows, and largest for the farthest."""
@@ -47,8 +49,23 @@ class Polyline(Interpolant):
     def __call__(self, *arguments: Array) -> Array:
         return np.interp(arguments[0], self.corners, self._values)
 
-    def slope(self, *arguments: Array) -> Array:
+    def derivative(self, order: int, *arguments: Array) -> Array:
+        if order != 1:
+            return self(*arguments) * (not order)
         return self._slopes[np.searchsorted(self.corners, arguments[0], side="right")]
+
+
+class RoundedPolyline(Polyline):
+    """With a narrow parabola at each corner, so that its slope is continuous."""
+
+    def derivative(self, order: int, *arguments: Array) -> Array:
+        (argument,), gaps = arguments, np.diff(self.corners)
+        nearest = np.searchsorted(self.corners[:-1] + gaps / 2, argument)
+        width = _ROUNDING * np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf])[nearest]
+        offset, curvature = argument - self.corners[nearest], np.diff(self._slopes)[nearest] / (2 * width)
+        depth = np.maximum(width - np.abs(offset), 0)
+        added = [depth**2 / 2, np.where(offset < 0, depth, -depth), depth > 0][order]
+        return super().derivative(order, argument) + curvature * added
 
 
 class _Grid(Interpolant):

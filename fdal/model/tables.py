@@ -4,6 +4,7 @@ import hashlib
 import os
 import warnings
 from collections.abc import Sequence
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from ufl.algorithms.apply_derivatives import GenericDerivativeRuleset
 from ufl.classes import IntValue, Operator, RealValue, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fdal.model.interpolants import Interpolant, interpolant
+from fdal.model.interpolants import Interpolant, RoundedPolyline, interpolant
 from fdal.runtime.errors import InputError, Mistakes
 from fdal.runtime.parallel import Array, on_root
 from fdal.runtime.rules import is_finite_number
@@ -43,7 +44,7 @@ class Table:
             given = on_root(COMM_WORLD, lambda: read_table(Path(path))) if is_file else _inline(rows)
             self._interpolant = interpolant(given.rows, [f"{'line' if is_file else 'row'} {n}" for n in given.lines])
         mistakes.report()
-        self._name, self._titles = name or Path(path).stem or "table", given.titles
+        self._name, self._titles, self._rows = name or Path(path).stem or "with no name", given.titles, given.rows
         self._doubts = [f"{path}: {doubt}" for doubt in given.doubts]
         self._digest = int.from_bytes(hashlib.sha256(self._name.encode() + given.rows.tobytes()).digest()[:7]) + 1
 
@@ -56,7 +57,7 @@ class Table:
                 warnings.warn(warning, stacklevel=2)
             return float(looked_up(self, 0, *arguments))
         if any(ufl.as_ufl(argument).ufl_shape for argument in arguments):
-            raise InputError(f"{self._name} takes scalars, as in {self._name}(x[0], x[1])")
+            raise InputError("a table takes scalars, as in table(x[0], x[1])")
         return looked_up(self, 0, *arguments)
 
 
@@ -78,7 +79,7 @@ def wrong_count(table: Table, count: int) -> str | None:
         return None
     *arguments, value = table._titles or [""]
     columns = f", since its file gives {value!r} by {' and '.join(map(repr, arguments))}" * bool(arguments)
-    return f"{table._name} takes {wanted} argument{'s' * (wanted > 1)}, not {count}{columns}"
+    return f"the table {table._name} takes {wanted} argument{'s' * (wanted > 1)}, not {count}{columns}"
 
 
 def beyond_its_rows(table: Table, point: Sequence[float]) -> list[str]:
@@ -119,7 +120,7 @@ class Lookup(Operator):
         return self.table._interpolant
 
     def values(self, *arguments: Array) -> Array:
-        return self.interpolant.slope(*arguments) if self.order else self.interpolant(*arguments)
+        return self.interpolant.derivative(self.order, *arguments)
 
     def evaluate(self, *where: Any) -> float:
         return float(self.values(*(argument.evaluate(*where) for argument in self.arguments)))
@@ -141,6 +142,19 @@ def looked_up(table: Table, order: int, *arguments: Any) -> Any:
     return lookup
 
 
+def rounded(lookup: Lookup) -> Any:
+    """The same with rounded corners, for a law in y whose slope stands in the adjoint equation."""
+    if len(lookup.arguments) > 1:
+        raise InputError(_not_in_y(lookup))
+    table = copy(lookup.table)
+    table._interpolant, table._digest = RoundedPolyline(table._rows), table._digest + 1
+    return looked_up(table, lookup.order, *lookup.arguments)
+
+
+def _not_in_y(lookup: Lookup) -> str:
+    return f"the table {lookup.table._name} has several arguments, so they may depend on the place, but not on y"
+
+
 def lookups_in(expression: Any) -> list[Lookup]:
     return [node for node in unique_pre_traversal(expression) if isinstance(node, Lookup)]
 
@@ -149,5 +163,6 @@ def lookups_in(expression: Any) -> list[Lookup]:
 def _chain_rule(rules: GenericDerivativeRuleset, lookup: Lookup) -> Any:
     first, *others = map(rules, lookup.arguments)
     if others and not all(isinstance(slope, Zero) for slope in (first, *others)):
-        raise InputError(f"{lookup.table._name} has several arguments, so they may depend on the place, but not on y")
-    return first * (0 if lookup.order or others else looked_up(lookup.table, 1, *lookup.arguments))
+        raise InputError(_not_in_y(lookup))
+    is_last = others or lookup.order == 1 + isinstance(lookup.interpolant, RoundedPolyline)
+    return first * (0 if is_last else looked_up(lookup.table, lookup.order + 1, *lookup.arguments))

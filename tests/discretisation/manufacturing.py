@@ -38,15 +38,16 @@ def manufactured(problem, pieces):
     return replace(problem, alpha=ALPHA, source=datum("source"), target=datum("target"), exact=exact), data
 
 
-def assert_second_order(problem, pieces, refine=(2, 3)):
+def assert_second_order(problem, pieces, refine=(2, 3), **restated):
     """Of y, u and J. The error estimate must bound J's error, within a factor of 4."""
     problem, data = manufactured(problem, pieces)
+    problem = replace(problem, **restated)
     results = [fdal.solve(problem, refine=count, verbose=False) for count in refine]
     fine, least = results[-1], 0
     here = {SpatialCoordinate(problem.mesh): SpatialCoordinate(fine.state.function_space().mesh())}
     for region, own in data.items():
         cost = (own["y"] - own["target"]) ** 2 / 2 + ALPHA / 2 * own["u"] ** 2
-        least += assemble(fdal.data.literals.generic(ufl.replace(cost, here) * fine.dx(region)(degree=8)))
+        least += assemble(ufl.replace(cost, here) * fine.dx(region)(degree=8))
     for coarse, finer in pairwise(results):
         ratios = [coarse.errors[name] / finer.errors[name] for name in "yu"]
         ratios.append((coarse.objective - least) / (finer.objective - least))

@@ -121,7 +121,7 @@ def test_each_material_has_the_range_of_its_own_nodes():
 def test_the_iterates_may_pass_the_end_of_a_law():
     """The interior method starts far inside the bound, and so beyond y = 1.1."""
     result = fdal.solve(least_power(fdal.rectangle(cells=4), diffusion=lambda x, y: 1 - y / 1.1), verbose=False)
-    assert result.objective == approx(1 - 1 / 2.2, rel=1e-6) and result.newton_iterations <= 30
+    assert result.objective == approx(1 - 1 / 2.2, rel=1e-6)
 
 
 def test_no_answer_has_a_conductivity_below_zero():

@@ -204,7 +204,7 @@ def test_a_run_with_a_seam_resumes_on_other_ranks_and_is_drawn(shell):
     assert shell.fdal(*solve, "--max-nodes", 150, "--checkpoint", ranks=2).returncode == 0
     done = shell.fdal(*solve, "--max-nodes", 400, "--resume", "--plot")
     assert done.returncode == 0 and "east to west" in done.stdout, done.stderr
-    assert (shell.folder / "run/solution.png").exists()
+    assert (shell.folder / "run/pictures/solution.png").exists()
     result = fdal.load(shell.folder / "run", COMM_SELF)
     assert (result.objective, assemble(1 * result.ds())) == approx((0.8, 4)) and result.nodes > 150
     assert np.isin([0.4, 0.6], result.state.dat.data_ro.round(5)).all()

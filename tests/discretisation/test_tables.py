@@ -7,7 +7,7 @@ import pytest
 from conftest import world, written
 from discretisation.manufacturing import assert_second_order, least_power
 from pytest import approx
-from ufl import cos, pi, sin
+from ufl import cos, min_value, pi, sin
 
 import fdal
 
@@ -64,8 +64,10 @@ def test_second_order_with_a_tabulated_diffusion():
         return sin(pi * x[0]) * cos(pi * x[1])
 
     walls = [fdal.Dirichlet(["left", "right"])]
-    problem = fdal.Problem(fdal.rectangle(cells=4), alpha=1, diffusion=lambda x, y: k(x[0]), boundary=walls)
-    assert_second_order(problem, {"all": (state, lambda x: state(x) / 10)})
+    problem = fdal.Problem(
+        fdal.rectangle(cells=4), alpha=1, diffusion=lambda x, y: min_value(1 + 4 * x[0], 4 - 2 * x[0]), boundary=walls
+    )
+    assert_second_order(problem, {"all": (state, lambda x: state(x) / 10)}, diffusion=lambda x: k(x[0]))
 
 
 def test_a_steep_table_keeps_the_diffusion_positive():
@@ -74,10 +76,10 @@ def test_a_steep_table_keeps_the_diffusion_positive():
     assert result.objective == approx(2, rel=1e-5)
 
 
-@pytest.mark.parametrize(("target", "y"), [(1, 0.5), (3, 1), (10, 1.6)])
+@pytest.mark.parametrize(("target", "y"), [(1, 0.5), (3, 1), (6, 1.2)])
 def test_an_optimum_on_either_side_of_a_corner_and_on_it(target, y):
     """y is constant, and u = d(y). J = (y − target)²/2 + d²/2 is least at the corner for targets from 2 to 4."""
-    d = fdal.Table([[0, 0], [1, 1], [3, 7]])
+    d = fdal.Table([[0, 0], [1, 1], [30, 88]])
     problem = fdal.Problem(fdal.rectangle(cells=4), alpha=1, target=target, nonlinearity=lambda x, y: d(y))
     result = fdal.solve(problem, refine=1, verbose=False)
     assert result.objective == approx((y - target) ** 2 / 2 + d(y) ** 2 / 2, rel=1e-4)
@@ -114,5 +116,5 @@ def test_a_wrong_table(rows, message, folder):
 
 
 def test_a_map_does_not_take_y(folder):
-    with pytest.raises(fdal.InputError, match="nonlinearity: heat has several arguments"):
+    with pytest.raises(fdal.InputError, match="nonlinearity: the table heat has several arguments"):
         fdal.read_problem(with_map(folder, PLATE.replace('source = "heat(x1, x2)"', 'nonlinearity = "heat(x1, y)"')))

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from fdal.discretisation.system import System
 from fdal.meshes.capacity import factors_fit
 from fdal.model.options import Options
-from fdal.runtime.parallel import Array
+from fdal.runtime.parallel import Array, anywhere
 from fdal.solvers.events import Listener
 from fdal.solvers.linear.base import LinearSolveError, LinearSolver
 from fdal.solvers.linear.blocks import Blocks, Solution
@@ -19,10 +19,6 @@ from fdal.solvers.linear.coupled import Direct, FastMultigrid, RobustMultigrid
 from fdal.solvers.linear.fieldsplit import Fieldsplit
 from fdal.solvers.linear.grids import Cycle, Grid, build_grids
 from fdal.solvers.linear.reduced import Reduced
-
-# With a k(y), the solvers keep their K until a node's conductance has changed by this share. Each Newton step then
-# leaves about that share of what it changes.
-_STALE = 3e-3
 
 
 class Linear(Enum):
@@ -70,9 +66,9 @@ class LinearSolvers:
         return self._earlier_iterations + (self._built.iterations if self._built else 0)
 
     def linearise(self, system: System, y: Array) -> None:
-        """From the next `prepare` on, K is the slope of this system's transport near y."""
-        conduction, earlier = system.conduction, self._linearised_at
-        if conduction and (earlier is None or conduction.distance(y, earlier) > _STALE):
+        """From the next `prepare` on, K is the slope of this system's transport at y."""
+        earlier = self._linearised_at
+        if system.conduction and (earlier is None or anywhere(system.comm, y != earlier)):
             self.destroy()
             self._tangent, self._linearised_at = system.linearised(y), y.copy()
 

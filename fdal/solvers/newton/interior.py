@@ -13,6 +13,7 @@ from fdal.runtime.parallel import Array, anywhere, maxima, totals
 from fdal.solvers.events import LARGEST_RHO, Iterate
 from fdal.solvers.linear.base import LinearSolveError
 from fdal.solvers.newton.barrier import Barrier, Direction
+from fdal.solvers.newton.corners import CornerWatch
 from fdal.solvers.newton.crossover import crossover
 from fdal.solvers.newton.measures import control_errors
 from fdal.solvers.newton.method import Method, Stopped
@@ -98,7 +99,7 @@ class InteriorMethod(Method):
     def _start(self, start: Iterate) -> None:
         self._barrier, self._started = Barrier(self.system, self.linear), True
         self._forcing = 1.0  # A factor on the tolerances of the linear solves.
-        self._accuracy = _ACCURACY
+        self._accuracy, self._corners = _ACCURACY, CornerWatch()
         self._last_outer: tuple[float, float] | None = None  # The violation before that step, and max |μ̄ − μ| after it.
         self._warm = start.u is not None
         subproblem = Subproblem(self.system, start.mu, start.rho)
@@ -228,6 +229,7 @@ class InteriorMethod(Method):
         length = _TO_BOUNDARY * beyond if to_boundary < 1 else 1
         if not self.system.is_linear:  # See test_heuristic[damped-interior-step].
             _, length = point.damped_step(corrector.dy, corrector.dp, length)
+            length = self._corners.shortened(point, corrector.dy, length)
         barrier.advance(corrector, length, max(centring, 1 - length) * barrier.complementarity)
         return length
 

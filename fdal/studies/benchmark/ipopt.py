@@ -120,7 +120,7 @@ def _translated(operation: Any) -> Any:
 def _looked_up(lookup: Lookup, *arguments: Any) -> Any:
     if not isinstance(arguments[0], casadi.MX):
         return lookup.values(*arguments)
-    return elementwise([lookup.interpolant, lookup.interpolant.slope][lookup.order :], *arguments)
+    return elementwise([partial(lookup.interpolant.derivative, order) for order in range(lookup.order, 3)], *arguments)
 
 
 def _symbolic(function: Any, y: casadi.MX, count: int) -> list[casadi.MX]:

@@ -14,7 +14,7 @@ from fdal.data.places import MeshTooCoarse, Places
 from fdal.data.reaction import nodal_nonlinearity
 from fdal.data.sampling import Nodal, Sampler, values_of
 from fdal.data.translation import Translator
-from fdal.meshes.geometry import Kind, Where
+from fdal.meshes.geometry import Geometry, Kind, Where
 from fdal.meshes.hierarchy import Level
 from fdal.model.problem import INFINITE, Datum, Problem
 from fdal.runtime.errors import InputError, Mistake, Mistakes
@@ -79,8 +79,10 @@ class Validation:
         return self.sampler.domain
 
     def require_outer(self, part: Part, where: Where) -> None:
+        """Another solid may cover some of a CAD part's face. The rest of that face is meant."""
         inside, point = locate_maximum(self.level.comm, self.sampler.inner_nodes(part), self.level.points)
-        if inside > 0:
+        faces = (self.places.tagged("boundary", (tag,)) for tag in part.tags or ())
+        if inside > 0 and not (Geometry.of(self.level.mesh).is_cad and not any(face.is_empty for face in faces)):
             raise InputError(
                 f"{where!r} tags facets inside the domain, as near {format_point(point)}, and this can be only on the "
                 "outer boundary; use a group without them, or name the place by a condition under boundaries"

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 
 from fdal.data.diffusion import Material
 from fdal.runtime import sparse
-from fdal.runtime.parallel import Array, Comm, anywhere
+from fdal.runtime.parallel import Array, Comm, anywhere, maxima
 
 
 class Conduction:
@@ -57,6 +57,10 @@ class Conduction:
             result.axpy(1, scaled, PETSc.Mat.Structure.DIFFERENT)
             scaled.destroy()
         return result
+
+    def distance(self, y: Array, other: Array) -> float:
+        """The largest share by which a node's conductance differs between two states."""
+        return maxima(self._comm, np.abs(self._diagonal_at(other) / self._diagonal_at(y) - 1))[0]
 
     def _diagonal_at(self, y: Array) -> Array:
         pairs = zip(self.materials, self._diagonals, strict=True)

@@ -42,6 +42,7 @@ class Geometry:
     curves: Curves | None = None
     flaws: tuple[str, ...] = ()
     kept: bytes | None = field(default=None, repr=False)
+    is_cad: bool = False
     seams: tuple[tuple[int, int], ...] = ()
     closed: MeshGeometry | None = field(default=None, repr=False)
 

@@ -77,7 +77,8 @@ def read_mesh(
         vertices = given_vertices(mesh, comm.bcast(len(cells.corners)))
         curves = Curves.on_base_mesh(shape.followed, shape.beyond, vertices, mesh.coordinates.dat.data_ro, comm)
     notes = announced(comm, (f"{path}: {note}" for note in comm.bcast(file.notes)))
-    return Geometry(boundaries, regions, notes=notes, curves=curves, flaws=shape.flaws, kept=kept).attach(mesh)
+    geometry = Geometry(boundaries, regions, notes=notes, curves=curves, flaws=shape.flaws, kept=kept)
+    return replace(geometry, is_cad=comm.bcast(kept is not None)).attach(mesh)
 
 
 def read_gmsh(path: str | os.PathLike[str]) -> MeshGeometry:

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from firedrake import MeshGeometry, SpatialCoordinate
 
+from fdal.meshes.geometry import Geometry, Kind, Tags, tagged
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import mark, outer_facets, seam_facets
 from fdal.runtime.errors import InputError
@@ -27,10 +28,12 @@ class RingMeasure:
         return 2 * np.pi * SpatialCoordinate(self._measure.ufl_domain())[0] * integrand * self._measure
 
 
-def measure_on(mesh: MeshGeometry, kind: str, tags: Any, is_ring: bool) -> Any:
+def measure_on(mesh: MeshGeometry, kind: Kind, tags: Tags | None, is_ring: bool) -> Any:
     """Of some regions or boundaries, or of all for None. Firedrake would count a seam as boundary."""
-    if kind == "boundary" and tags is None and anywhere(mesh.comm, seam_facets(mesh)):
-        tags = mark(mesh, "boundary", np.flatnonzero(outer_facets(mesh)))
+    if kind == "boundary" and Geometry.of(mesh).seams:
+        wanted = tagged(mesh, kind, tags) if tags else True
+        if anywhere(mesh.comm, wanted & seam_facets(mesh)):
+            tags = (mark(mesh, kind, np.flatnonzero(wanted & outer_facets(mesh))),)
     measure = (ufl.dx if kind == "region" else ufl.ds)(tags or "everywhere", domain=mesh)
     return RingMeasure(measure) if is_ring else measure
 

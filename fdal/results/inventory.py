@@ -75,7 +75,9 @@ class _Places:
             else:
                 facets = facets_of(self._level.space, inside)  # An inner one comes once from each side.
                 is_outer, regions = self._outer[facets.points], self._regions_of(facets)
-                side = "inside" if anywhere(mesh.comm, ~is_outer) else "outside"
+                side = " and ".join(
+                    word for word, on in [("outside", is_outer), ("inside", ~is_outer)] if anywhere(mesh.comm, on)
+                )
                 yield [
                     *called,
                     *self._measured(facets, np.where(is_outer, 1, 0.5)),

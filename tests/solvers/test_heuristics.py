@@ -63,6 +63,7 @@ CASES = {
     # Linear solvers.
     "absorbed-residual": Case("convex 168", iterations=400),
     "equilibrated-rows": Case("tests/cases/wider/river.toml", iterations=115, refine=2),
+    "falling-lag": Case("materials 26", 80),
     "recycling": Case("convex 281", iterations=46),
     "larger-first-patches": Case("convex 14", iterations=50),
     "patches-along-the-flow": Case("tests/cases/wider/river.toml", iterations=100, refine=2),

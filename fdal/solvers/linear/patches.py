@@ -34,7 +34,8 @@ class PatchSize(NamedTuple):
     iterations: int
 
 
-# Patches in 3D are expensive and often not needed, so there they start small. See test_a_part_in_metres_and_kelvin.
+# Patches in 3D are expensive and often not needed, so there they start small. That saves time, and no steps:
+# examples/hot-plate.toml at --refine 3 takes over three times as long without the first size.
 PATCH_SIZES = {
     2: [PatchSize(1.001, 0.5, 40), PatchSize(1.001, 1, 100)],
     3: [PatchSize(1e3, 0.25, 25), PatchSize(1.001, 0.25, 40), PatchSize(1.001, 0.5, 60), PatchSize(1.001, 1, 100)],

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from fdal.discretisation.system import System
 from fdal.meshes.capacity import factors_fit
 from fdal.model.options import Options
-from fdal.runtime.parallel import Array, anywhere
+from fdal.runtime.parallel import Array
 from fdal.solvers.events import Listener
 from fdal.solvers.linear.base import LinearSolveError, LinearSolver
 from fdal.solvers.linear.blocks import Blocks, Solution
@@ -19,6 +19,11 @@ from fdal.solvers.linear.coupled import Direct, FastMultigrid, RobustMultigrid
 from fdal.solvers.linear.fieldsplit import Fieldsplit
 from fdal.solvers.linear.grids import Cycle, Grid, build_grids
 from fdal.solvers.linear.reduced import Reduced
+
+# With a k(y), the solvers keep their K while no node's conductance has changed by more than these shares since.
+# A Newton step then leaves about that share of what it changes. Nearly tied multipliers change much to the end, so the
+# lag must fall with the steps. See test_heuristic[falling-lag].
+_MOST_LAG, _LAG_OVER_STEP, _NO_LAG = 1e-2, 1e3, 1e-7
 
 
 class Linear(Enum):
@@ -45,8 +50,8 @@ class LinearSolvers:
         self._queue, self._recycling = [Linear.DIRECT], False
         self._built: LinearSolver | Reduced | None = None
         self._earlier_iterations = 0
-        self._tangent = system  # Whose K the solvers have,
-        self._linearised_at: Array | None = None  # and for which y.
+        self._tangent = system  # Whose K the solvers have.
+        self._states: tuple[Array, Array] | None = None  # The y of that K, and that of the last step.
 
     def use(self, solvers: Sequence[Linear], recycling: bool) -> None:
         """From now on, try these in turn. `recycling` suits a method that solves with each matrix several times."""
@@ -66,11 +71,16 @@ class LinearSolvers:
         return self._earlier_iterations + (self._built.iterations if self._built else 0)
 
     def linearise(self, system: System, y: Array) -> None:
-        """From the next `prepare` on, K is the slope of this system's transport at y."""
-        earlier = self._linearised_at
-        if system.conduction and (earlier is None or anywhere(system.comm, y != earlier)):
-            self.destroy()
-            self._tangent, self._linearised_at = system.linearised(y), y.copy()
+        """From the next `prepare` on, K is the slope of this system's transport near y."""
+        if not (conduction := system.conduction):
+            return
+        if self._states:
+            lag, step = (conduction.distance(y, earlier) for earlier in self._states)
+            if lag <= min(_MOST_LAG, _LAG_OVER_STEP * step + _NO_LAG):
+                self._states = self._states[0], y.copy()
+                return
+        self.destroy()
+        self._tangent, self._states = system.linearised(y), (y.copy(),) * 2
 
     def prepare(self, blocks: Blocks, weight: float, equilibrate: bool = False) -> None:
         """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight."""

@@ -71,7 +71,8 @@ def estimate(data: Data, system: System, answer: Answer) -> Estimate:
     of_fields = [edges.to_ends(masses * heights**2) ** power for heights in (bubbles.state, bubbles.adjoint)]
     nodal = _normalised(of_j, system) + _FIELDS_SHARE * sum(_normalised(shares, system) for shares in of_fields)
     densities = level.with_halos(nodal / system.mass)
-    indicators = data.domain.sizes * densities[data.domain.own_simplices.nodes].mean(axis=1)
+    cells = data.domain.own_simplices.nodes
+    indicators = (data.domain.corner_masses(cells) * densities[cells]).sum(axis=1)
     hessians = (edges.hessians(heights, data.domain) for heights in (bubbles.state, bubbles.adjoint))
     return Estimate(
         signed if bubbles.converged else np.nan,

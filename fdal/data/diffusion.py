@@ -155,7 +155,7 @@ def _reference(
     for state in map(np.float64, states):
         values = [float(law(state)) for law in laws]
         try:
-            if not np.isfinite([*values, *(law.slope(state) for law in laws)]).all():
+            if not np.isfinite([*values, *(float(law.slope(state)) for law in laws)]).all():
                 raise InputError("is not finite")
             _require_elliptic(_combined([product.factor for product in products], values), sampler)
             return float(state), values

@@ -82,7 +82,10 @@ def _first_side(contact: Contact, validation: Validation) -> Simplices:
 
 def on_tagged(where: Where, validation: Validation) -> Simplices:
     """The facets of a place, once for each cell that they bound."""
-    level, tags = validation.level, validation.places.part("boundary", where).tags
+    level, part = validation.level, validation.places.part("boundary", where)
+    if part.is_on_the_axis:
+        validation.require_facets(part, where)
+    tags = part.tags
     return facets_of(level.space, outer_facets(level.mesh) if tags is None else tagged(level.mesh, "boundary", tags))
 
 

@@ -47,15 +47,24 @@ def read_contacts(contacts: Mapping[int, Contact], validation: Validation) -> li
     for number, contact in contacts.items():
         key = f"contact {number}"
         with validation.checking(key):
-            first, second = validation.memo.get(key, partial(_sides, number, validation))
+            first, second = validation.memo.get(key, partial(_sides, number, contact, validation))
             conductance, values = _conductance(f"{key}.conductance", contact, first, validation)
             found.append(Surface(first, conductance, values, second))
     return found
 
 
-def _sides(number: int, validation: Validation) -> tuple[Facets, Simplices]:
+def _sides(number: int, contact: Contact, validation: Validation) -> tuple[Facets, Simplices]:
     level, tags = validation.level, Geometry.of(validation.level.mesh).seams[number - 1]
     first, second = (facets_of(level.space, tagged(level.mesh, "boundary", (tag,))) for tag in tags)
+    regions = [validation.places.part("region", where) for where in contact.between or ()]
+    if contact.between and any(validation.places.is_declared("region", region.tags) for region in regions):
+        # Conditions decide anew on each mesh, and the seam was cut on the base mesh.
+        stray = np.setxor1d(between(contact.between, validation)[0].points, first.points)
+        if anywhere(level.comm, len(stray)):
+            place = near(facets_of(level.space, np.isin(np.arange(level.mesh.topology_dm.getChart()[1]), stray)), level)
+            raise InputError(
+                f"it ends inside a cell of the base mesh, near {place}; choose the cells to fit its regions"
+            )
     return Facets(validation.sampler.domain, first), second
 
 

@@ -13,7 +13,7 @@ from scipy.sparse import bsr_array, csr_array
 
 from fdal.data.surfaces import RULE_DEGREE, Surface
 from fdal.meshes.seams import facet_keys, place_numbers
-from fdal.meshes.topology import corner_pairs, facet_nodes
+from fdal.meshes.topology import Simplices, corner_pairs, facet_nodes
 from fdal.runtime import sparse
 from fdal.runtime.matching import largest_by_key, scrambled
 from fdal.runtime.parallel import Array
@@ -29,7 +29,7 @@ class SurfaceTerm:
         self._places, self._weights = simplex_rule(self._facets.nodes.shape[1], RULE_DEGREE)
         self._columns = [space.dof_dset.lgmap.indices[facet_nodes(space, self._facets)]]
         if surface.other_side is not None:
-            self._columns.append(self._twins())
+            self._columns.append(self._twins(surface.other_side))
 
     def matrix(self) -> PETSc.Mat:
         """Eᵀ L E, where E takes the values or the jumps on each facet, and L has the facets' own matrices."""
@@ -68,15 +68,14 @@ class SurfaceTerm:
         energies = np.einsum("ni,nij,nj->n", self.on_facets(p), self._local(exactly, displacement), self.on_facets(y))
         return self._level.collect(self._facets.nodes, energies[:, None] / self._facets.nodes.shape[1])
 
-    def _twins(self) -> Array:
+    def _twins(self, other_side: Simplices) -> Array:
         """For each node of the first side's facets, the number of that on the other side."""
-        places, sides = place_numbers(self._level), [self._facets, self._surface.other_side]
+        places = place_numbers(self._level)
         pairs, keys = corner_pairs(self._facets.nodes.shape[1], self._degree), []
-        for side in filter(lambda side: side is not None, sides):
-            assert side is not None
+        for side in (self._facets, other_side):
             ends = scrambled(places[side.nodes[:, pairs]]).sum(axis=2)
             keys.append(scrambled(facet_keys(side, places)[:, None] + ends).ravel())
-        others = self._space.dof_dset.lgmap.indices[facet_nodes(self._space, side)].ravel()
+        others = self._space.dof_dset.lgmap.indices[facet_nodes(self._space, other_side)].ravel()
         twins = largest_by_key(self._level.comm, np.concatenate(keys), np.r_[np.full(len(keys[0]), -1), others])
         if (twins < 0).any():
             raise RuntimeError("the two sides of a contact have different facets")

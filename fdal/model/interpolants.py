@@ -36,7 +36,7 @@ class Interpolant(ABC):
     def extent(self) -> str:
         return " by ".join(f"{low:.6g} to {high:.6g}" for low, high in zip(self._low, self._high, strict=True))
 
-    def _in_unit_box(self, arguments: Sequence[Array]) -> Array:
+    def _in_unit_box(self, arguments: Sequence[Array] | Array) -> Array:
         return (np.stack(np.broadcast_arrays(*arguments), axis=-1) - self._low) / (self._high - self._low)
 
 

@@ -119,7 +119,7 @@ class Lookup(Operator):
     def interpolant(self) -> Interpolant:
         return self.table._interpolant
 
-    def values(self, *arguments: Array) -> Array:
+    def values(self, *arguments: Any) -> Array:
         return self.interpolant.derivative(self.order, *arguments)
 
     def evaluate(self, *where: Any) -> float:

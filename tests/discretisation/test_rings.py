@@ -85,6 +85,7 @@ def test_the_estimate_covers_the_curve_of_a_ring():
         (lambda: fdal.disk(cells=2), {}, "axisymmetric: x1 is the radius, but the mesh reaches x1 = -1"),
         (fdal.rectangle, {"boundary": [fdal.Dirichlet("left")]}, "boundary 1.where: 'left' is the axis"),
         (fdal.rectangle, {"boundary": [fdal.Neumann("left", 1)]}, "boundary 1.where: 'left' is the axis"),
+        (fdal.rectangle, {"sheets": [fdal.Sheet("left", conductance=1)]}, "sheet 1.where: 'left' is the axis"),
         (fdal.rectangle, {"control_boundary": "left"}, "control_boundary: 'left' is the axis"),
     ],
 )

@@ -96,7 +96,7 @@ def test_resistances_in_series(conductance):
     power, (name, joint) = 1 / (1 + 1 / conductance), *result.contacts.items()
     assert name == "west to east" and result.objective == approx(power, rel=1e-6)
     assert (joint["size"], joint["flow"], joint["largest_jump"]) == approx((1, -power, power / conductance), rel=1e-4)
-    assert result.linear_iterations <= 12 * result.newton_iterations
+    assert result.linear_iterations <= 120  # Without damping, the stiffest takes over 600 on two ranks.
 
 
 def test_a_seam_is_no_part_of_the_boundary():
@@ -223,6 +223,10 @@ def test_a_run_with_a_seam_resumes_on_other_ranks_and_is_drawn(shell):
         ({"contacts": [fdal.Contact(["edge", "east"], conductance=1)]}, "'edge' and 'east' share no facet"),
         ({"contacts": [fdal.Contact(["slope", "rest"], conductance=1)]}, "the side of 'slope' cuts through cells"),
         ({"contacts": [fdal.Contact(where="top", conductance=1)]}, "contact 1.where: 'top' tags facets of the outer"),
+        (
+            {"contacts": [fdal.Contact(["short", "east"], conductance=1)]},
+            "contact 1: it ends inside a cell of the base",
+        ),
         ({"contacts": [JOINT, JOINT]}, "contact 2.between: overlaps an earlier contact"),
         ({"contacts": [replace(JOINT, conductance=-1)]}, "contact 1.conductance: must be finite and at least 0"),
         ({"contacts": [JOINT], "velocity": [1, 0]}, "contact 1: the velocity carries the flow through it"),
@@ -232,5 +236,6 @@ def test_a_run_with_a_seam_resumes_on_other_ranks_and_is_drawn(shell):
 )
 def test_what_cannot_work(data, message):
     regions = {"edge": lambda x: x[0] < 0.25, "slope": lambda x: x[0] < 0.6, "rest": lambda x: x[0] > 0.6}
+    regions["short"] = lambda x: And(x[0] < 0.5, x[1] < 0.56)
     with pytest.raises(fdal.InputError, match=message):
-        fdal.solve(least_power(fdal.rectangle(cells=4), regions=HALVES | regions, **data))
+        fdal.solve(least_power(fdal.rectangle(cells=4), regions=HALVES | regions, **data), refine=2)

@@ -94,6 +94,28 @@ def test_mould():
     assert result.flows["control"] == approx(result.control_total, rel=1e-12)
 
 
+def test_cryostat():
+    """The peer is Ipopt in an independent program, which takes k at each cell's centre. That differs by O(h²)."""
+    result = solve("cryostat")
+    assert (result.discrete_objective, result.control_total) == approx((0.0275611, -1486), rel=3e-4)
+
+
+def test_crucible():
+    """Its peer is the cryostat's."""
+    result = solve("crucible")
+    assert (result.discrete_objective, result.control_total) == approx((0.68732564, 1995), rel=2e-4)
+
+
+@pytest.mark.mpi
+def test_circuit_board():
+    """With its copper and its paste meshed in layers, on 79,000 nodes, the board takes 3.62 W."""
+    result = solve("circuit-board")
+    assert result.control_total == approx(3.62, rel=0.01) and not result.warnings
+    for chip in ("U1", "U2"):  # The air takes the rest, from a chip that is within 6 K of 105 °C.
+        area = {"U1": 180e-6, "U2": 72e-6}[chip]
+        assert result.actuators[chip] - result.contacts[f"{chip} to FR4"]["flow"] == approx(10 * 62 * area, rel=0.05)
+
+
 def test_two_strips():
     """The lumped J is Ipopt's."""
     assert solve("two-strips", refine=3).discrete_objective == approx(0.14231023, rel=1e-7)

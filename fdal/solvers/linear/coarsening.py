@@ -24,6 +24,7 @@ _TRIAL_CYCLES = 10
 _GOOD_RATE = 0.35  # The share of the error that a V-cycle may leave. Aggregation seldom does better.
 _AIM = 0.2  # The share that more sweeps should bring a worse cycle down to, where no coarsening does.
 _MOST_SWEEPS = 8
+_STALLED_RATE = 0.9  # A cycle that leaves more hardly converges.
 _WORST_RATE = 0.99  # Stands in for a cycle that does not converge.
 _SHIFT = 1e-6  # Of about the lowest eigenvalue that is not 0, since K may be singular.
 
@@ -39,6 +40,12 @@ def choose_cycle(system: System, transfers: Sequence[PETSc.Mat], known: Cycle | 
         by_aggregation = build_grids(system, [])
         if (its_rate := contraction(system, by_aggregation, smoother)) < rate:
             grids, algebraic, rate = by_aggregation, True, its_rate
+        # Between ranks a sweep is Jacobi's, which only swaps the errors of two nodes that are tightly joined, as on a
+        # contact. See test_resistances_in_series.
+        if rate > _STALLED_RATE and system.comm.size > 1:
+            damped = smoother._replace(damped=True)
+            if (its_rate := contraction(system, by_aggregation, damped)) < _STALLED_RATE:
+                grids, algebraic, rate, smoother = by_aggregation, True, its_rate, damped
     sweeps = np.ceil(np.log(_AIM) / np.log(min(rate, _WORST_RATE))) if rate > _GOOD_RATE else 1
     return grids, smoother._replace(algebraic=algebraic, sweeps=int(min(sweeps, _MOST_SWEEPS)))
 

@@ -23,6 +23,7 @@ _RESTART = 8  # Of GMRES. A short restart saves a tenth of the memory, and few s
 _LOCAL_SHARE = 0.05
 _FREE_RELAXATIONS = 15000  # So many cost no more than a Newton step's overhead.
 _MOST_FAST_ITERATIONS = 24  # Beyond this the robust V-cycle is faster.
+_DAMPING = 2 / 3  # Of a damped cycle's sweeps.
 _MOST_REFINEMENTS = 20  # Of a factorisation's solution.
 FACTORISE = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}  # With room to pivot.
 _OWN_LU = {"pc_type": "lu"}
@@ -68,6 +69,8 @@ def cycle_parameters(
             "mg_levels_sub_pc_type": "ilu",
             "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
         }
+    if cycle.damped:
+        parameters["mg_levels_ksp_richardson_scale"] = _DAMPING
     if comm.size > 1:
         parameters |= {
             "mg_coarse_pc_type": "telescope",
@@ -85,7 +88,7 @@ def _kind_of_matrix(comm: Comm, cycle: Cycle, petsc: Mapping[str, Any]) -> type[
     def above_the_coarsest(parameters: Mapping[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in parameters.items() if re.match("pc_|mg_(?!coarse_)", name)}
 
-    plain = cycle_parameters(comm, cycle._replace(fast_flow=False))
+    plain = cycle_parameters(comm, cycle._replace(fast_flow=False, damped=False))
     return CompiledMatrix if above_the_coarsest(petsc) == above_the_coarsest(plain) else CoupledMatrix
 
 

@@ -28,6 +28,7 @@ class Cycle(NamedTuple):
     algebraic: bool = False
     sweeps: int = 1
     fast_flow: bool = False
+    damped: bool = False
 
 
 @dataclass(frozen=True)

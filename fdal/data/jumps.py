@@ -89,7 +89,7 @@ class Jumps:
         around = _rows_with(touched.data_ro_with_halos > 0, simplices)
 
         # The corners go in an order that depends on neither the numbering nor the ranks, and so do the pieces.
-        points = level.mesh.coordinates.dat.data_ro_with_halos
+        self._points = points = level.mesh.coordinates.dat.data_ro_with_halos
         ring = simplices[around]
         order = np.argsort(points[ring.nodes] @ SLANT[: points.shape[1]], axis=1)
         self.simplices = Simplices(np.take_along_axis(ring.nodes, order, axis=1), ring.cells, ring.points)
@@ -181,8 +181,7 @@ class Jumps:
         """But for a factor, the integral over each piece of the hat function of each corner of its simplex."""
         if not self._part.is_ring:
             return pieces.shares[:, None] * pieces.centres
-        points = self._level.mesh.coordinates.dat.data_ro_with_halos[simplices.nodes[pieces.parents]]
-        density = self._part.density(pieces.corners @ points)
+        density = self._part.density(pieces.corners @ self._points[simplices.nodes[pieces.parents]])
         weights = density + density.sum(axis=1, keepdims=True)
         return pieces.shares[:, None] * np.einsum("nk,nkc->nc", weights, pieces.corners)
 

@@ -38,6 +38,12 @@ table examples/hot-plate.toml --refine 3 --against parallel
 table tests/cases/sink.toml --refine 2 --against
 table tests/cases/{platen,applicator}.toml tests/cases/wider/{river,three-heaters,least-power}.toml --refine 5 --against
 
+echo "Materials and joints"
+sed 's/^diffusion = .*/diffusion = 23/' examples/crucible.toml >"$results/crucible-constant.toml"
+sed '/^k_/d; s/^diffusion = .*/diffusion = { copper = 165, default = 10 }/' examples/cryostat.toml >"$results/cryostat-constant.toml"
+table examples/{crucible,cryostat}.toml "$results"/*-constant.toml tests/cases/stack.toml --refine 6 --against
+table examples/circuit-board.toml --refine 2 --against
+
 echo "Time to accuracy"
 table --example 3 --refine 3 5 --max-nodes 4000 40000 --against
 

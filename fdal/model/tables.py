@@ -15,6 +15,7 @@ from ufl.algorithms.apply_derivatives import GenericDerivativeRuleset
 from ufl.classes import IntValue, Operator, RealValue, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fdal.meshes.geometry import announced
 from fdal.model.interpolants import Interpolant, RoundedPolyline, interpolant
 from fdal.runtime.errors import InputError, Mistakes
 from fdal.runtime.parallel import Array, on_root
@@ -45,6 +46,9 @@ class Table:
             self._interpolant = interpolant(given.rows, [f"{'line' if is_file else 'row'} {n}" for n in given.lines])
         mistakes.report()
         self._name, self._titles, self._rows = name or Path(path).stem or "with no name", given.titles, given.rows
+        if is_file:
+            *arguments, value = map(repr, given.titles)
+            announced(COMM_WORLD, [f"{path}: {value} is taken as a function of {' and '.join(arguments)}"])
         self._doubts = [f"{path}: {doubt}" for doubt in given.doubts]
         self._digest = int.from_bytes(hashlib.sha256(self._name.encode() + given.rows.tobytes()).digest()[:7]) + 1
 

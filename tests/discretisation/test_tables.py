@@ -45,9 +45,10 @@ def with_map(folder, text=PLATE, side=1):
     return written(folder, text)
 
 
-def test_tables_inline_and_from_a_file(folder):
+def test_tables_inline_and_from_a_file(folder, capsys):
     result = fdal.solve(fdal.read_problem(with_map(folder)), verbose=False)
     assert (result.flows["source"], result.places["bottom"]["flux"]) == approx((3.5, 2.25 + 2)) and not result.warnings
+    assert capsys.readouterr().err.count("'q (W)' is taken as a function of 'x (m)' and 'y (m)'") == (world().rank == 0)
 
 
 def test_each_table_that_is_outgrown_gets_one_warning(folder):

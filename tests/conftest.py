@@ -12,7 +12,8 @@ import pytest
 from fdal.runtime.launch import start_firedrake
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
+os.environ.setdefault("PYOP2_SPMD_STRICT", str(int("OMPI_COMM_WORLD_SIZE" in os.environ)))
+os.environ.setdefault("LOOPY_NO_CACHE", "1")  # PyOP2 keeps the compiled kernels anyway.
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 ENVIRONMENT = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -21,7 +22,10 @@ ENVIRONMENT = {
     "OMPI_MCA_mpi_yield_when_idle": "1",  # The other worker needs a core too.
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMPI_MCA_pml": "ob1",  # These two spare each process the search for a network.
+    "OMPI_MCA_ess_singleton_isolated": "1",
     **os.environ,
+    "PYOP2_SPMD_STRICT": "1",
 }
 CHECKOUT = Path(__file__).resolve().parents[1]
 

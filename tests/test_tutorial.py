@@ -64,7 +64,8 @@ def test_flags_override_the_file(shell):
 
 @pytest.mark.mpi
 def test_the_reference_names_every_key_and_function():
-    sections = {section.partition("\n")[0].strip("`[]"): section for section in REFERENCE.split("\n## ")}
+    pages = REFERENCE + (CHECKOUT / "docs/materials.md").read_text(encoding="utf-8")
+    sections = {section.partition("\n")[0].strip("`[]"): section for section in pages.split("\n## ")}
     sections["solver"] = (CHECKOUT / "docs/solvers.md").read_text(encoding="utf-8")
     for table, keys in KEYS.items():
         assert [key for key in keys if f"`{key}`" not in sections[table]] == []

@@ -121,13 +121,16 @@ class Data:
         bounds = map(values_of, self.control_bounds)
         return [bound * np.where(np.isfinite(bound), values_of(self.gain), 1) for bound in bounds]
 
-    def warnings(self, y: Function) -> list[str]:
-        """Of what this mesh cannot show, and of tables that this state or the part outgrows."""
+    def tables_outgrown(self, y: Function) -> list[str]:
+        """A warning for each table that this state, or the part, takes beyond its rows."""
         uses = [
             (ufl.replace(use, {self.validation.state: y}), place) for use, place in self.sampler.table_uses.values()
         ]
-        found = [*self.validation.warnings, *table_warnings(uses)]
-        found += self.problem.parameters.warnings if self.problem.parameters else ()
+        return [*table_warnings(uses), *(self.problem.parameters.warnings if self.problem.parameters else ())]
+
+    def warnings(self) -> list[str]:
+        """Of what this mesh cannot show."""
+        found = list(self.validation.warnings)
         for point in self.sampler.hidden_layers(self.unsampled(self.conductivity.given))[:1]:
             found.append(
                 f"diffusion: a layer that conducts far less passes between the nodes near {format_point(point)}, where "

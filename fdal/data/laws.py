@@ -5,10 +5,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy
 import ufl
 from firedrake import Function
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
-from scipy.interpolate import PPoly
 
 from fdal.data.conditions import depends_on
 from fdal.data.pointwise import Program
@@ -92,7 +92,8 @@ class Law:
             if fits.all():
                 panels = np.hstack(fitted)
                 panels = panels[:, np.argsort(panels[0])]
-                return (high - low) * PPoly(panels[1:], np.r_[panels[0], 1]).antiderivative()((y - low) / (high - low))
+                polynomials = scipy.interpolate.PPoly(panels[1:], np.r_[panels[0], 1])
+                return (high - low) * polynomials.antiderivative()((y - low) / (high - low))
             starts, widths = starts[~fits], widths[~fits] / 2
             starts, widths = np.r_[starts, starts + widths], np.r_[widths, widths]
         return np.full(len(y), np.nan)

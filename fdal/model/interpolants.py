@@ -4,8 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator, RegularGridInterpolator
-from scipy.spatial import Delaunay, QhullError
+import scipy  # It loads its subpackages on first use, which spares other runs a fifth of a second.
 
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array
@@ -73,7 +72,7 @@ class _Grid(Interpolant):
         super().__init__(rows)
         axes = [np.unique(axis) for axis in self._in_unit_box(self._points.T).T]
         values = self._values[np.lexsort(self._points.T[::-1])].reshape([*map(len, axes)])
-        self._multilinear = RegularGridInterpolator(axes, values, bounds_error=False)
+        self._multilinear = scipy.interpolate.RegularGridInterpolator(axes, values, bounds_error=False)
 
     def __call__(self, *arguments: Array) -> Array:
         points = self._in_unit_box(arguments).clip(0, 1)
@@ -86,9 +85,9 @@ class _Scattered(Interpolant):
     def __init__(self, rows: Array) -> None:
         super().__init__(rows)
         points = self._in_unit_box(self._points.T)
-        self._simplices = Delaunay(points)
-        self._linear = LinearNDInterpolator(self._simplices, self._values)
-        self._nearest = NearestNDInterpolator(points, self._values)
+        self._simplices = scipy.spatial.Delaunay(points)
+        self._linear = scipy.interpolate.LinearNDInterpolator(self._simplices, self._values)
+        self._nearest = scipy.interpolate.NearestNDInterpolator(points, self._values)
 
     def __call__(self, *arguments: Array) -> Array:
         points = self._in_unit_box(arguments)
@@ -127,7 +126,7 @@ def interpolant(rows: Array, names: Sequence[str]) -> Interpolant:
     try:
         if min(counts) > 1:
             return _Grid(rows) if np.prod(counts) == len(rows) else _Scattered(rows)
-    except QhullError:
+    except scipy.spatial.QhullError:
         pass
     raise InputError(
         f"has {rows.shape[1]} columns of numbers, so it is a map, but its points lie "

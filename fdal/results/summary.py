@@ -103,7 +103,8 @@ def build_result(
         "parameters": dict(parameters.values) if parameters else {},
         "warnings": [
             *Geometry.of(level.mesh).flaws,
-            *data.warnings(answer.state),
+            *data.warnings(),
+            *data.tables_outgrown(answer.state),
             *peclet_warnings(data, answer.state),
             *widened_bounds(data, answer.state, shown.multiplier, point.objective()),
             *[_UNSTABLE] * bool(stable and stable["verdict"] == UNSTABLE),

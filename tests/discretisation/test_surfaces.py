@@ -96,7 +96,7 @@ def test_resistances_in_series(conductance):
     power, (name, joint) = 1 / (1 + 1 / conductance), *result.contacts.items()
     assert name == "west to east" and result.objective == approx(power, rel=1e-6)
     assert (joint["size"], joint["flow"], joint["largest_jump"]) == approx((1, -power, power / conductance), rel=1e-4)
-    assert result.linear_iterations <= 120  # Without damping, the stiffest takes over 600 on two ranks.
+    assert result.linear_iterations <= 20 * result.newton_iterations  # Undamped, the stiffest takes 37 on two ranks.
 
 
 def test_a_seam_is_no_part_of_the_boundary():

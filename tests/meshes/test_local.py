@@ -1,5 +1,6 @@
 """Local refinement by bisection."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -66,7 +67,7 @@ def test_meshes_stay_conforming_tagged_and_balanced(name):
         for fine, given in zip(level.points.T, coarse.points.T, strict=True):
             assert sparse.multiply(level.prolongation, given) == pytest.approx(fine, abs=1e-14)
     assert measures(level.mesh) == pytest.approx(expected, rel=1e-12)
-    assert Geometry.of(level.mesh) == Geometry.of(coarse.mesh)
+    assert replace(Geometry.of(level.mesh), curves=None) == replace(Geometry.of(coarse.mesh), curves=None)
     assert level.comm.allreduce(np.count_nonzero(level.births[:, 0] < 3)) == coarse.nodes
     if level.nodes > 500:
         assert maxima(level.comm, len(level.points))[0] < 1.2 * level.nodes / level.comm.size

@@ -166,11 +166,11 @@ def test_all_mistakes_are_reported_together():
         "source: is not finite around",
         "target: must be a scalar",
         "control_bounds: the lower bound is above the upper by 0.5",
-        "diffusion: must be positive definite",
         "nonlinearity: failed with TypeError",
         "boundary 2.where: the mesh has no boundary 'rigth'; did you mean 'right'?",
         "boundary 3.value: must be a finite number",
         "boundary 3.where: overlaps boundary 1",
+        "diffusion: must be positive definite",
         "boundary 1.value: the Dirichlet value is above the upper state bound by 1",
     ]
     assert [mistake[: len(start)] for mistake, start in zip(caught.value.mistakes, expected, strict=True)] == expected

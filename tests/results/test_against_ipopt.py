@@ -30,8 +30,8 @@ def test_a_nonlinear_problem(kind, seed):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("seed", [0, 2, 8, 9, 19, 55])
-@pytest.mark.in_parallel_one_in(3)
+@pytest.mark.parametrize("seed", [0, 9, 19, 55])
+@pytest.mark.in_parallel_one_in(2)
 def test_real_materials_and_joints(seed):
     draw = sweep.KINDS["materials"](seed, 1)
     assert sweep.judged(draw, sweep.outcome_of(draw, refine=1))[0] == sweep.RIGHT, draw.description

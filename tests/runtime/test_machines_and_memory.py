@@ -42,6 +42,7 @@ def test_machines_with_a_warm_and_a_cold_cache_do_not_wait_for_each_other(shell)
 
 def test_repeated_solves_do_not_grow(shell):
     """Without the collections, 40 of these solves add more than half again."""
+    shell.environment["PYOP2_SPMD_STRICT"] = "0"  # Its barriers would take most of the time.
     done = shell.run(*shell.python(2), "-c", MANY_SOLVES)
     early, late = map(float, done.stdout.split())
     assert late < 1.05 * early

@@ -51,7 +51,8 @@ def pytest_collection_modifyitems(config, items):
         # Two ranks and three start at different cases.
         is_left_out = sample and (cases_so_far[item.function] + 2 - world().size) % sample.args[0]
         cases_so_far[item.function] += 1
-        (dropped if is_left_out or "shell" in item.fixturenames else kept).append(item)
+        needs_no_ranks = "shell" in item.fixturenames or item.get_closest_marker("on_one_rank")
+        (dropped if is_left_out or needs_no_ranks else kept).append(item)
     config.hook.pytest_deselected(items=dropped)
     items[:] = kept
 

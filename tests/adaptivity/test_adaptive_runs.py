@@ -16,6 +16,7 @@ from fdal.solvers.linear.grids import Transfers
 pytestmark = pytest.mark.mpi
 
 
+@pytest.mark.on_one_rank
 def test_example_3_beats_a_uniform_mesh_of_1_6_million_nodes():
     result = fdal.solve(fdal.example(3), adapt=True, max_nodes=8000)
     assert result.errors["u"] < 8.8e-4 / 2

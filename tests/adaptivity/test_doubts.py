@@ -47,6 +47,7 @@ def test_where_materials_meet_at_a_point(folder, contrast):
 
 
 @pytest.mark.mpi
+@pytest.mark.on_one_rank
 def test_a_run_stops_when_the_cells_at_a_singularity_can_get_no_smaller(monkeypatch):
     monkeypatch.setattr(marking, "_SMALLEST", 2.0**-7)
     result = fdal.solve(fdal.read_problem(FAULTS / "checkerboard-estimate.toml"), adapt=True, accuracy=0.03)

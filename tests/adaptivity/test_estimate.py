@@ -32,7 +32,7 @@ def last_levels(result):
 
 
 @pytest.mark.parametrize("case", NODES, ids=lambda case: case.__name__)
-@pytest.mark.in_parallel_one_in(4)
+@pytest.mark.in_parallel_one_in(6)
 def test_the_estimate_is_near_the_true_error(case):
     problem, exact = case()
     result = fdal.solve(problem, adapt=True, max_nodes=NODES[case])

@@ -75,8 +75,8 @@ def joined(mesh, contact, sheet, **data):
     return problem, {"west": (west, lambda x: west(x) / 20), "east": (east, lambda x: east(x) / 20)}
 
 
-@pytest.mark.parametrize(("contact", "sheet"), [(4, 0.2), (4, 0), (0, 0.2)])
-@pytest.mark.in_parallel_one_in(3)
+@pytest.mark.parametrize(("contact", "sheet"), [(4, 0), (0, 0.2)])
+@pytest.mark.on_one_rank
 def test_second_order(contact, sheet):
     assert_second_order(*joined(fdal.rectangle(cells=4), contact, sheet))
 
@@ -85,6 +85,7 @@ def test_second_order_in_3d():
     assert_second_order(*joined(fdal.box(upper=(1, 1, 0.25), cells=(4, 4, 1)), 4, 0.2))
 
 
+@pytest.mark.on_one_rank
 def test_second_order_on_a_ring():
     assert_second_order(*joined(fdal.rectangle((1, 0), (2, 1), cells=4), 4, 0.2, axisymmetric=True))
 

@@ -110,6 +110,7 @@ def test_a_map_of_scattered_points_is_exact_for_a_plane(dimension):
         ('"heat.csv"', r"h takes 2 arguments, not 1, since its file gives 'q \(W\)' by 'x \(m\)' and 'y \(m\)'"),
     ],
 )
+@pytest.mark.in_parallel_one_in(2)
 def test_a_wrong_table(rows, message, folder):
     with pytest.raises(fdal.InputError, match=message) as caught:
         fdal.read_problem(with_map(folder, PLATE.replace("[[0, 1], [0.5, 3], [1, 2]]", rows)))

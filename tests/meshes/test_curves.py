@@ -48,7 +48,7 @@ def test_j_converges_at_second_order(drawings, name, refine):
     ("name", "kind", "accuracy"),
     [("rod.step", "most_power", 5e-4), ("rod-2.msh", "nearest", 2e-3), ("ball-2.msh", "most_power", 0.025)],
 )
-@pytest.mark.in_parallel_one_in(2)
+@pytest.mark.in_parallel_one_in(4)
 def test_an_accuracy_is_that_of_the_curved_part(drawings, name, kind, accuracy):
     problem, exact = getattr(radial, kind)(read(drawings, name))
     result = solve(problem, adapt=True, accuracy=accuracy)
@@ -68,7 +68,7 @@ def test_an_accuracy_is_that_of_the_curved_part(drawings, name, kind, accuracy):
         ("rod-2.msh", {"adapt": True, "accuracy": 1e-4, "max_nodes": 8000}),
     ],
 )
-@pytest.mark.in_parallel_one_in(3)
+@pytest.mark.in_parallel_one_in(6)
 def test_facets_that_stand_for_curves_count_in_the_estimate(drawings, name, options, capsys):
     problem, exact = radial.most_power(read(drawings, name))
     result = fdal.solve(problem, **options)
@@ -87,6 +87,7 @@ def test_flat_faces_stand_for_no_curve(drawings):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", ["tube-2.msh", "tube.step"])
+@pytest.mark.in_parallel_one_in(2)
 def test_a_wall_thinner_than_its_facets_bulge_keeps_its_cells(drawings, name):
     """Cells of one sign fill the wall once, so the sum of their sizes would show one that is inverted."""
     mesh, volume = read(drawings, name, **{"size": 0.016} if name.endswith("step") else {}), pi / 4 * 30.25 * 40e-9

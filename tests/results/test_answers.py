@@ -77,6 +77,7 @@ CONTROLS = {
 
 
 @pytest.mark.parametrize("kind", CONTROLS)
+@pytest.mark.in_parallel_one_in(4)
 def test_sensitivities_are_the_slopes_of_j(kind, folder):
     """All numbers move at once along a random direction, in which each has a like share of the change."""
     path = written(folder, EVERYTHING.format(total=CONTROLS[kind][0], control=CONTROLS[kind][1]))

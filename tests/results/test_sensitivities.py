@@ -127,6 +127,7 @@ upper = "limit"
 """
 
 
+@pytest.mark.on_one_rank
 def test_a_site_in_map_coordinates_with_a_small_state_and_a_limit_of_0(folder):
     result = solved(folder, SITE)
     assert result.multiplier_mass > 0
@@ -149,6 +150,7 @@ def strips(count):
     return "\n".join(lines)
 
 
+@pytest.mark.on_one_rank
 def test_the_work_is_linear_in_the_number_of_parameters(folder, monkeypatch):
     calls = []
     for owner, name in [(Scope, "_term"), (Translator, "expression"), (Term, "__post_init__")]:

@@ -34,6 +34,7 @@ def stopped(folder):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.in_parallel_one_in(2)
 def test_a_chain_of_short_runs_reaches_the_answer(folder, number):
     problem = fdal.example(number, cells=3)
     for _ in range(60):
@@ -72,6 +73,7 @@ def test_version_1_still_opens(folder):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("refine", [0, 1])
+@pytest.mark.in_parallel_one_in(2)
 def test_version_1_with_data_that_jump_resumes_to_the_right_answer(folder, refine):
     on_root(COMM_WORLD, lambda: shutil.copytree(RELEASED / "heater", folder / "run"))
     problem = fdal.read_problem(RELEASED / "heater.toml")
@@ -117,6 +119,7 @@ def test_problems_that_are_easy_to_take_for_one_another(folder, change):
         ({"source": 1e-3}, "the source"),
     ],
 )
+@pytest.mark.in_parallel_one_in(3)
 def test_a_checkpoint_of_another_problem(stopped, change, cause):
     before = (stopped / "checkpoint.h5").read_bytes()
     with pytest.raises(fdal.InputError, match=f"another problem: it differs in {cause}$"):

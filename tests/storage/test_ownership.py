@@ -45,6 +45,7 @@ def test_a_released_run_on_other_ranks_is_replaced_whole(folder):
 
 
 @pytest.mark.parametrize("name", ["summary.json", "checkpoint.h5", "fields.pvd", "fields/fields_0.vtu", "fields"])
+@pytest.mark.in_parallel_one_in(3)
 def test_a_users_file_with_one_of_our_names_is_kept(folder, name):
     put(folder, [name])
     fdal.solve(fdal.example(1, 3), output=folder, overwrite=True, fields=False)

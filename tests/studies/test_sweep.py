@@ -108,6 +108,7 @@ def test_while_the_same_limits_bind_a_few_steps_finish_a_value(example, values, 
     assert all(len(summary["levels"]) == 1 for summary in rest)
 
 
+@pytest.mark.on_one_rank
 def test_a_limit_that_comes_to_bind_in_a_new_place_costs_few_more_steps(folder):
     """With more power the hottest spot moves. If the start does not foresee that, the last value takes 44 steps."""
     text = (CHECKOUT / "tests/cases/platen.toml").read_text().replace("150/", "power/")

@@ -23,7 +23,7 @@ def serial_objective(number):
 @pytest.mark.parametrize("linear_solver", LINEAR_SOLVERS)
 @pytest.mark.parametrize("newton", ["semismooth", "snes-vi"])
 @pytest.mark.parametrize("number", [1, 2, 3])
-@pytest.mark.in_parallel_one_in(2)
+@pytest.mark.in_parallel_one_in(3)
 def test_same_objective(number, newton, linear_solver):
     result = fdal.solve(example(number, cells=6), refine=2, newton=newton, linear_solver=linear_solver)
     assert result.settings["linear_solver"] == linear_solver

@@ -49,7 +49,7 @@ def failure(problem, **options):
 
 
 @pytest.mark.parametrize("name", REFERENCES)
-@pytest.mark.in_parallel_one_in(2)
+@pytest.mark.in_parallel_one_in(3)
 def test_the_reference_answers(name):
     result = fdal.solve(case(name), refine=3)
     assert result.discrete_objective == approx(REFERENCES[name], rel=2e-7)
@@ -281,6 +281,7 @@ def test_radiation_stays_above_zero_kelvin(control, conductivity):
 
 
 @pytest.mark.parametrize("attempt", [1, 2, 3], ids=["first attempt", "within artificial bounds", "without them"])
+@pytest.mark.in_parallel_one_in(3)
 def test_radiation_stays_above_zero_kelvin_in_a_run_that_is_resumed(attempt, folder, monkeypatch):
     problem, methods = radiating_part(300, control_bounds=(0, 1e6), gain=10), []
     prepare_step = Method.prepare_step

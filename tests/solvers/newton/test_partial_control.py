@@ -87,6 +87,7 @@ def test_a_fine_mesh_without_a_hierarchy():
 
 
 @pytest.mark.parametrize("options", [{"newton": "snes-vi"}, {"linear_solver": "fieldsplit"}, {"certify": True}])
+@pytest.mark.in_parallel_one_in(3)
 def test_the_other_options(options):
     expected = solve(case("edge-cooling"), refine=1, linear_solver="direct").objective
     assert solve(case("edge-cooling"), refine=1, **options).objective == approx(expected, rel=1e-7)
@@ -101,6 +102,7 @@ def test_a_sparse_control_in_two_strips():
     assert result.objective == approx(reference.objective, rel=1e-6)
 
 
+@pytest.mark.on_one_rank
 def test_a_chain_of_short_runs_follows_the_central_path(folder):
     problem, whole = case("held-at-limit"), solve(case("held-at-limit"), refine=1)
     for _ in range(30):
@@ -122,7 +124,7 @@ def test_a_random_part_converges(seed):
 
 
 @pytest.mark.parametrize("seed", [5, 12])
-@pytest.mark.in_parallel_one_in(2)
+@pytest.mark.on_one_rank
 def test_a_part_in_other_units(seed):
     def objective(units):
         problem, _ = random_parts.draw_part(seed, refine=1, units=units)
@@ -158,6 +160,7 @@ def test_a_newly_active_bound_goes_to_the_interior_method():
     assert result.state_max == approx(462.15) and result.newton_iterations < 19
 
 
+@pytest.mark.on_one_rank
 def test_a_limit_that_binds_on_the_finest_mesh_only():
     """Semismooth Newton is tried there, and can pass a state far beyond the limit for a subproblem's solution."""
     board = fdal.read_problem(CHECKOUT / "tests/cases/board.toml", parameters={"fr4": 0.47000000000000003})

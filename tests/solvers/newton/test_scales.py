@@ -134,7 +134,7 @@ def test_actuators_that_cancel_at_a_profit(changes, status):
 @pytest.mark.parametrize("far", [1e13, 1e30])
 @pytest.mark.parametrize("stop", ["control_bounds", "state_bounds", "budget", "actuators"])
 @pytest.mark.parametrize("source", [0, 1])
-@pytest.mark.in_parallel_one_in(3)
+@pytest.mark.in_parallel_one_in(6)
 def test_a_far_stop_is_not_taken_for_none(stop, far, source):
     """The source gives the problem a scale of 1, from which the answer is far."""
     stops = {"budget": far, "actuators": [fdal.Actuator("a", lower=0, upper=far)]}

@@ -83,6 +83,7 @@ def test_the_check_accepts_only_a_true_certificate(control_bounds, state_bounds,
 
 
 @pytest.mark.parametrize("refine", [2, 5])  # On the finer mesh, the certificate too must do without a factorisation.
+@pytest.mark.in_parallel_one_in(2)
 def test_a_heater_between_two_limits(refine):
     """It must warm the far side above 1, and cannot without passing 1.1 nearby. Its power has no upper bound."""
     problem = fdal.Problem(

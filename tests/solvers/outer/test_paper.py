@@ -27,6 +27,7 @@ def test_example_1(cells, outer, rho):
     assert (result.outer_iterations, result.rho, round(result.multiplier_mass, 2)) == (outer, rho, 0.38)
 
 
+@pytest.mark.on_one_rank
 def test_example_2():
     published = {5: (0.3518, 3.494, 0.3672), 18: (0.03363, 0.3989, 0.04278), 57: (0.002573, 0.03741, 0.004335)}
     results = [fdal.solve(fdal.example(2, rings), paper=True) for rings in published]
@@ -50,6 +51,7 @@ def test_a_node_on_the_singularity():
 
 
 @pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.in_parallel_one_in(3)
 def test_iteration_counts_on_the_multigrid_path(number):
     result = fdal.solve(fdal.example(number), refine=4)
     assert result.settings["linear_solver"] == "multigrid"

@@ -10,7 +10,10 @@ import numpy as np
 from fdal.data.parts import Part
 from fdal.data.sampling import Nodal, values_of
 from fdal.data.validation import Validation
+from fdal.meshes.geometry import Geometry, tagged
+from fdal.meshes.topology import seam_facets
 from fdal.model.problem import Dirichlet, Neumann, Robin
+from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, anywhere
 from fdal.runtime.rules import is_finite_number
 
@@ -92,6 +95,12 @@ def _flux(key: str, condition: Neumann | Robin, part: Part, validation: Validati
 
 
 def _given(key: str, condition: Dirichlet, part: Part, validation: Validation) -> Given:
+    mesh = validation.level.mesh
+    if Geometry.of(mesh).seams and anywhere(mesh.comm, seam_facets(mesh) & tagged(mesh, "boundary", part.tags or ())):
+        raise InputError(
+            f"{condition.where!r} tags facets of a contact, where y has two values; for the part that is open, name it "
+            "by a condition under boundaries"
+        )
     inner = validation.sampler.inner_nodes(part) & (part.mass == 0)
     values = values_of(nodal := validation.nodal(f"{key}.value", condition.value, part, on_nodes=True))
     if anywhere(validation.level.comm, inner):

@@ -1,4 +1,4 @@
-"""The diffusion on one mesh. Where it depends on y, it is that at one reference state, and each material's law."""
+"""The diffusion on one mesh. a(x, y) is kept as a(x, reference), plus A(x) (k(y) − k(reference)) for each material."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -53,7 +53,7 @@ class Material:
         return float(self.law(np.float64(self.reference)))
 
     def potential(self, y: Array) -> Array:
-        """φ(y) − k(reference) y, but for a constant."""
+        """The Kirchhoff transform of k − k(reference), up to a constant."""
         high, low = maxima(self.domain.level.comm, y[self.nodes], -y[self.nodes])
         return self._on_nodes(self.law.integral(y[self.nodes], -low, high) - self.at_reference * (y[self.nodes] + low))
 
@@ -71,8 +71,8 @@ class Material:
         end = f"below about {low:.4g}" if value < low else f"above about {high:.4g}"
         return f"y is {value:.6g} at {format_point(point)}, but the diffusion vanishes or has no value {end}"
 
-    def beyond_tangent(self, y: Array, trial: Array) -> Array:
-        """Three rows that add up to φ(trial) − φ(y) − k(y) (trial − y)."""
+    def taylor_remainder(self, y: Array, trial: Array) -> Array:
+        """The terms of φ(trial) − φ(y) − k(y) (trial − y), as three rows, so that its round-off can be bounded."""
         own, other = y[self.nodes], trial[self.nodes]
         high, low = maxima(self.domain.level.comm, np.r_[own, other], -np.r_[own, other])
         terms = self.law.integral(other, -low, high), -self.law.integral(own, -low, high), self.law(own) * (own - other)
@@ -96,9 +96,20 @@ class Diffusion:
     cells: Any
     materials: tuple[Material, ...] = ()
     states: tuple[float, ...] = ()  # The reference state, and the others that the data name.
+    may_turn_indefinite: bool = False  # Even where each law is within its range.
 
     def at(self, y: Any) -> Any:
         return self.sampled + self.departure(y) if self.materials else self.sampled
+
+    def defects(self, y: Function, sampler: Sampler) -> list[str]:
+        """Why it does not hold at this state."""
+        found = [where for material in self.materials if (where := material.outside_its_range(y.dat.data_ro))]
+        if self.may_turn_indefinite and not found:
+            try:
+                _require_elliptic(self.at(y), sampler)
+            except InputError as error:
+                found.append(f"at this state the diffusion {error}")
+        return found
 
     def departure(self, y: Any) -> Any:
         """From the reference diffusion."""
@@ -132,7 +143,7 @@ def _with_materials(given: Any, state: Function, sampler: Sampler, states: list[
         raise InputError("uses y in a function that fdal cannot integrate; give that function as a table") from None
     reference, values = _reference(products, laws, states, sampler)
     for law, product in zip(laws, products, strict=True):
-        law.confine(reference, states, product.stands_alone)
+        law.confine(reference, states, product.keeps_its_sign)
     factors = [sampler.coefficient(product.factor) for product in products]
     sampled = _combined(factors, values)
     cells = _measure(sampled, sampler.domain)
@@ -141,9 +152,9 @@ def _with_materials(given: Any, state: Function, sampler: Sampler, states: list[
         for factor, law, product in zip(factors, laws, products, strict=True)
         if depends_on(product.law, state)
     )
-    return Diffusion(
-        _combined([product.factor for product in products], values), sampled, cells, materials, (reference, *states)
-    )
+    at_reference = _combined([product.factor for product in products], values)
+    is_plain = not given.ufl_shape and all(product.keeps_its_sign for product in products)
+    return Diffusion(at_reference, sampled, cells, materials, (reference, *states), not is_plain)
 
 
 @np.errstate(all="ignore")

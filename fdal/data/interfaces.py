@@ -14,7 +14,7 @@ from fdal.data.sampling import Sampler
 from fdal.data.validation import Validation
 from fdal.meshes.geometry import Geometry, Where, present_tags, tagged
 from fdal.meshes.hierarchy import Level, base_level
-from fdal.meshes.seams import facet_keys, place_numbers, with_seams
+from fdal.meshes.seams import facet_keys, position_numbers, with_seams
 from fdal.meshes.topology import Simplices, facets_of, outer_facets
 from fdal.model.problem import Problem
 from fdal.model.surfaces import Contact
@@ -28,17 +28,20 @@ _INSIDE = 1e-3  # Of the way from a facet to its cell's far corner: where a regi
 
 def with_open_contacts(problem: Problem) -> Problem:
     """The problem on a mesh with a seam for each contact. The last such mesh is kept, for a sweep."""
-    closed = Geometry.of(problem.mesh).closed or problem.mesh
+    closed = vars(problem.mesh).get("fdal_closed", problem.mesh)
+    if Geometry.of(closed).seams:
+        advice = "give that problem's own mesh, and use `refine`, `adapt` or `start`"
+        raise InputError.about("mesh", f"is that of a result, cut open along an earlier problem's contacts; {advice}")
     mesh = _opened_mesh(replace(problem, mesh=closed)) if problem.contacts else closed
     return problem if mesh is problem.mesh else replace(problem, mesh=mesh)
 
 
 def _opened_mesh(problem: Problem) -> Any:
     level = base_level(problem.mesh)
-    validation = Validation(problem, level, partial(Sampler, on_nodes=True), finest=True)
+    validation = Validation(problem, level, partial(Sampler, on_nodes=True), finest=False)
     sides: list[Simplices] = []
     for count, contact in enumerate(problem.contacts, 1):
-        with validation.checking(f"contact {count}.{'where' if contact.between is None else 'between'}"):
+        with validation.mistakes.under(f"contact {count}.{'where' if contact.between is None else 'between'}"):
             side = _first_side(contact, validation)
             if any(anywhere(level.comm, _are_among(side, earlier, level)) for earlier in sides):
                 raise InputError("overlaps an earlier contact; give each facet one")
@@ -50,7 +53,7 @@ def _opened_mesh(problem: Problem) -> Any:
     known, mesh = vars(problem.mesh).get("fdal_opened", (None, None))
     if anywhere(level.comm, known != present):
         mesh = with_seams(level, sides)
-        problem.mesh.fdal_opened = present, mesh
+        problem.mesh.fdal_opened, mesh.fdal_closed = (present, mesh), problem.mesh
     return mesh
 
 
@@ -64,7 +67,7 @@ def _first_side(contact: Contact, validation: Validation) -> Simplices:
             f"{contact.where!r} tags facets of the outer boundary, as near {near(facets[outer], level)}, and a contact "
             "lies inside the domain; use a group without them, or give `between`"
         )
-    keys = facet_keys(facets, place_numbers(level))
+    keys = facet_keys(facets, position_numbers(level))
 
     def is_above_the_other(values: Array) -> Array:
         return values > -largest_by_key(level.comm, keys, -values)
@@ -119,7 +122,7 @@ def _border(region: Part) -> Simplices:
 
 def _are_among(facets: Simplices, others: Simplices, level: Level) -> Array:
     """From either side, on any rank."""
-    places = place_numbers(level)
+    places = position_numbers(level)
     keys = np.r_[facet_keys(facets, places), facet_keys(others, places)]
     return largest_by_key(level.comm, keys, np.arange(len(keys)) >= len(facets))[: len(facets)]
 

@@ -25,7 +25,7 @@ _MOST_HALVINGS, _MOST_PANELS = 50, 100000  # Beyond these k has no integral, as 
 
 
 class Law:
-    """An expression in y and numbers alone. It is level outside the `range` in which it holds."""
+    """An expression in y and numbers alone. It is constant outside the `range` in which it holds."""
 
     def __init__(self, expression: Any, state: Function) -> None:
         self.expression, self._state, self.range = expression, state, (-np.inf, np.inf)

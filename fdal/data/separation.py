@@ -22,11 +22,11 @@ _NOT_SEPARABLE = (
 
 
 class Product(NamedTuple):
-    """factor(x) · law(y). It `stands_alone` if it is all of the diffusion somewhere, so that it must keep its sign."""
+    """factor(x) · law(y). It `keeps_its_sign` if no term is added to it, so that the diffusion vanishes with it."""
 
     factor: Any
     law: Any
-    stands_alone: bool = True
+    keeps_its_sign: bool = True
 
 
 def separated(diffusion: Any, state: Function) -> list[Product]:
@@ -35,10 +35,10 @@ def separated(diffusion: Any, state: Function) -> list[Product]:
     factors: dict[Any, Any] = {}
     alone = set()
     for index in np.ndindex(shape):
-        for factor, law, stands_alone in _products(expand_indices(diffusion[index] if shape else diffusion), state):
+        for factor, law, keeps_its_sign in _products(expand_indices(diffusion[index] if shape else diffusion), state):
             entries = factors.setdefault(law, np.zeros(shape, dtype=object))
             entries[index] = entries[index] + factor
-            alone |= {law} if stands_alone and len(set(index)) <= 1 else set()
+            alone |= {law} if keeps_its_sign and len(set(index)) <= 1 else set()
     return [
         Product(ufl.as_tensor(entries.tolist()) if shape else entries.item(), law, law in alone)
         for law, entries in factors.items()
@@ -57,7 +57,7 @@ def _products(node: Any, state: Function) -> list[Product]:
     if not has_a_factor and not _varies_with_the_place(node, state):
         return [Product(ONE, node)]
     if isinstance(node, classes.Sum):
-        return [product._replace(stands_alone=False) for term in operands for product in _products(term, state)]
+        return [product._replace(keeps_its_sign=False) for term in operands for product in _products(term, state)]
     if isinstance(node, classes.Product):
         return _multiplied(*(_products(operand, state) for operand in operands))
     if isinstance(node, classes.Division) and len(divisors := _products(operands[1], state)) == 1:
@@ -73,7 +73,9 @@ def _products(node: Any, state: Function) -> list[Product]:
 
 
 def _multiplied(left: list[Product], right: list[Product]) -> list[Product]:
-    return [Product(a.factor * b.factor, a.law * b.law, a.stands_alone and b.stands_alone) for a in left for b in right]
+    return [
+        Product(a.factor * b.factor, a.law * b.law, a.keeps_its_sign and b.keeps_its_sign) for a in left for b in right
+    ]
 
 
 def _varies_with_the_place(node: Any, state: Function) -> bool:

@@ -6,9 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from firedrake import Function
 
 from fdal.data.conditions import depends_on
 from fdal.data.interfaces import between, near, on_tagged, outward_normals
+from fdal.data.literals import generic
 from fdal.data.parts import Facets, Probe
 from fdal.data.pointwise import NotPointwise
 from fdal.data.sampling import entries_of
@@ -19,12 +21,13 @@ from fdal.meshes.topology import Simplices, facets_of, seam_facets
 from fdal.model.problem import Problem
 from fdal.model.surfaces import Contact, Sheet
 from fdal.runtime.errors import InputError
-from fdal.runtime.parallel import Array, anywhere, totals
+from fdal.runtime.parallel import Array, anywhere, maxima, totals
 from fdal.runtime.quadrature import simplex_rule
 
 RULE_DEGREE = 5  # Of the quadrature on a facet.
 
-_ACROSS = 0.1  # A flow crosses a seam if more than this share of its speed is normal to it, on both sides.
+_ACROSS = 0.2  # A flow crosses a facet if more than this share of its speed is normal to it,
+_STILL = 1e-3  # and more than this share of the highest speed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,17 +134,13 @@ def _conductance(key: str, surface: Contact | Sheet, facets: Facets, validation:
 
 def is_crossed(contact: Surface, velocity: Any, level: Level) -> bool:
     """Whether the flow passes through it. The equation would lose what the flow carries over the jump."""
-    for side in (contact.facets.own_simplices, contact.other_side):
-        assert side is not None
-        cells = level.space.cell_node_map().values[side.cells]
-        at_centres = Simplices(cells, side.cells, side.points), np.full((1, cells.shape[1]), 1 / cells.shape[1])
-        try:
-            speeds = np.hstack([Probe(entry, level)(*at_centres) for entry in entries_of(velocity)])
-        except NotPointwise:
-            return False
-        normals = outward_normals(side, level)
-        lengths = np.linalg.norm(speeds, axis=1) * np.linalg.norm(normals, axis=1)
-        across, whole = totals(level.comm, np.abs((speeds * normals).sum(axis=1)), lengths)
-        if across <= _ACROSS * whole:
-            return False
-    return True
+    components = [Function(level.space).interpolate(generic(entry)) for entry in entries_of(velocity)]
+    nodal = np.transpose([component.dat.data_ro_with_halos for component in components])
+    (fastest,) = maxima(level.comm, np.abs(nodal[np.isfinite(nodal)]))
+
+    def has_a_flow_across(side: Any) -> bool:
+        speeds, normals = nodal[side.nodes].mean(axis=1), outward_normals(side, level)
+        across = np.abs((speeds * normals).sum(axis=1)) / np.linalg.norm(normals, axis=1)
+        return anywhere(level.comm, (across > _ACROSS * np.linalg.norm(speeds, axis=1)) & (across > _STILL * fastest))
+
+    return has_a_flow_across(contact.facets.own_simplices) and has_a_flow_across(contact.other_side)

@@ -55,10 +55,18 @@ def _rates(velocity: Any, mesh: Any) -> list[Any]:
 def peclet_warnings(data: Data, y: Function) -> list[str]:
     if data.velocity is None:
         return []
-    mesh, peclet = data.level.mesh, 0.0
-    for diffusion in dict.fromkeys([data.diffusion, data.conductivity.at(y)]):
+    mesh = data.level.mesh
+
+    def largest(diffusion: Any) -> float:
         numbers = Function(cell_space(mesh)).interpolate(generic(cell_peclet(data.velocity, diffusion, mesh)))
-        peclet = max(peclet, *maxima(data.level.comm, numbers.dat.data_ro))
+        return maxima(data.level.comm, numbers.dat.data_ro)[0]
+
+    peclet = largest(data.diffusion)
+    if data.materials and (at_the_answer := largest(data.conductivity.at(y))) > max(peclet, RESOLVED):
+        return [
+            f"velocity: the cell Péclet number reaches {at_the_answer:.3g} at this state. The upwinding goes by a "
+            "larger conductivity, so y may oscillate; refine until the answer settles"
+        ]
     warning = (
         f"velocity: the cell Péclet number reaches {peclet:.3g}. Above {RESOLVED} the scheme is upwind, which "
         "smears thin plumes and lowers their peaks; refine until the answer settles"

@@ -10,6 +10,7 @@ from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.forms import by_variable
 from fdal.discretisation.nodal import NodalFunction
+from fdal.discretisation.surfaces import SurfaceTerm
 from fdal.discretisation.system import Identity, System
 from fdal.meshes.hierarchy import Level
 from fdal.runtime import sparse
@@ -62,6 +63,9 @@ def identity(data: Data, system: System, state: Array) -> Identity:
         sums.add(
             "the diffusion's dependence on y", material.change(near_state) + material.at_reference * material.nodes
         )
+
+    for contact in data.contacts:  # Twins have the same weight, so K's sums do not show it.
+        sums.add("the contacts", SurfaceTerm(contact, level.space).diagonal())
 
     # Where a bound is finite counts too, or no bound would look like a bound of 0.
     sums.add("the state bounds", system.constrained)

@@ -12,11 +12,11 @@ from firedrake.petsc import PETSc
 from scipy.sparse import bsr_array, csr_array
 
 from fdal.data.surfaces import RULE_DEGREE, Surface
-from fdal.meshes.seams import facet_keys, place_numbers
+from fdal.meshes.seams import facet_keys, position_numbers
 from fdal.meshes.topology import Simplices, corner_pairs, facet_nodes
 from fdal.runtime import sparse
 from fdal.runtime.matching import largest_by_key, scrambled
-from fdal.runtime.parallel import Array
+from fdal.runtime.parallel import Array, anywhere
 from fdal.runtime.quadrature import simplex_rule
 
 
@@ -54,6 +54,12 @@ class SurfaceTerm:
         matrix.destroy()
         return product
 
+    def diagonal(self) -> Array:
+        matrix = self.matrix()
+        diagonal = sparse.diagonal(matrix)
+        matrix.destroy()
+        return diagonal
+
     def on_facets(self, values: Array) -> Array:
         """E values, with a row for each facet."""
         sides = [sparse.at_columns(values.copy(), side.ravel(), self._level.comm) for side in self._columns]
@@ -70,14 +76,14 @@ class SurfaceTerm:
 
     def _twins(self, other_side: Simplices) -> Array:
         """For each node of the first side's facets, the number of that on the other side."""
-        places = place_numbers(self._level)
+        places = position_numbers(self._level)
         pairs, keys = corner_pairs(self._facets.nodes.shape[1], self._degree), []
         for side in (self._facets, other_side):
             ends = scrambled(places[side.nodes[:, pairs]]).sum(axis=2)
             keys.append(scrambled(facet_keys(side, places)[:, None] + ends).ravel())
         others = self._space.dof_dset.lgmap.indices[facet_nodes(self._space, other_side)].ravel()
         twins = largest_by_key(self._level.comm, np.concatenate(keys), np.r_[np.full(len(keys[0]), -1), others])
-        if (twins < 0).any():
+        if anywhere(self._level.comm, twins < 0):
             raise RuntimeError("the two sides of a contact have different facets")
         return twins[: len(keys[0])].reshape(self._columns[0].shape)
 

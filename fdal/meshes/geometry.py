@@ -31,8 +31,8 @@ class Geometry:
     """A built-in shape's `snap` moves points near its rim onto it. A mesh from a file has `curves` instead.
 
     `notes` say how the mesh differs from the file that it was read from, and `flaws` why its answers may be wrong.
-    `kept` is the mesh of a CAD part as a file, which only rank 0 holds. A mesh with `seams` has the tags of the two
-    sides of each, and the base mesh as it was while `closed`.
+    `kept` is the mesh of a CAD part as a file, which only rank 0 holds. `seams` has the tags of the two sides of each
+    face along which the mesh is cut open.
     """
 
     boundary_names: Names = field(default_factory=dict)
@@ -44,7 +44,6 @@ class Geometry:
     kept: bytes | None = field(default=None, repr=False)
     is_cad: bool = False
     seams: tuple[tuple[int, int], ...] = ()
-    closed: MeshGeometry | None = field(default=None, repr=False)
 
     def names(self, kind: Kind) -> Names:
         return self.boundary_names if kind == "boundary" else self.region_names
@@ -123,7 +122,8 @@ def resolve_tags(mesh: MeshGeometry, kind: Kind, where: Where, declared: Names |
     names = {**Geometry.of(mesh).names(kind), **(declared or {})}
     if any(_is_whole(item, kind, names) for item in items):
         return None
-    present = present_tags(mesh, kind)
+    internal = {tag for sides in Geometry.of(mesh).seams for tag in sides} if kind == "boundary" else set()
+    present = [tag for tag in present_tags(mesh, kind) if tag not in internal]
     if not items:
         raise InputError(f"names no {kind}")
     mistakes = Mistakes()

@@ -11,7 +11,7 @@ from fdal.meshes.bisection import Bisection, Descendants, Nodes
 from fdal.meshes.geometry import LABELS, present_tags, tagged
 from fdal.meshes.hierarchy import Level, balance, space_with
 from fdal.meshes.placing import follow_curves, geometry_to_refine
-from fdal.meshes.seams import alike_at_twins, on_seams, place_numbers
+from fdal.meshes.seams import alike_at_twins, on_seams, position_numbers
 from fdal.runtime import sparse
 from fdal.runtime.native import Integer, call, petsc
 from fdal.runtime.parallel import Array
@@ -25,7 +25,7 @@ class LocalRefinement:
         self._cells = cells = topology.cells_of(level.space)
         holders = level.collect(np.flatnonzero(np.bincount(cells.nodes.ravel())), 1)
         curves = self._geometry.curves  # It is the straight base cells that are cut.
-        places, shared = place_numbers(level), level.with_halos((holders > 1) | on_seams(level)) > 0
+        places, shared = position_numbers(level), level.with_halos((holders > 1) | on_seams(level)) > 0
         points = alike_at_twins(level, level.with_halos(curves.straight if curves else level.points), places)
         self._nodes = Nodes(points, level.space.dof_dset.lgmap.indices, places, shared)
         self._outer = topology.outer_facets(level.mesh)

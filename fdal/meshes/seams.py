@@ -46,7 +46,7 @@ def with_seams(level: Level, first_sides: Sequence[Simplices]) -> MeshGeometry:
         )
     new = distributed(tagged_plex(cells, mesh.topological_dimension, comm), comm)
     seams = tuple(zip(seam_tags[: len(first_sides)], seam_tags[len(first_sides) :], strict=True))
-    replace(geometry, seams=seams, closed=mesh).attach(new)
+    replace(geometry, seams=seams).attach(new)
     if geometry.curves:
         on_root = sparse.from_rows(origins.sorted_indices(), len(level.points), comm)
         wanted = given_vertices(new, comm.bcast(len(cells.corners)))
@@ -83,8 +83,8 @@ def on_seams(level: Level) -> Array:
     return level.collect(facets_of(level.space, seam_facets(level.mesh)).nodes, 1) > 0
 
 
-def place_numbers(level: Level) -> Array:
-    """For each node that this rank knows, a number that only its twins have too: the largest of theirs."""
+def position_numbers(level: Level) -> Array:
+    """For each node that this rank knows, its global number. Twins share one: the largest of theirs."""
     numbers = level.space.dof_dset.lgmap.indices
     if not (geometry := Geometry.of(level.mesh)).seams:
         return numbers

@@ -24,7 +24,7 @@ from fdal.spreadsheets.table_files import TableFile, read_table
 
 
 class Table:
-    """A function that is straight between its rows, and level beyond them. Call it on x, y or any expression in them.
+    """A function that is linear between its rows, and constant beyond them. Call it on x, y or any expression in them.
 
     With two or three arguments it is a map: multilinear if its points fill a grid, and else linear on their Delaunay
     triangulation. A run warns if it used a table beyond its rows.
@@ -53,13 +53,15 @@ class Table:
         self._digest = int.from_bytes(hashlib.sha256(self._name.encode() + given.rows.tobytes()).digest()[:7]) + 1
 
     def __call__(self, *arguments: Any) -> Any:
-        """A UFL expression, or a number for numbers."""
+        """A UFL expression, or numbers for numbers and arrays."""
         if complaint := wrong_count(self, len(arguments)):
             raise InputError(complaint)
         if all(map(is_finite_number, arguments)):
             for warning in beyond_its_rows(self, arguments):
                 warnings.warn(warning, stacklevel=2)
             return float(looked_up(self, 0, *arguments))
+        if all(isinstance(argument, np.ndarray) or is_finite_number(argument) for argument in arguments):
+            return self._interpolant(*arguments)
         if any(ufl.as_ufl(argument).ufl_shape for argument in arguments):
             raise InputError("a table takes scalars, as in table(x[0], x[1])")
         return looked_up(self, 0, *arguments)
@@ -92,8 +94,8 @@ def beyond_its_rows(table: Table, point: Sequence[float]) -> list[str]:
         return []
     at = ", ".join(f"{value:.6g}" for value in point)
     return [
-        f"the table {table._name} is used at {at}, beyond its rows ({table._interpolant.extent}). It is taken as level "
-        "there; add rows, or check the units"
+        f"the table {table._name} is used at {at}, beyond its rows ({table._interpolant.extent}). It is taken as "
+        "constant there; add rows, or check the units"
     ]
 
 
@@ -156,7 +158,7 @@ def rounded(lookup: Lookup) -> Any:
 
 
 def _not_in_y(lookup: Lookup) -> str:
-    return f"the table {lookup.table._name} has several arguments, so they may depend on the place, but not on y"
+    return f"the table {lookup.table._name} has several arguments, so it has no slope, and they may not use y"
 
 
 def lookups_in(expression: Any) -> list[Lookup]:

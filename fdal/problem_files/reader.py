@@ -139,7 +139,7 @@ def _mistakes_on_mesh(problem: Problem, known: Mistakes) -> list[Mistake]:
     with found.under():
         problem = with_open_contacts(problem)
     with found.under():
-        problem = replace(problem, contacts=()) if found else problem
+        problem = problem if Geometry.of(problem.mesh).seams else replace(problem, contacts=())
         Data(problem, base_level(problem.mesh), on_nodes=True, finest=False)
     return _in_the_files_words(found, known)
 

@@ -38,7 +38,8 @@ class OptimalityCheck:
         report = self._last[1].report
         figures = [f"{name} is {report[name]:.2g}, above {report['limits'][name]:.2g}" for name in report["failures"]]
         figures += [_FADING] * ("imbalance" in report["failures"])
-        figures += filter(None, (material.outside_its_range(outcome.point.y) for material in data.materials))
+        if "laws_outgrown" in report["failures"]:
+            figures += data.conductivity.defects(self._last[1].answer.state, data.sampler)
         return f"the answer fails its optimality check: {'; '.join(figures)}" if figures else None
 
     def take(self, data: Data, outcome: Outcome) -> Checked:

@@ -53,7 +53,7 @@ def _end_of_range(point: Point, sign: int) -> float:
         terms = np.array([new_cost, -cost, -slope * change, *(-point.p * [new_d, -d, -d_y * change])])
         terms[3:, point.p == 0] = 0
         for material, weights in weighted:
-            terms = np.vstack([terms, -weights * material.beyond_tangent(y, trial)])
+            terms = np.vstack([terms, -weights * material.taylor_remainder(y, trial)])
         rise = terms.sum(axis=0)
         return system.free & (
             np.isnan(rise) | (rise == -np.inf) | (rise < -NODAL_ROUND_OFF * np.abs(terms).sum(axis=0))

@@ -57,7 +57,7 @@ def optimality_report(
         "gap": (gap.value, gap_limit),
     }
     if data.materials:
-        checks["laws_outgrown"] = (sum(bool(material.outside_its_range(y)) for material in data.materials), 0)
+        checks["laws_outgrown"] = (len(data.conductivity.defects(answer.state, data.sampler)), 0)
     failures = [name for name, (value, most) in checks.items() if not value <= most]
     return {
         "passed": not failures,

@@ -130,6 +130,14 @@ def test_no_answer_has_a_conductivity_below_zero():
         fdal.solve(least_power(fdal.rectangle(cells=4), diffusion=lambda x, y: 1 - y / 0.8), verbose=False)
 
 
+def test_no_answer_has_an_indefinite_matrix():
+    def diffusion(x, y):
+        return as_matrix([[1, 1.2 * y], [1.2 * y, 1]])
+
+    with pytest.raises(fdal.ConvergenceError, match="at this state the diffusion must be positive definite"):
+        fdal.solve(least_power(fdal.rectangle(cells=2), diffusion=diffusion), verbose=False, max_newton=40)
+
+
 def test_an_infeasible_limit_is_a_local_verdict():
     heat = [fdal.Actuator("heat", boundary="right", lower=0, upper=1.2)]  # φ = y + y²/2 reaches 1.2 at y = 0.844.
     with pytest.raises(fdal.ConvergenceError, match=r"infeasible.*below its lower bound by 0.15[67].*is local"):

@@ -205,6 +205,40 @@ def test_a_curved_contact_and_a_curved_sheet(drawings):
     assert 1 < adapted.error_estimate / abs(power + adapted.objective) < 4
 
 
+def test_a_result_with_a_seam_serves_only_its_own_problem(folder):
+    problem = least_power(fdal.rectangle(cells=4), regions=HALVES, contacts=[JOINT])
+    result = fdal.solve(problem, refine=1, output=folder, checkpoint=True, verbose=False)
+    with pytest.raises(fdal.InputError, match="it differs in the contacts"):
+        fdal.solve(replace(problem, contacts=[replace(JOINT, conductance=5)]), refine=1, output=folder, resume=True)
+    for earlier in (result, fdal.load(folder)):
+        with pytest.raises(fdal.InputError, match="mesh: is that of a result, cut open"):
+            fdal.solve(replace(problem, mesh=earlier.state.function_space().mesh()))
+
+
+def test_a_face_that_another_solid_partly_covers(drawings):
+    """The plate's top is its sixth face. The chips take 200 of its 800 mm²."""
+    problem = fdal.Problem(fdal.read_mesh(drawings / "stack.step"), alpha=1, control_bounds=(0, 0))
+    problem = replace(problem, boundary=[fdal.Neumann(6, 1), fdal.Dirichlet(5)], control_boundary=6)
+    assert assemble(1 * fdal.solve(problem, verbose=False).ds(6)) == approx(600e-6)
+    with pytest.raises(fdal.InputError, match="boundary 1.where: 6 tags facets of a contact"):
+        fdal.solve(replace(problem, boundary=[fdal.Dirichlet(6)], contacts=[fdal.Contact([1, [2, 3]], conductance=1)]))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('["east", "west"]', "[true, 3]", "contact 1.between: must be"),
+        ('["east", "west"]', '["east", "wets"]', "contact 1.between: the mesh has no region 'wets'"),
+        ('conductance = "h"', "", "contact 1.conductance: is missing"),
+        ('where = "top"', "where = 5", "sheet 1.where: the mesh has no boundary 5"),
+    ],
+)
+def test_a_mistake_in_a_file_is_named_once(old, new, message, folder):
+    with pytest.raises(fdal.InputError, match=message) as caught:
+        fdal.read_problem(written(folder, STACK.replace(old, new)))
+    assert len(caught.value.mistakes) == 1
+
+
 def test_a_run_with_a_seam_resumes_on_other_ranks_and_is_drawn(shell):
     written(shell.folder, STACK.replace("foil = 0.5", "foil = 0"))
     solve = ["solve", "part.toml", "--output", "run", "--adapt"]
@@ -236,7 +270,10 @@ def test_a_run_with_a_seam_resumes_on_other_ranks_and_is_drawn(shell):
         ),
         ({"contacts": [JOINT, JOINT]}, "contact 2.between: overlaps an earlier contact"),
         ({"contacts": [replace(JOINT, conductance=-1)]}, "contact 1.conductance: must be finite and at least 0"),
-        ({"contacts": [JOINT], "velocity": [1, 0]}, "contact 1: the velocity carries the flow through it"),
+        (
+            {"contacts": [JOINT], "velocity": [lambda x: conditional(x[1] < 0.1, 1, 0), 1]},
+            "contact 1: the velocity carries the flow through it",
+        ),
         ({"sheets": [fdal.Sheet("top", conductance=lambda x, y: y)]}, "sheet 1.conductance: .* but not on y"),
         ({"sheets": [fdal.Sheet(between=["slope", "rest"], conductance=1)]}, "sheet 1.between: the side of 'slope'"),
     ],

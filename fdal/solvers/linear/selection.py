@@ -20,9 +20,9 @@ from fdal.solvers.linear.fieldsplit import Fieldsplit
 from fdal.solvers.linear.grids import Cycle, Grid, build_grids
 from fdal.solvers.linear.reduced import Reduced
 
-# With a k(y), the solvers keep their K while no node's conductance has changed by more than these shares since.
-# A Newton step then leaves about that share of what it changes. Nearly tied multipliers change much to the end, so the
-# lag must fall with the steps. See test_heuristic[falling-lag].
+# With a k(y), the solvers reuse K, as the chord method does. Its lag, the largest relative change of a node's
+# conductance since, is about the rate of convergence. Nearly tied multipliers move far to the end, so the lag must
+# shrink with the steps. See test_heuristic[falling-lag].
 _MOST_LAG, _LAG_OVER_STEP, _NO_LAG = 1e-2, 1e3, 1e-7
 
 

@@ -11,7 +11,7 @@ from fdal.runtime.parallel import Array, anywhere
 from fdal.solvers.newton.subproblem import Point
 
 _SUDDEN = 10  # A corner lies between two states if d_y changes by this many times what d_yy at them explains.
-_CYCLING = 2  # Corners that a node has crossed, each on its way back.
+_CYCLING = 2  # A node is cycling once it has crossed a corner back the other way so many times.
 _BISECTIONS = 30
 
 

@@ -7,6 +7,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import forked
 import pytest
 
 from fdal.runtime.launch import start_firedrake
@@ -27,6 +28,7 @@ ENVIRONMENT = {
     **os.environ,
     "PYOP2_SPMD_STRICT": "1",
 }
+TIMEOUT = 300  # Seconds, for a command.
 CHECKOUT = Path(__file__).resolve().parents[1]
 
 
@@ -85,7 +87,7 @@ class Shell:
     def _options(self):
         return {"cwd": self.folder, "env": self.environment, "text": True, "stdin": subprocess.DEVNULL}
 
-    def run(self, *words, timeout=300):
+    def run(self, *words, timeout=TIMEOUT):
         return subprocess.run(list(map(str, words)), capture_output=True, timeout=timeout, **self._options())
 
     def start(self, *words):
@@ -97,6 +99,8 @@ class Shell:
         return ["mpiexec", "-n", ranks, sys.executable] if ranks > 1 else [sys.executable]
 
     def fdal(self, *words, ranks=1):
+        if ranks == 1 and self.environment.get("PYTHONPATH") == str(CHECKOUT):
+            return forked.run_fdal(list(map(str, words)), self.folder, self.environment, TIMEOUT)
         return self.run(*self.python(ranks), "-m", "fdal", *words)
 
     def summary(self, output):

@@ -132,7 +132,7 @@ def test_no_answer_has_a_conductivity_below_zero():
 
 def test_no_answer_has_an_indefinite_matrix():
     def diffusion(x, y):
-        return as_matrix([[1, 1.2 * y], [1.2 * y, 1]])
+        return as_matrix([[100, 0], [0, 1 + x[0] - 3 * y]])
 
     with pytest.raises(fdal.ConvergenceError, match="at this state the diffusion must be positive definite"):
         fdal.solve(least_power(fdal.rectangle(cells=2), diffusion=diffusion), verbose=False, max_newton=40)

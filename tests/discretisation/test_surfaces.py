@@ -212,7 +212,7 @@ def test_a_result_with_a_seam_serves_only_its_own_problem(folder):
         fdal.solve(replace(problem, contacts=[replace(JOINT, conductance=5)]), refine=1, output=folder, resume=True)
     for earlier in (result, fdal.load(folder)):
         with pytest.raises(fdal.InputError, match="mesh: is that of a result, cut open"):
-            fdal.solve(replace(problem, mesh=earlier.state.function_space().mesh()))
+            fdal.solve(fdal.Problem(earlier.state.function_space().mesh(), alpha=1))
 
 
 def test_a_face_that_another_solid_partly_covers(drawings):

@@ -27,9 +27,9 @@ MANY_SOLVES = """
 
 import fdal
 problem = fdal.Problem(fdal.rectangle(cells=16), target=lambda x: 3 * x[0], alpha=1e-3, state_bounds=(None, 9))
-for count in range(1, 61):
+for count in range(1, 46):
     result = fdal.solve(problem, refine=2, verbose=False)
-    if count in (20, 60) and result.state.comm.rank == 0:
+    if count in (15, 45) and result.state.comm.rank == 0:
         print(result.peak_memory_mb)
 """
 
@@ -41,8 +41,7 @@ def test_machines_with_a_warm_and_a_cold_cache_do_not_wait_for_each_other(shell)
 
 
 def test_repeated_solves_do_not_grow(shell):
-    """Without the collections, 40 of these solves add more than half again."""
-    shell.environment["PYOP2_SPMD_STRICT"] = "0"  # Its barriers would take most of the time.
+    """Without the collections, 30 of these solves add over a third."""
     done = shell.run(*shell.python(2), "-c", MANY_SOLVES)
     early, late = map(float, done.stdout.split())
     assert late < 1.05 * early

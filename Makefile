@@ -56,7 +56,7 @@ coverage:
 	mkdir -p build
 	"$$python" $(SIDE_BY_SIDE) --cov --cov-report=term-missing:skip-covered
 
-# Every run of docs/performance.md. Keep the machine otherwise idle.
+# Every timed run of docs/performance.md. Keep the machine otherwise idle.
 benchmark:
 	$(PYTHON)
 	scripts/benchmark.sh "$$python"

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Every run of docs/performance.md, in its order. `make benchmark` calls this with the Python to use.
+# Every timed run of docs/performance.md, in its order. `make benchmark` calls this with the Python to use.
 set -euo pipefail
 python=$1
 cd "$(dirname "$0")/.."

@@ -101,6 +101,7 @@ def test_a_wall_thinner_than_its_facets_bulge_keeps_its_cells(drawings, name):
 
 
 @pytest.mark.mpi
+@pytest.mark.on_one_rank  # On two, the partition moves these small counts by more than the curves do.
 def test_multigrid_keeps_its_counts(drawings):
     def iterations(name):
         problem = fdal.Problem(read(drawings, name), diffusion=1e-4, nonlinearity=lambda x, y: y, alpha=1e-3)

@@ -100,9 +100,9 @@ def test_a_wall_thinner_than_its_facets_bulge_keeps_its_cells(drawings, name):
     assert maxima(level.comm, radii, -radii) == approx([0.0305, -0.03], rel=2e-4)
 
 
-@pytest.mark.mpi
-@pytest.mark.on_one_rank  # On two, the partition moves these small counts by more than the curves do.
 def test_multigrid_keeps_its_counts(drawings):
+    """On several ranks, the partition moves these small counts by more than the curves do."""
+
     def iterations(name):
         problem = fdal.Problem(read(drawings, name), diffusion=1e-4, nonlinearity=lambda x, y: y, alpha=1e-3)
         result = solve(replace(problem, target=lambda x: 80 * x[0] + 1, state_bounds=(None, 1.5)), refine=2)

@@ -1,4 +1,4 @@
-"""Runs the command in a fork of a process that has loaded the libraries which start no MPI. That saves half its start."""
+"""Runs the command in a fork of a process that has loaded the libraries which start no MPI, to start sooner."""
 
 import atexit
 import multiprocessing

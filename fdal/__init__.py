@@ -7,8 +7,11 @@ if TYPE_CHECKING:
     from fdal.api import solve
     from fdal.meshes.reading import read_gmsh, read_mesh
     from fdal.meshes.shapes import box, disk, rectangle
+    from fdal.model.cases import Case
+    from fdal.model.data import ByRegion
     from fdal.model.examples import example
-    from fdal.model.problem import Actuator, ByRegion, Dirichlet, Neumann, Problem, Robin
+    from fdal.model.limits import Limit
+    from fdal.model.problem import Actuator, Dirichlet, Neumann, Problem, Robin
     from fdal.model.surfaces import Contact, Sheet
     from fdal.model.tables import Table
     from fdal.problem_files.reader import read_problem
@@ -16,14 +19,16 @@ if TYPE_CHECKING:
     from fdal.runtime.errors import ConvergenceError, InputError
     from fdal.storage.loading import load
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "Actuator",
     "ByRegion",
+    "Case",
     "Contact",
     "ConvergenceError",
     "Dirichlet",
     "InputError",
+    "Limit",
     "Neumann",
     "Problem",
     "Result",
@@ -46,8 +51,11 @@ _MODULES = {
     "api": ["solve"],
     "meshes.reading": ["read_gmsh", "read_mesh"],
     "meshes.shapes": ["box", "disk", "rectangle"],
+    "model.cases": ["Case"],
+    "model.data": ["ByRegion"],
     "model.examples": ["example"],
-    "model.problem": ["Actuator", "ByRegion", "Dirichlet", "Neumann", "Problem", "Robin"],
+    "model.limits": ["Limit"],
+    "model.problem": ["Actuator", "Dirichlet", "Neumann", "Problem", "Robin"],
     "model.surfaces": ["Contact", "Sheet"],
     "model.tables": ["Table"],
     "problem_files.reader": ["read_problem"],

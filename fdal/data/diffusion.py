@@ -19,7 +19,7 @@ from fdal.data.pointwise import NotPointwise, lowered
 from fdal.data.sampling import Sampler, entries_of, values_of
 from fdal.data.separation import ONE, Product, separated
 from fdal.data.validation import Validation
-from fdal.model.problem import Datum
+from fdal.model.data import Datum
 from fdal.model.tables import lookups_in
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import Array, anywhere, locate_maximum, maxima

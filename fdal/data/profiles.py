@@ -13,7 +13,7 @@ from fdal.data.sampling import Nodal, values_of
 from fdal.data.validation import Validation
 from fdal.meshes.geometry import Geometry
 from fdal.meshes.polynomials import inner_points
-from fdal.model.problem import Datum
+from fdal.model.data import Datum
 from fdal.runtime.parallel import chunks, totals
 
 _CANCELLED = 1e-9  # An integral below this share of that of the absolute value is 0.

@@ -1,6 +1,5 @@
 """A user's data, in any of their forms, as UFL expressions on one mesh."""
 
-import inspect
 from functools import reduce
 from numbers import Real
 from typing import Any
@@ -19,7 +18,8 @@ from fdal.data.places import MeshTooCoarse, Places
 from fdal.meshes.geometry import present_tags
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.shortcut import cell_space
-from fdal.model.problem import INFINITE, ByRegion, Datum
+from fdal.model.data import ByRegion, Datum, needs_the_state
+from fdal.model.problem import INFINITE
 from fdal.runtime.errors import InputError
 from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import anywhere
@@ -97,7 +97,7 @@ class Translator:
         raise InputError(f"must be a finite number, a function of x, a UFL expression or ByRegion, not {datum!r}")
 
     def _call(self, function: Any, state: tuple[Any, ...]) -> Any:
-        if isinstance(state, _IfNeeded) and not _needs_the_state(function):
+        if isinstance(state, _IfNeeded) and not needs_the_state(function):
             state = ()
         try:
             return function(self._x, *state)
@@ -172,16 +172,6 @@ class Translator:
         family, degree = "CG" if element in ufl.H1 else "DG", element.embedded_superdegree
         shape = function.ufl_shape
         return TensorFunctionSpace(mesh, family, degree, shape=shape) if shape else FunctionSpace(mesh, family, degree)
-
-
-def _needs_the_state(function: Any) -> bool:
-    """Whether it needs a second argument."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    positional = (one for one in parameters if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD))
-    return sum(one.default is one.empty for one in positional) > 1
 
 
 def _without_infinity(expression: Any, bound: bool) -> Any:

@@ -16,7 +16,8 @@ from fdal.data.sampling import Nodal, Sampler, values_of
 from fdal.data.translation import Translator
 from fdal.meshes.geometry import Geometry, Kind, Where
 from fdal.meshes.hierarchy import Level
-from fdal.model.problem import INFINITE, Datum, Problem
+from fdal.model.data import Datum
+from fdal.model.problem import INFINITE, Problem
 from fdal.runtime.errors import InputError, Mistake, Mistakes
 from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import Array, anywhere, locate_maximum

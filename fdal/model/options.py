@@ -158,6 +158,8 @@ OPTIONS: dict[str, Option] = {option.name: option.metadata["option"] for option 
 _RULES: dict[str, Rule] = {name: option.rule for name, option in OPTIONS.items()} | {
     "alpha": NOT_NEGATIVE,
     "sparsity": NOT_NEGATIVE,
+    "peak": NOT_NEGATIVE,
+    "spread": NOT_NEGATIVE,
     "budget": (is_finite_number, "a finite number"),
     "radius": POSITIVE,
     "cells": whole_from(1),

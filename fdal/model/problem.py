@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,14 +12,17 @@ from firedrake import Function, MeshGeometry
 from fdal.meshes.geometry import Geometry, Kind, Where, check_mesh
 from fdal.meshes.rings import check_section
 from fdal.model import LABELS
+from fdal.model.cases import Case, mistakes_in_cases, mistakes_in_changes
+from fdal.model.data import Datum, needs_the_state
+from fdal.model.limits import Limit, mistakes_in_limits
+from fdal.model.names import is_all, mistakes_in_names
 from fdal.model.options import Options, check_values
 from fdal.model.parameters import Parameters
+from fdal.model.sensors import as_sensors
 from fdal.model.surfaces import Contact, Sheet, mistakes_in_places
 from fdal.runtime.errors import InputError, Mistakes, suggestion
 from fdal.runtime.rules import is_finite_number
 
-# A number, a function of x that returns UFL, a UFL expression or Function, or ByRegion.
-Datum = Any
 # A UFL condition, or a function of x that returns one.
 Condition = Any
 
@@ -32,19 +35,6 @@ _PLACE_CHOICES = {
     "state": "the bounds hold on a region or on the boundary",
 }
 CONTROL_TYPES = ("flux", "dirichlet")
-
-
-@dataclass(frozen=True)
-class ByRegion:
-    """A datum with a value of its own on each of some regions.
-
-    Args:
-        values: A datum for each region, by name or tag. Where regions overlap, the later one wins.
-        default: The datum on the other cells. A bound may leave it out, and then has none there.
-    """
-
-    values: Mapping[int | str, Datum]
-    default: Datum = None
 
 
 @dataclass(frozen=True)
@@ -102,7 +92,8 @@ class Actuator:
         name: Its key in the summary's `actuators`.
         region: The place where it is a source.
         boundary: In place of `region`: the place where it is a flux.
-        profile: A datum.
+        type: With `boundary`: "flux", or "dirichlet" for y = setting · profile there, whatever the gain.
+        profile: A datum. That of a source or a flux may be a function of (x, y).
         normalise: Whether the profile is scaled on each mesh so that its integral is 1. The setting is then the power.
         lower: The least setting, or None.
         upper: The greatest setting, or None.
@@ -113,6 +104,7 @@ class Actuator:
     _: KW_ONLY
     region: Where = "all"
     boundary: Where | None = None
+    type: Literal["flux", "dirichlet"] = "flux"
     profile: Datum = 1
     normalise: bool = False
     lower: float | None = None
@@ -126,10 +118,22 @@ class Actuator:
         upper = np.inf if self.upper is None else number(self.upper)
         return lower, upper
 
+    @property
+    def sets_state(self) -> bool:
+        return self.type == "dirichlet"
+
     def mistakes(self) -> Mistakes:
         (lower, upper), mistakes = self.limits, Mistakes()
-        if not isinstance(self.name, str) or not self.name.strip():
-            mistakes.add("name", f"must be some text, not {self.name!r}")
+        if self.type not in CONTROL_TYPES:
+            mistakes.add("type", f"unknown choice {self.type!r}; {suggestion(self.type, CONTROL_TYPES)}")
+        if self.sets_state and self.boundary is None:
+            mistakes.add("type", "a Dirichlet actuator needs the boundary on which it sets y")
+        if self.sets_state and self.normalise is True:
+            mistakes.add("normalise", "does not go with a Dirichlet actuator, whose setting is no power")
+        if self.sets_state and needs_the_state(self.profile):
+            mistakes.add("profile", "may not use y, since a Dirichlet actuator sets y")
+        elif self.normalise is True and needs_the_state(self.profile):
+            mistakes.add("normalise", "does not go with a profile that uses y; put the part in y into the gain")
         if self.boundary is not None and not is_all(self.region):
             mistakes.add("boundary", "an actuator acts on a region or through the boundary, not both")
         if not isinstance(self.normalise, bool | np.bool_):
@@ -153,6 +157,7 @@ class Problem:
     ::
 
         minimise    ½ ∫ weight (y − target)² + ∫ (alpha/2 (u − control_target)² + sparsity |u| + price u)
+                    + peak · max y + spread · (max y − min y)
         subject to  −div(diffusion ∇y) + velocity · ∇y + nonlinearity(x, y) = gain u + source,
                     the boundary conditions, and the bounds on y and u.
 
@@ -175,15 +180,21 @@ class Problem:
             open there.
         sheets: Layers too thin to mesh that conduct along themselves.
         state_bounds: The data (lower, upper), with None or an infinite value for no bound.
-        control_bounds: The same for u.
+        limits: Further bounds on y, each with a name and a place.
+        control_bounds: The same as `state_bounds`, for u.
         control_target: A datum.
         sparsity: A number of at least 0.
         weight: A datum of at least 0.
         price: A datum.
-        gain: A datum.
+        peak: A number of at least 0: the cost of a unit of the highest y on the observed place.
+        spread: The same for the highest y there less the lowest.
+        sensors: In place of `target`: the path of a CSV file, or rows with a point's coordinates and its reading. The
+            distance is then ½ Σ weight (y − reading)² over them.
+        gain: A datum, or a function of (x, y), such as `lambda x, y: 300 - y` for a heat transfer coefficient.
         budget: The most that ∫u, or the sum of the actuators' settings, may be.
         actuators: In place of a control field. In the cost, sums over their settings replace the integrals.
-        observation_region: The place where the distance to the target counts.
+        cases: Load cases, which one control must all serve.
+        observation_region: The place where the distance to the target, `peak` and `spread` count.
         observation_boundary: In place of `observation_region`: a place on the boundary.
         state_region: The place where the state's bounds hold.
         state_boundary: In place of `state_region`: a place on the boundary. The bounds hold on its nodes alone.
@@ -213,14 +224,19 @@ class Problem:
     contacts: Sequence[Contact] = ()
     sheets: Sequence[Sheet] = ()
     state_bounds: tuple[Datum, Datum] = (None, None)
+    limits: Sequence[Limit] = ()
     control_bounds: tuple[Datum, Datum] = (None, None)
     control_target: Datum = 0
     sparsity: float = 0
     weight: Datum = 1
     price: Datum = 0
+    peak: float = 0
+    spread: float = 0
+    sensors: Any = None
     gain: Datum = 1
     budget: float | None = None
     actuators: Sequence[Actuator] = ()
+    cases: Sequence[Case] = ()
     observation_region: Where = "all"
     observation_boundary: Where | None = None
     state_region: Where = "all"
@@ -259,9 +275,13 @@ class Problem:
                 mistakes.add(name, "must be a pair (lower, upper), with None for no bound")
         with mistakes.under("boundary"):
             object.__setattr__(self, "boundary", _listed(self.boundary, Dirichlet | Neumann | Robin, _CONDITIONS))
-        for name, item in (("actuators", Actuator), ("contacts", Contact), ("sheets", Sheet)):
-            with mistakes.under(name):
+        for item in (Actuator, Contact, Sheet, Limit, Case):
+            with mistakes.under(name := f"{item.__name__.lower()}s"):
                 object.__setattr__(self, name, _listed(getattr(self, name), item, f"fdal.{item.__name__}"))
+        with mistakes.under("sensors"):
+            if self.sensors is not None and isinstance(self.mesh, MeshGeometry):
+                sensors = as_sensors(self.sensors, self.mesh.geometric_dimension, self.mesh.comm)
+                object.__setattr__(self, "sensors", sensors)
         mistakes += [] if mistakes else self._conflicts()
         for name in self.exact:
             if name not in tuple("yup"):
@@ -276,11 +296,39 @@ class Problem:
         with mistakes.under():
             Options.from_mapping(self.defaults)
         mistakes.report()
+        self.in_each_case()
+
+    def in_each_case(self) -> list["Problem"]:
+        """The problem of each load case by itself. Without any, it is its own."""
+        mistakes, problems = Mistakes(), []
+        for count, case in enumerate(self.cases, 1):
+            with mistakes.under(f"case {count}"):
+                problems.append(replace(self, cases=(), **case.changes))
+                mistakes_in_changes(self, problems[-1]).report()
+        mistakes.report()
+        return problems or [self]
 
     def mistakes_in_numbers(self) -> Mistakes:
         """They are checked again at each solve, since a Constant may have changed."""
         budget = {} if self.budget is None else {"budget": number(self.budget)}
-        return check_values({"alpha": number(self.alpha), "sparsity": number(self.sparsity), **budget})
+        weights = {name: number(getattr(self, name)) for name in ("alpha", "sparsity", "peak", "spread")}
+        return check_values(weights | budget)
+
+    @property
+    def has_extremes(self) -> bool:
+        """Whether J has a term for the highest or the lowest y."""
+        return bool(number(self.peak) or number(self.spread))
+
+    @property
+    def gain_uses_state(self) -> bool:
+        """Or an actuator's profile does, in some load case."""
+        own = any(map(needs_the_state, [self.gain, *(actuator.profile for actuator in self.actuators)]))
+        return own or bool(self.cases and any(case.gain_uses_state for case in self.in_each_case()))
+
+    @property
+    def has_state_bounds(self) -> bool:
+        """Of its own, beside the named limits."""
+        return any(bound is not None for bound in self.state_bounds)
 
     @property
     def has_dirichlet_control(self) -> bool:
@@ -303,15 +351,35 @@ class Problem:
                 mistakes.add("budget", "does not go with a Dirichlet control, which sets y and spends nothing")
             if not _is_zero(number(self.sparsity)):
                 mistakes.add("sparsity", "does not go with a Dirichlet control; for a u of one sign, use a price")
+            if needs_the_state(self.gain):
+                mistakes.add("gain", "may not use y, since a Dirichlet control sets y")
+            if len(self.cases) > 1:
+                advice = 'use actuators with type "dirichlet", one for each shape that the temperature may have'
+                mistakes.add("control_type", f"a Dirichlet control field does not go with load cases; {advice}")
+        if self.sensors is not None:
+            mistakes += self._sensor_conflicts()
+        if self.cases and self.exact:
+            mistakes.add("exact", "does not go with load cases, each of which has a state of its own")
+        mistakes += mistakes_in_limits(self.limits, self.has_state_bounds) + mistakes_in_cases(self.cases, self)
         mistakes += mistakes_in_places("contact", self.contacts) + mistakes_in_places("sheet", self.sheets)
         return Mistakes([*mistakes, *self._actuator_conflicts()])
 
+    def _sensor_conflicts(self) -> Mistakes:
+        mistakes = Mistakes()
+        if not _is_zero(self.target):
+            mistakes.add("target", "does not go with sensors, whose readings are the target; leave it out")
+        if self.observation_boundary is not None or not is_all(self.observation_region):
+            mistakes.add("sensors", "are in place of a region or a boundary; leave out one of the two")
+        if self.has_extremes:
+            mistakes.add("sensors", "do not go with peak or spread, which need a region or a boundary")
+        return mistakes
+
     def _actuator_conflicts(self) -> Mistakes:
-        mistakes, names = Mistakes(), [actuator.name for actuator in self.actuators]
+        mistakes = mistakes_in_names("actuator", [actuator.name for actuator in self.actuators])
         for count, actuator in enumerate(self.actuators, 1):
             mistakes += [mistake.renamed(f"actuator {count}.{mistake.key}") for mistake in actuator.mistakes()]
-            if actuator.name in names[: count - 1]:
-                mistakes.add(f"actuator {count}.name", f"{actuator.name!r} is taken; give each actuator its own")
+        if self.budget is not None and any(actuator.sets_state for actuator in self.actuators):
+            mistakes.add("budget", "does not go with a Dirichlet actuator, which sets y and spends nothing")
         for_a_field = {
             "control_bounds": any(bound is not None for bound in self.control_bounds),
             "control_region": not is_all(self.control_region),
@@ -333,6 +401,9 @@ class Problem:
             "a budget": self.budget is not None,
             "actuators": bool(self.actuators),
             "a Dirichlet control": self.has_dirichlet_control,
+            "peak or spread": self.has_extremes,
+            "load cases": len(self.cases) > 1,
+            "a gain that uses y": self.gain_uses_state,
         }
         mistakes, present = Mistakes(), " and ".join(filter(features.get, features))
         reason = f"needs a control that follows from the adjoint node by node, which it does not with {present}"
@@ -340,8 +411,12 @@ class Problem:
             mistakes.add("paper", f"the paper's method {reason}; leave it out")
         if present and options.newton == "snes-vi":
             mistakes.add("newton", f"snes-vi {reason}; leave it out")
-        if self.actuators and options.linear_solver == "fieldsplit":
-            mistakes.add("linear_solver", "fieldsplit does not go with actuators; leave it out")
+        features["sensors"] = self.sensors is not None
+        coupling = " and ".join(filter(features.get, ("actuators", "load cases", "a gain that uses y", "sensors")))
+        if coupling and options.linear_solver == "fieldsplit":
+            mistakes.add("linear_solver", f"fieldsplit does not go with {coupling}; leave it out")
+        if self.sensors is not None and options.newton == "snes-vi" and not present:
+            mistakes.add("newton", "snes-vi does not go with sensors; leave it out")
         mistakes.report()
 
     def declared_places(self) -> list[tuple[str, Kind, Mapping[str, Condition]]]:
@@ -366,10 +441,6 @@ def check_new_name(mesh: MeshGeometry, kind: Kind, name: Any) -> None:
         raise InputError(
             f"this name is taken{' by the mesh' * (name in Geometry.of(mesh).names(kind))}; choose another"
         )
-
-
-def is_all(where: Any) -> bool:
-    return isinstance(where, str) and where.lower() == "all"
 
 
 def _is_zero(value: Any) -> bool:

@@ -18,7 +18,8 @@ from firedrake import Constant
 from ufl.classes import Condition, ScalarValue, Zero
 
 from fdal.data.conditions import absolute
-from fdal.model.problem import INFINITE, Datum
+from fdal.model.data import Datum
+from fdal.model.problem import INFINITE
 from fdal.model.tables import Table, beyond_its_rows, looked_up, wrong_count
 from fdal.problem_files.document import DECIMAL_COMMA, comma_hint
 from fdal.runtime.errors import InputError, Mistake, Mistakes, suggestion

@@ -14,20 +14,19 @@ from fdal.data.coefficients import Data
 from fdal.data.interfaces import with_open_contacts
 from fdal.meshes.geometry import NOWHERE, Geometry, Kind, resolve_tags
 from fdal.meshes.hierarchy import base_level
+from fdal.model.data import ByRegion, Datum
+from fdal.model.names import is_all
 from fdal.model.options import OPTIONS, check_values
 from fdal.model.parameters import Entries, Entry, Parameters, Use
 from fdal.model.problem import (
     CONTROL_TYPES,
     INFINITE,
     Actuator,
-    ByRegion,
-    Datum,
     Dirichlet,
     Neumann,
     Problem,
     Robin,
     check_new_name,
-    is_all,
 )
 from fdal.model.surfaces import Contact, Sheet
 from fdal.problem_files.document import parse_document

@@ -13,6 +13,7 @@ AXES = [("x1", "x", "easting"), ("x2", "y", "northing"), ("x3", "z")]  # The nam
 _LENGTH = r"[kdcmμun]?m|(kilo|centi|milli|micro)?met(er|re)s?|microns?|in|inch(es)?|ft|foot|feet|deg(rees?)?|°"
 _POSITION = r"[ck]oord(inat(es?|en)?)?|pos(ition)?"
 _UNCERTAINTY = r"err(ors?)?|sd|std(ev|dev)?|dev(iation)?|sigma|σ|unc(ertainty)?|tol(erance)?|acc(uracy)?|var(iance)?"
+_LABEL = r"names?|ids?|labels?|tags?|no|nr|num(ber)?|index|sensors?|probes?|thermocouples?|channels?|points?"
 
 
 class Fit(IntEnum):
@@ -37,9 +38,28 @@ def is_unit(cell: str) -> bool:
     return bool(re.fullmatch(rf"(in )?({_LENGTH})|\(.*\)|\[.*\]|[-=]{{3,}}", _plain(cell)))
 
 
+def words_of(title: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(_POSITION, " pos ", _plain(title)))
+
+
+def is_label(title: str) -> bool:
+    """As "name", "Sensor no." and "#" are. "Sensor (K)" is not."""
+    words = words_of(title)
+    return all(re.fullmatch(_LABEL, word) for word in words) if words else title == "#"
+
+
+def is_uncertainty(title: str) -> bool:
+    return "±" in title or any(re.fullmatch(_UNCERTAINTY, word) for word in words_of(title))
+
+
+def axis_of(title: str) -> int | None:
+    """The axis, from 0, that it may name."""
+    return next((axis for axis, names in enumerate(AXES) if _as_axis(words_of(title), names, 0)), None)
+
+
 def candidates(titles: Sequence[str], dimension: int) -> list[list[Named]]:
     """The columns that may be each axis, or nothing if an axis has none."""
-    words = [re.findall(r"[^\W_]+", re.sub(_POSITION, " pos ", _plain(title))) for title in titles]
+    words = [words_of(title) for title in titles]
     found = [
         [named for column, own in enumerate(words) if (named := _as_axis(own, names, column))]
         for names in AXES[:dimension]

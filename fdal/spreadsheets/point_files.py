@@ -18,7 +18,7 @@ Array = NDArray[Any]
 _MOST_MISTAKES = 10
 # In place of a coordinate: a spreadsheet's error, a mark of a missing value, or what starts as a number does.
 _FAILED_NUMBER = re.compile(r"#[a-z/]+\d?[!?]?|#{3,}|n[/.]?a\.?|nan|null|none|[-+]?inf|--?|\?+|[-+.,]?\d.*", re.I)
-_TOTAL = re.compile(r"(totals?|sum|mean|average):?", re.I)
+TOTAL = re.compile(r"(totals?|sum|mean|average):?", re.I)
 _DECIMAL_COMMA = re.compile(r"[^,]*\d,\d[^,]*")
 
 
@@ -47,10 +47,10 @@ def read_points(path: Path, dimension: int) -> Points:
         sheet = read_sheet(path)
         separator = sheet.separator or separator_of(sheet, dimension)
         rows = sheet.rows(separator)
-        table = _with_names(rows, dimension, separator) or _without_names(rows, dimension)
+        table = with_names(rows, dimension, separator) or without_names(rows, dimension, _advice(dimension))
         titles, points = doubtful_headings(table), points_of(table)
         doubts = [f"line {row.line} is taken for a title, and not a point" for row in titles]
-        if any(map(_TOTAL.fullmatch, points.notes[-1])):
+        if any(map(TOTAL.fullmatch, points.notes[-1])):
             doubts.append(f"line {rows[-1].line} is taken for a point, but may sum up the others")
         for doubt in doubts:
             print(f"fdal: warning: {path}: {doubt}", file=sys.stderr)
@@ -105,7 +105,7 @@ def _has_numbers_below(header: Row, rows: list[Row], dimension: int) -> bool:
     return any(all(any(map(is_number, row.at(axis))) for axis in axes) for row in rows if row.line > header.line)
 
 
-def _with_names(rows: list[Row], dimension: int, separator: str) -> Block | None:
+def with_names(rows: list[Row], dimension: int, separator: str) -> Block | None:
     if not (header := _named_header(rows, dimension)):
         return None
     place = rows.index(header)
@@ -135,7 +135,7 @@ def _aligned(header: Row, rows: list[Row], dimension: int) -> Row:
     return Row(header.line, titles)
 
 
-def _without_names(rows: list[Row], dimension: int) -> Block:
+def without_names(rows: list[Row], dimension: int, advice: str) -> Block:
     """The header, if there is one, is the widest row above the first number."""
     start = _first_with_a_number(rows, 0)
     above, rows = rows[:start], rows[start:]
@@ -146,10 +146,10 @@ def _without_names(rows: list[Row], dimension: int) -> Block:
     columns = [column for column, cell in enumerate(first.cells) if is_number(cell)]
     if len(columns) != dimension:
         counts = f"has {len(columns)} numbers, and the mesh has {dimension} coordinates"
-        raise InputError(f"line {first.line} {counts}; {_advice(dimension)}")
+        raise InputError(f"line {first.line} {counts}; {advice}")
     texts = [column for column, cell in enumerate(first.cells) if cell and column not in columns]
     if later and not header and all(sum(map(is_number, row.at(texts))) >= dimension for row in later):
-        raise InputError(f"line {first.line} may be a point, or a header with numbers; {_advice(dimension)}")
+        raise InputError(f"line {first.line} may be a point, or a header with numbers; {advice}")
     return Block(above, header, rows, columns)
 
 

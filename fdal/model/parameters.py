@@ -18,7 +18,7 @@ class Parameters:
     """`reread(name, value)` keeps the mesh unless that parameter shapes it. `as_read` holds the Problem's fields.
 
     `reread_data(name, value)` reads only the data that the parameter enters. `warnings` are of the tables that were
-    used for a number.
+    used for a number. In a load case's problem, `set_by_case` are the names that this case sets.
     """
 
     values: Mapping[str, float]
@@ -27,6 +27,7 @@ class Parameters:
     reread_data: Callable[[str, float], Entries]
     warnings: tuple[str, ...] = ()
     as_read: dict[str, Any] = field(default_factory=dict)
+    set_by_case: frozenset[str] = frozenset()
 
     def varied(self, problem: "Problem", name: str, value: float) -> "Problem":
         """A field of `problem` that has been replaced since it was read stays as it is."""

@@ -157,6 +157,11 @@ class Scope:
         self._names[_plain(key)] = term = replace(term, parameters=term.parameters | {key})
         return term
 
+    @property
+    def used(self) -> frozenset[str]:
+        """What `take_used` would give."""
+        return frozenset(self._used)
+
     def take_used(self) -> frozenset[str]:
         """The parameters that expressions have used since this was last asked."""
         used, self._used = frozenset(self._used), set()
@@ -187,7 +192,8 @@ class Scope:
         term = self._term(_parse(value))
         if term.uses_state and not state:
             raise InputError(
-                "uses y, the state, which only a nonlinearity or the diffusion may; the second coordinate is x2"
+                "uses y, the state, which only a nonlinearity, the diffusion, the gain or a profile may; "
+                "the second coordinate is x2"
             )
         if term.uses_infinity and not bound:
             raise InputError("uses inf, which is not a finite number; only a bound may")

@@ -10,11 +10,13 @@ Schema = dict[str, Any]
 FORMAT_VERSION = 1
 PLACES: dict[str, Any] = {"regions": "region", "boundaries": "boundary"}  # Their keys are the user's own names.
 
-_REPEATED = ("boundary", "actuator", "contact", "sheet")  # Tables that a file may have several of.
+_REPEATED = ("boundary", "actuator", "contact", "sheet", "limit", "case")  # A file may have several of each.
 _REQUIRED = {
     "boundary": ["type"],
     "objective": ["alpha"],
     "actuator": ["name"],
+    "limit": ["name"],
+    "case": ["name"],
     "contact": ["conductance"],
     "sheet": ["conductance"],
 }
@@ -91,8 +93,11 @@ KEYS: dict[str, dict[str, Schema]] = {
         "sparsity": _key(_NUMBER, "The weight of the control's L1 norm, at least 0"),
         "weight": _key(_DATUM, "The weight of the distance to the target, at least 0"),
         "price": _key(_DATUM, "What a unit of control costs. It is negative for a yield"),
-        "region": _key(_PLACE, "Where the distance to the target counts"),
-        "boundary": _key(_PLACE, "In place of region: the part of the boundary where it counts"),
+        "peak": _key(_NUMBER, "The cost of a unit of the highest y, at least 0"),
+        "spread": _key(_NUMBER, "The cost of a unit of the highest y less the lowest, at least 0"),
+        "region": _key(_PLACE, "Where the distance to the target, the peak and the spread count"),
+        "boundary": _key(_PLACE, "In place of region: the part of the boundary where they count"),
+        "points": _key(_TEXT, "In place of target and region: a CSV file of sensors, relative to this file"),
     },
     "state": {
         "lower": _key(_DATUM, "The lower bound of y"),
@@ -100,24 +105,36 @@ KEYS: dict[str, dict[str, Schema]] = {
         "region": _key(_PLACE, "Where the bounds hold"),
         "boundary": _key(_PLACE, "In place of region: the part of the boundary on which they hold"),
     },
+    "limit": {
+        "name": _key(_TEXT, "Its name in the results"),
+        "lower": _key(_DATUM, "The lower bound of y"),
+        "upper": _key(_DATUM, "The upper bound of y"),
+        "region": _key(_PLACE, "Where it holds"),
+        "boundary": _key(_PLACE, "In place of region: the part of the boundary on which it holds"),
+    },
     "control": {
         "lower": _key(_DATUM, "The lower bound of u"),
         "upper": _key(_DATUM, "The upper bound of u"),
         "region": _key(_PLACE, "Where the control acts"),
         "boundary": _key(_PLACE, "In place of region: the part of the boundary through which it acts"),
         "type": _key(_one_of("flux", "dirichlet"), "With boundary: whether gain * u is the flux there, or y itself"),
-        "gain": _key(_DATUM, "The source or flux of a unit control"),
+        "gain": _key(_DATUM, "The source or flux of a unit control. It may use y"),
         "budget": _key(_NUMBER, "The most that the integral of u, or the sum of the actuators' settings, may be"),
     },
     "actuator": {
         "name": _key(_TEXT, "Its name in the results"),
         "region": _key(_PLACE, "Where it is a source"),
         "boundary": _key(_PLACE, "In place of region: where it is a flux"),
-        "profile": _key(_DATUM, "The source or flux of a unit setting"),
+        "type": _key(_one_of("flux", "dirichlet"), "With boundary: whether setting * profile is a flux, or y itself"),
+        "profile": _key(_DATUM, "The source or flux of a unit setting. It may use y"),
         "normalise": _key({"type": "boolean"}, "Whether the profile is scaled to the integral 1 on each mesh"),
         "lower": _key(_NUMBER, "The least setting"),
         "upper": _key(_NUMBER, "The greatest setting"),
         "target": _key(_NUMBER, "The setting from which alpha charges the distance"),
+    },
+    "case": {
+        "name": _key(_TEXT, "The load case's name in the results"),
+        "set": _key({"type": "object", "additionalProperties": _NUMBER}, "Its values for some of [parameters]"),
     },
     "labels": {name: _key(_TEXT, f"Your words and unit for the {name}, in reports and pictures") for name in LABELS},
     "exact": {name: _key(_DATUM, f"The exact {name}, to report errors against") for name in "yup"},
@@ -135,6 +152,7 @@ def json_schema() -> Schema:
         return _key({"type": "object", "additionalProperties": value}, meaning)
 
     tables = {name: table(keys, _REQUIRED.get(name, [])) for name, keys in KEYS.items()}
+    tables["limit"]["anyOf"] = [{"required": [bound]} for bound in ("lower", "upper")]
     tables |= {name: {"type": "array", "items": tables[name]} for name in _REPEATED}
     others = {
         "format_version": _key({"const": FORMAT_VERSION}, "The version of this format"),

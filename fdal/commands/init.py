@@ -16,6 +16,7 @@ from fdal.runtime.errors import InputError
 _TEMPLATE = f"""\
 # Find the control u that minimises
 #     the integral of weight/2 (y - target)^2 + alpha/2 (u - control_target)^2 + sparsity |u| + price u
+#     + peak (the highest y) + spread (the highest y less the lowest)
 # where the state y solves
 #     -div(diffusion grad y) + velocity . grad y + nonlinearity = gain u + source
 # and both keep within their bounds.
@@ -23,6 +24,15 @@ _TEMPLATE = f"""\
 # A value is a number, or an expression in quotes in x1, x2, x3, r, pi and your parameters:
 #     "exp(-r^2) if x1 < 0.5 else 0"
 # On a mesh with regions it may also be a table: {{ steel = 45, default = 1 }}
+#
+# Which question is yours? Uncomment the lines with its letter, and remove those that say "not" with its letter.
+#     A  Which control follows a target best? This is the file as it stands.
+#     B  How low can the peak be?
+#     C  How even can a place be?
+#     D  What is the least power that keeps a limit?
+#     E  How much cooling is needed, and where?
+#     F  Which source or flux explains my sensors?
+#     G  Which one control serves several load cases? This goes with any of the others.
 
 format_version = {FORMAT_VERSION}
 
@@ -39,15 +49,17 @@ cells = 10                  # Along a side.
 # file = "part.step"        # A CAD part or a mesh, in place of the four keys above. `fdal inspect` lists its places.
 # scale = 0.001             # For a mesh in millimetres. A STEP file comes in metres by itself.
 
-# [regions]                 # Named places: the cells whose centres meet a condition.
+# [regions]                 # (C D) Named places: the cells whose centres meet a condition.
+# middle = "0.3 < x1 < 0.7 and 0.3 < x2 < 0.7"  # (C D)
 # heater = "x1 < 0.3 and x2 < 0.3"
 # [boundaries]              # The same for facets of the outer boundary.
 # window = "x2 == 1 and x1 > 0.5"
 
 [equation]
 diffusion = 1               # Or a matrix, such as [[1, 0], [0, "1 + x1"]].
-nonlinearity = "y^3"        # Only a nonlinearity may use y.
-source = 0
+nonlinearity = "y^3"        # It may use y, as may the diffusion, the gain and a profile.
+source = 0                  # (not B E)
+# source = "20*height"      # (B E) The heat that the control must take away.
 # velocity = [1, 0]
 
 [[boundary]]                # One such table for each condition. The flux is zero elsewhere.
@@ -57,33 +69,51 @@ value = 0
 # nonlinearity = "0.8*5.67e-8*(y^4 - 300^4)"    # Radiation, on the left side of "neumann" or "robin".
 
 [objective]
-target = "height*sin(pi*x1)*sin(pi*x2)"
-alpha = "(miss/strongest)^2"  # A smaller one follows the target more closely, with a rougher control.
+target = "height*sin(pi*x1)*sin(pi*x2)"  # (not B C D E F)
+alpha = "(miss/strongest)^2"  # (not B C D) A smaller one follows the target more closely, with a rougher control.
+# alpha = 0                 # (B C D)
+# weight = 0                # (B C D E) There is no target.
+# peak = 1                  # (B)
+# spread = 1                # (C)
+# price = 1                 # (D E)
+# points = "sensors.csv"    # (F) With the columns x1, x2 and reading, and name if you like.
 # control_target = 0
 # sparsity = 0
-# weight = 1                # For the least power: weight = 0, alpha = 0 and price = 1.
-# price = 0
-# region = "all"            # Where the target counts. Or boundary = "top".
+# region = "middle"         # (C) Where the target, the peak and the spread count. Or boundary = "top".
 
 [state]                     # Leave out any bound that you do not need.
 upper = 0.8
 # lower = 0
 # region = "all"            # Where the bounds hold. For a face: boundary = "top"
 
+# [[limit]]                 # (C D) One table for each further limit. Each is reported with its margin and its price.
+# name = "warm enough"      # (C D)
+# region = "middle"         # (C D) Or boundary = "top".
+# lower = "0.5*height"      # (C D)
+
 [control]
-lower = "-strongest"
+lower = "-strongest"        # (not B D E)
+# lower = 0                 # (B D E)
 upper = "strongest"
 # region = "all"            # Where the control acts.
 # boundary = "left"         # Or let it act as a flux through this boundary,
 # type = "dirichlet"        # or set y there.
-# gain = 1
-# budget = 10               # The most that the integral of u may be.
+# gain = -1                 # (B) A unit of control takes a unit of heat away.
+# gain = "-1 - y"           # (E) The control is the heat transfer coefficient to a coolant at y = -1.
+# budget = 10               # (B) The most that the integral of u may be.
 
 # [[actuator]]              # In place of the control's bounds and place: one table for each heater with one setting.
 # name = "corner"
 # region = "heater"
 # normalise = true          # The setting is the power delivered, on every mesh.
 # lower = 0
+
+# [[case]]                  # (G) One table for each load case. The limits hold in all of them.
+# name = "full load"        # (G)
+# set = {{ height = 1 }}      # (G) Its values for some of your parameters.
+# [[case]]                  # (G)
+# name = "half load"        # (G)
+# set = {{ height = 0.5 }}    # (G)
 
 # [labels]                  # Your own words and units, for reports and pictures.
 # state = "temperature (K)"

@@ -235,10 +235,9 @@ def _reported(
             break
         check.forget()
         del stage, answer  # Or they would outlive the making of the next mesh.
-    shown = Presentation(stage.data, stage.linear.system, answer, stage.outcome.status == "converged")
+    shown = Presentation(stage.data, stage.outcome.point.system, answer, stage.outcome.status == "converged")
     adaptation = adaptive.report(record) if adaptive else None
-    result = build_result(stage, checked, shown, options, recorder.history, recorder.levels, adaptation)
-    result = replace(result, output=job.folder)
+    result = build_result(stage, checked, shown, options, recorder.history, recorder.levels, adaptation, job.folder)
     return result, _snapshot(stage), [*result._fields, shown.active_controls()] if job.folder and job.fields else []
 
 

@@ -118,7 +118,7 @@ class Recipe:
         u = (0 if self.aim in ("all off", "infeasible") else rng.uniform(lower, upper)) * units
         u = u if self.control == "wall" else np.clip(u, *linear.system.control.bounds)
         y = linear.state(u)
-        limited = y[linear.data.constrained.mass > 0]
+        limited = y[linear.data.limits.mass > 0]
         low, high = limited.min(), limited.max()
         margin, far = (high - low + 0.05) * self._power(-2, -0.3), self._power(4, 13)
         self.limits = {
@@ -129,7 +129,7 @@ class Recipe:
             "far": (-far, rng.choice([far, high + margin])),
         }[self.side]
         if self.aim == "infeasible":  # With every control off, y is as low as it can be.
-            touches_a_wall = (linear.data.constrained.mass * (linear.data.fixed | linear.wall)).any()
+            touches_a_wall = (linear.data.limits.mass * (linear.data.fixed | linear.wall)).any()
             self.aim = "all off" if touches_a_wall else self.aim
             self.limits = (None, high - margin) if self.aim == "infeasible" else self.limits
         self.target = rng.choice([(high + 0.5, 0), (low - 0.5, 0), (y.mean(), 0), (y.mean(), 1)])

@@ -80,12 +80,13 @@ class Edges:
 
 
 class Bubbles:
-    """`state` and `adjoint` are the heights on each edge. `changes` is what the former do to J.
+    """`state` and `adjoint` are the heights on each edge. `changes` is what the former do to J, at the nodes.
 
     They are of little use unless `converged`.
     """
 
-    def __init__(self, data: Data, edges: Edges, answer: Answer, multiplier: Function, bulge: Function | None) -> None:
+    def __init__(self, data: Data, edges: Edges, answer: Answer, load: Array, bulge: Function | None) -> None:
+        """`load` is what the multipliers put on the adjoint equation at the nodes."""
         (y, u, p, *_), space, self._edges = answer, edges.quadratic.space, edges
         v, degree = TestFunction(space), data.domain.accurate_degree
         equation = forms.state_equation(data, y, u, v)
@@ -98,7 +99,7 @@ class Bubbles:
             slopes = slopes - sparse.multiply(on_surface, edges.between(p.dat.data_ro))
             matrix.axpy(1, on_surface, PETSc.Mat.Structure.DIFFERENT)
             on_surface.destroy()
-        held, given = _given_bubbles(data, edges, y, bulge)
+        held, given = _given_bubbles(data, edges, answer, bulge)
         residual = residual + sparse.multiply(matrix, given)
         matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + np.flatnonzero(held)).astype(PETSc.IntType))
         solver = BubbleSolver(matrix, forms.is_symmetric(data) and not data.materials, data.level)
@@ -110,22 +111,32 @@ class Bubbles:
 
         self.state = given + heights(residual, transposed=False)
         self.converged = solver.converged
-        spread = assemble(multiplier * v * data.constrained.accurate).dat.data_ro
+        load = load + data.sensors.slope(y.dat.data_ro) if data.sensors else load
+        spread = assemble(data.level.function(load / data.domain.mass) * v * data.domain.accurate).dat.data_ro
         self.adjoint = heights(-slopes - spread, transposed=True)
         solver.destroy()
-        self.changes = self.state * slopes
+        self.changes = edges.to_ends(self.state * slopes)
         self._with_halos = edges.quadratic.with_halos(self.state)
+        if sensors := data.sensors:
+            between = self.in_cells(data.sensor_places.cells, data.sensor_places.places[:, None])[:, 0]
+            self.changes = self.changes + sensors.on_nodes(
+                sensors.weights * between * (sensors.misses(y.dat.data_ro) + between / 2)
+            )
 
     def in_cells(self, cells: Array, places: Array) -> Array:
-        """The state's, at these barycentric coordinates."""
-        return self._with_halos[self._edges.of_cells[cells]] @ (4 * places[:, self._edges.corners].prod(axis=2)).T
+        """The state's, at these barycentric coordinates: (m, corners) in all cells, or (n, m, corners) in each."""
+        heights, shapes = (
+            self._with_halos[self._edges.of_cells[cells]],
+            4 * places[..., self._edges.corners].prod(axis=-1),
+        )
+        return heights @ shapes.T if places.ndim == 2 else np.einsum("nk,nmk->nm", heights, shapes)
 
 
 def _with_degree(form: ufl.Form, degree: int) -> ufl.Form:
     return ufl.Form([integral.reconstruct(metadata={"quadrature_degree": degree}) for integral in form.integrals()])
 
 
-def _given_bubbles(data: Data, edges: Edges, y: Function, bulge: Function | None) -> tuple[Array, Array]:
+def _given_bubbles(data: Data, edges: Edges, answer: Answer, bulge: Function | None) -> tuple[Array, Array]:
     """The P2 nodes at which y is given or is the control, and the bubbles that the Dirichlet values ask for."""
     mesh, space = data.level.mesh, edges.quadratic.space
 
@@ -133,13 +144,25 @@ def _given_bubbles(data: Data, edges: Edges, y: Function, bulge: Function | None
         facets = tagged(mesh, "boundary", tags) if tags else outer_facets(mesh)
         return edges.on(facets & ~axis_facets(data.level) if data.domain.is_ring else facets)
 
+    def interpolated(nodal: Function) -> Array:
+        value, x = data.unsampled(nodal), SpatialCoordinate(mesh)
+        return (
+            Function(space)
+            .interpolate(generic(value if bulge is None else ufl.replace(value, {x: x + bulge})))
+            .dat.data_ro
+        )
+
     given = np.zeros(len(edges.are_edges))
     held = on(data.controlled.tags) if data.problem.has_dirichlet_control else given > 0
+    for own, setting in zip(data.controls, answer.unknowns, strict=False):
+        if own.sets_state:
+            held |= (nodes := on(own.controlled.tags))
+            if isinstance(own.profile.nodal, Function):
+                misses = interpolated(own.profile.nodal) - edges.between(own.profile.nodal.dat.data_ro)
+                given += np.where(nodes & edges.are_edges & np.isfinite(misses), setting * misses, 0)
     for condition in data.dirichlet:
         held |= (nodes := on(condition.part.tags))
         if isinstance(condition.nodal, Function):
-            value, x = data.unsampled(condition.nodal), SpatialCoordinate(mesh)
-            value = value if bulge is None else ufl.replace(value, {x: x + bulge})
-            misses = Function(space).interpolate(generic(value)).dat.data_ro - edges.between(y.dat.data_ro)
+            misses = interpolated(condition.nodal) - edges.between(answer.state.dat.data_ro)
             given = np.where(nodes & edges.are_edges & np.isfinite(misses), misses, given)
     return held, given

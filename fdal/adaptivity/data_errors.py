@@ -17,10 +17,10 @@ from fdal.data.parts import Probe, centre
 from fdal.data.sampling import Sampler
 from fdal.discretisation.advection import upwind_diffusion
 from fdal.discretisation.assembly import lagrangian_slope
-from fdal.discretisation.control import Control
 from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import shares
 from fdal.discretisation.surfaces import SurfaceTerm
+from fdal.discretisation.system import System
 from fdal.meshes.shortcut import cell_space
 from fdal.model.tables import lookups_in
 from fdal.results.answer import Answer
@@ -38,11 +38,9 @@ class Shares(NamedTuple):
     local: Array
 
 
-def pointwise_errors(data: Data, control: Control, answer: Answer, exact_sampler: Sampler) -> Shares:
-    """The terms as given, on their places as given and with the best control between the nodes, less what J has."""
+def pointwise_errors(data: Data, answer: Answer, best: Any, exact_sampler: Sampler) -> Shares:
+    """The terms as given, on their places as given and with the `best` control between the nodes, less what J has."""
     level, u = data.level, answer.control
-    is_field = not (data.problem.actuators or data.problem.has_dirichlet_control)
-    best = _best_control(data, control, answer) if is_field else u
     exact_terms = by_part([*mesh_costs(data, answer, best), *constraint_terms(data, answer, best)])
     signed = np.zeros(len(level.points))
     for part, integrand in exact_terms.items():
@@ -60,17 +58,23 @@ def pointwise_errors(data: Data, control: Control, answer: Answer, exact_sampler
     return Shares(signed, np.where(np.abs(signed) < np.abs(signed - moved), signed, signed - moved))
 
 
-def _best_control(data: Data, control: Control, answer: Answer) -> Any:
+def best_control(data: Data, system: System, answer: Answer) -> Any:
     """The one that minimises the Lagrangian at each point, as an expression."""
-    y, u, p, *_ = answer
-    bt_p = np.abs(control.transpose(p.dat.data_ro)) + np.abs(control.branches[0].slope) + answer.budget_multiplier
+    if data.problem.actuators or data.problem.has_dirichlet_control:
+        return answer.control
+    control, each = system.control, [*zip(data.cases, answer.cases, strict=True)]
+    bt_p = (
+        np.abs(control.transpose(answer.arrays(system)[1]))
+        + np.abs(control.branches[0].slope)
+        + answer.budget_multiplier
+    )
     largest, steepest = maxima(control.comm, np.abs(answer.unknowns), bt_p)
     limit = Constant(_MOST_OVERSHOOT * largest)
     curvature = Constant(control.curvature or _SHARP * steepest / (largest or 1) or 1)
     lower, upper = (max_value(min_value(bound, limit), -limit) for bound in data.control_bounds)
     parts = []
     for branch in control.branches:
-        slope = lagrangian_slope(data, y, u, p, branch.sign)
+        slope = sum(lagrangian_slope(case, own.state, own.control, own.adjoint, branch.sign) for case, own in each)
         part = max_value(min_value(-(slope + Constant(answer.budget_multiplier)) / curvature, upper), lower)
         parts.append(part if len(control.branches) == 1 else branch.sign * max_value(branch.sign * part, 0))
     return sum(parts)

@@ -7,9 +7,9 @@ from functools import reduce
 import numpy as np
 
 from fdal.adaptivity.bubbles import Bubbles, Edges
-from fdal.adaptivity.data_errors import material_errors, pointwise_errors, transport_errors
+from fdal.adaptivity.data_errors import Shares, best_control, material_errors, pointwise_errors, transport_errors
 from fdal.adaptivity.geometry_errors import Bulges
-from fdal.adaptivity.violations import violation_errors
+from fdal.adaptivity.violations import held_bounds, violation_errors
 from fdal.data.coefficients import Data
 from fdal.data.parts import Part
 from fdal.discretisation.system import System
@@ -32,7 +32,8 @@ class Estimate:
     that is in such shares far above the mean.
 
     `indicators` has an entry for each cell that this rank owns. It goes with the cell's size to the power 1 + 2/d.
-    `curvatures` are the Hessians of y and p at the nodes, but for a factor. They are worked out when asked for.
+    `curvatures` are the Hessians of y and p at the nodes, but for a factor. They are worked out when asked for,
+    and are those of the load case whose multipliers are largest.
     """
 
     signed: float
@@ -47,35 +48,41 @@ class Estimate:
 
 @np.errstate(all="ignore")
 def estimate(data: Data, system: System, answer: Answer) -> Estimate:
-    level, edges, exact_sampler = data.level, Edges(data.level), data.sampler.exact_sampler()
+    level, edges, mass = data.level, Edges(data.level), data.domain.mass
     bulges = Bulges(level, edges)
     of_facets, geometry = bulges.errors(data, answer)
-    bubbles = Bubbles(data, edges, answer, Presentation(data, system, answer).multiplier, bulges.followed)
-    pointwise = pointwise_errors(data, system.control, answer, exact_sampler)
-    others = [
-        violation_errors(data, system, answer, bubbles),
-        material_errors(data, answer, exact_sampler),
-        transport_errors(data, answer),
-        of_facets,
-    ]
-    of_bubbles = edges.to_ends(bubbles.changes)
-    rest = sum(others, of_bubbles)
-    of_j = np.abs(rest + pointwise.local)
-    signed, gross = totals(level.comm, rest + pointwise.signed, of_j)
+    shown, best = Presentation(data, system, answer), best_control(data, system, answer)
+    loads = [data.limits.mass * case.multiplier.dat.data_ro for case in shown.cases]
+    if system.extremes:
+        loads = [*map(np.add, loads, system.by_case(system.extremes.load(answer.nu)))]
+
+    # Each load case adds its own terms of the Lagrangian.
+    of_bubbles, rest, pointwise, heights, converged = 0 * of_facets, of_facets, np.zeros((2, len(of_facets))), [], True
+    for case, own, load, bounds in zip(data.cases, answer.cases, loads, held_bounds(data, system, answer), strict=True):
+        bubbles, exact_sampler = Bubbles(case, edges, own, load, bulges.followed), case.sampler.exact_sampler()
+        of_bubbles += bubbles.changes
+        rest = rest + bubbles.changes + violation_errors(case, own, bounds, bubbles)
+        rest += material_errors(case, own, exact_sampler) + transport_errors(case, own)
+        pointwise += pointwise_errors(case, own, best, exact_sampler)
+        heights.append((bubbles.state, bubbles.adjoint))
+        converged &= bubbles.converged
+    of_j = np.abs(rest + Shares(*pointwise).local)
+    signed, gross = totals(level.comm, rest + Shares(*pointwise).signed, of_j)
     sizes = np.abs(of_bubbles)
     (outstanding,) = totals(level.comm, sizes[sizes > _OUTSTANDING * gross / level.nodes])
 
     # J may hardly depend on y or p in places, but they are part of the answer.
     power = (system.dimension + 2) / (system.dimension + 4)
-    masses = edges.between(system.mass)
-    of_fields = [edges.to_ends(masses * heights**2) ** power for heights in (bubbles.state, bubbles.adjoint)]
+    masses = edges.between(mass)
+    of_fields = [edges.to_ends(masses * squares) ** power for squares in np.square(heights).sum(axis=0)]
     nodal = _normalised(of_j, system) + _FIELDS_SHARE * sum(_normalised(shares, system) for shares in of_fields)
-    densities = level.with_halos(nodal / system.mass)
+    densities = level.with_halos(nodal / mass)
     cells = data.domain.own_simplices.nodes
     indicators = (data.domain.corner_masses(cells) * densities[cells]).sum(axis=1)
-    hessians = (edges.hessians(heights, data.domain) for heights in (bubbles.state, bubbles.adjoint))
+    leading = max(range(len(heights)), key=totals(level.comm, *np.abs(loads)).__getitem__)
+    hessians = (edges.hessians(own, data.domain) for own in heights[leading])
     return Estimate(
-        signed if bubbles.converged else np.nan,
+        signed if converged else np.nan,
         gross,
         geometry,
         *locate_maximum(level.comm, sizes, level.points),

@@ -12,7 +12,7 @@ from fdal.meshes.hierarchy import Level
 from fdal.meshes.placing import curves_of
 from fdal.meshes.topology import cells_of, outer_facets
 from fdal.results.answer import Answer
-from fdal.results.shape_derivative import shape_derivative
+from fdal.results.shape_derivative import shape_derivatives
 from fdal.runtime.parallel import Array, totals
 
 
@@ -44,10 +44,10 @@ class Bulges:
         """Each node's share of the error that refinement removes, and the error that it cannot."""
         removable = np.zeros(len(self._level.points))
         if self.followed is not None:
-            removable = shape_derivative(data, answer, self.followed)
+            removable = shape_derivatives(data, answer, self.followed)
         if self.true is None:
             return removable, None
-        return removable, totals(self._level.comm, shape_derivative(data, answer, self.true) - removable)[0]
+        return removable, totals(self._level.comm, shape_derivatives(data, answer, self.true) - removable)[0]
 
     def _bent_on_surfaces(self, at_vertices: Array, at_middles: Array) -> Array:
         """Bending an inner edge would change the discrete space, and not the part."""

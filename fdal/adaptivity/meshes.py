@@ -84,7 +84,7 @@ class AdaptiveMeshes:
         point, answer, level = outcome.point, answer_of(data, outcome), data.level
         found = estimate(data, point.system, answer)
         negligible = point.system.scales.negligible_cost(self._options.tol)
-        self._record = {"objective": objective_of(data, answer), **_record_of(found, point)}
+        self._record = {"objective": objective_of(data, point.system, answer), **_record_of(found, point)}
         records = [*(record for record in self._recorder.levels if record["level"] < level.number), self._record]
         bound, accuracy = error_bound(records, self._options.tol, negligible), self._options.accuracy_goal
         lasting = geometry_margin(found.geometry)
@@ -100,7 +100,7 @@ class AdaptiveMeshes:
                 return
         # Even with no error at all, further meshes must confirm that.
         indicators = np.maximum(found.indicators, np.finfo(float).tiny)
-        cuttable = indicators * may_be_cut(level, point.mu_bar)
+        cuttable = indicators * may_be_cut(level, np.abs(point.system.by_case(point.mu_bar)).sum(axis=0))
         worst, worst_cuttable = maxima(level.comm, indicators, cuttable)
         if accuracy and bound.singular > allowed and worst_cuttable < worst:
             self._stopped_by = "cell size"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -14,25 +14,49 @@ from fdal.data.boundary import FixedNodes, read_conditions
 from fdal.data.conditions import substituted
 from fdal.data.consistency import check_consistency
 from fdal.data.diffusion import Diffusion, read_diffusion
+from fdal.data.gains import NO_GAIN, UNIT_GAIN, Gain, gain_of, read_gain
+from fdal.data.limits import Limits
 from fdal.data.named_states import named_states
 from fdal.data.parts import Part
 from fdal.data.profiles import listed_integrals, normalised, stray_integral
 from fdal.data.sampling import Nodal, Sampler, values_of
+from fdal.data.sensors import Readings, read_sensors
 from fdal.data.surfaces import read_contacts, read_sheets
 from fdal.data.table_ranges import table_warnings
 from fdal.data.validation import Bounds, Validation
+from fdal.data.walls import Walls
 from fdal.meshes.hierarchy import Level
 from fdal.model.problem import INFINITE, Actuator, Problem, number
-from fdal.runtime.errors import InputError
-from fdal.runtime.parallel import anywhere, totals
+from fdal.runtime.errors import InputError, Mistake, Mistakes
+from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.runtime.text import format_point
+
+
+class CaseRole(NamedTuple):
+    """Which of how many load cases. J is the sum of their costs, and the control's cost counts with the first."""
+
+    name: str | None = None
+    number: int = 0
+    among: int = 1
+
+    @property
+    def is_first(self) -> bool:
+        return not self.number
+
+    @property
+    def in_words(self) -> str:
+        """For the end of a message."""
+        return "" if self.name is None else f" (in the load case {self.name!r})"
 
 
 class Data:
     """Raises an InputError with every mistake that this level shows.
 
     A mistake that a finer mesh may not have, such as a region that contains no cell, is an error only on the `finest`
-    level. On the others it is listed in `unresolved`, and then only `fixed` is valid.
+    level. On the others it is listed in `unresolved`, and then only `fixed` and `walls` are valid.
+
+    For a problem with load cases these are the first one's data, and `cases` has those of all. `stated` is then the
+    whole problem, and `problem` is the case's own.
     """
 
     def __init__(
@@ -43,9 +67,13 @@ class Data:
         finest: bool = True,
         sampler: type[Sampler] = Sampler,
         earlier: "Data | None" = None,
+        case: CaseRole | None = None,
     ) -> None:
         problem.mistakes_in_numbers().report()
-        self.problem, self.level, self._on_nodes = problem, level, on_nodes
+        self.stated, problems = problem, problem.in_each_case()
+        self.case = case or CaseRole(problem.cases[0].name if problem.cases else None, 0, len(problems))
+        self.problem = problem = problems[0]
+        self.level, self._on_nodes, self._later_cases = level, on_nodes, list[Data]()
         known = earlier.validation if earlier else None
         self.validation: Validation = Validation(problem, level, partial(sampler, on_nodes=on_nodes), finest, known)
         validation = self.validation
@@ -55,9 +83,8 @@ class Data:
         self._made: dict[tuple[str, ...], Any] = {}
 
         self.domain = self.sampler.domain
-        self.observed = self._place("observation")
-        self.constrained = self._place("state")
-        self.controlled = self._place("control")
+        self.observed = validation.place("observation_", problem.observation_region, problem.observation_boundary)
+        self.controlled = validation.place("control_", problem.control_region, problem.control_boundary)
 
         self.alpha, self.sparsity = Constant(number(problem.alpha)), Constant(number(problem.sparsity))
         self.source = self._datum("source", self.domain)
@@ -65,14 +92,16 @@ class Data:
         self.target = self._datum("target", self.observed, weighted_by="weight")
         self.control_target = self._datum("control_target", self.controlled)
         self.price = self._datum("price", self.controlled)
-        self.gain = self._datum("gain", self.controlled)
-        self.budget = number(problem.budget)
-        # These two differ from 1 only as an actuator sees them: its shape, and a factor on its cost.
-        self.profile: Nodal = Constant(1)
-        self.cost_share: Any = 1
-        self.gain_as_given = self.given["gain"]  # For an actuator, times its profile.
+        self.gain: Gain = self._sampled(partial(read_gain, problem.gain, self.controlled, validation), "gain")
+        self.budget, self.peak, self.spread = map(number, (problem.budget, problem.peak, problem.spread))
+        self.sensor_places, self.sensors = self._sampled(self._sensors, "weight")
+        # The factors on this case's distance to the target, and on the control's cost.
+        self.target_share = Constant(0) if self.sensors else 1 / self.case.among
+        self.cost_share: Any = 1 if self.case.is_first else Constant(0)
+        # These two, and the gain, are an actuator's own as it sees the data.
+        self.profile, self.sets_state = UNIT_GAIN, False
 
-        self.state_bounds_as_typed, self.state_bounds = self._sampled(self._state_bounds, "state_bounds")
+        self.limits: Limits = self._sampled(partial(Limits, problem, validation), "state_bounds", "limits")
         self.control_bounds = self._sampled(self._control_bounds, "control_bounds")
         self.velocity = self._sampled(self._velocity, "velocity")
         self.nonlinearity = self._sampled(partial(self._nonlinearity, self.domain), "nonlinearity")
@@ -80,6 +109,7 @@ class Data:
         self.fluxes, self.dirichlet = read_conditions(self._numbered("boundary"), validation)
         fixed = self._sampled(partial(FixedNodes, self.dirichlet, len(level.points)))
         self.fixed, self.fixed_values = fixed.mask, fixed.values(self.dirichlet)
+        self.walls: Walls = self._sampled(partial(Walls, problem.actuators, self.fixed, validation))
         self.conductivity: Diffusion = self._sampled(self._diffusion, "diffusion")
         self.diffusion, self.materials = self.conductivity.sampled, self.conductivity.materials
         self.contacts = read_contacts(self._numbered("contacts"), validation)
@@ -88,7 +118,32 @@ class Data:
         if problem.actuators:
             self._actuators = [self._as_seen_by(*numbered) for numbered in self._numbered("actuators").items()]
         self._check()
-        validation.mistakes.report()
+        Mistakes(Mistake(one.key, one.complaint + self.case.in_words) for one in validation.mistakes).report()
+        if not self.unresolved:
+            self._add_cases(problems, partial(Data, level=level, on_nodes=on_nodes, finest=finest), earlier)
+
+    @property
+    def cases(self) -> list["Data"]:
+        return [self, *self._later_cases]
+
+    @property
+    def tracking_weights(self) -> Array:
+        """Each node's share of the weight of the distance to the target. It is 0 with sensors."""
+        return self.observed.mass * values_of(self.weight) * (not self.sensors)
+
+    @property
+    def determined(self) -> Array:
+        """The nodes at which a Dirichlet condition or actuator takes the place of the state equation."""
+        return self.fixed | self.walls.mask
+
+    def wall_shape(self) -> Array:
+        """As a Dirichlet actuator sees the data: the y that a setting of 1 gives."""
+        return self.walls.share(self.controlled) * values_of(self.profile.nodal)
+
+    def given_values(self, settings: Any) -> Array:
+        """Of y at the `determined` nodes. The `settings` are those of the `controls`, if these are actuators."""
+        each = zip(self.controls, settings, strict=True) if self.problem.actuators else ()
+        return sum((float(setting) * own.wall_shape() for own, setting in each if own.sets_state), self.fixed_values)
 
     @property
     def controls(self) -> list["Data"]:
@@ -119,7 +174,7 @@ class Data:
     def dirichlet_control_bounds(self) -> list[Any]:
         """The bounds of a Dirichlet control, as bounds on y."""
         bounds = map(values_of, self.control_bounds)
-        return [bound * np.where(np.isfinite(bound), values_of(self.gain), 1) for bound in bounds]
+        return [bound * np.where(np.isfinite(bound), values_of(self.gain.nodal), 1) for bound in bounds]
 
     def tables_outgrown(self, y: Function) -> list[str]:
         """A warning for each table that this state, or the part, takes beyond its rows."""
@@ -138,19 +193,20 @@ class Data:
             )
         strays = {}
         for actuator, own in zip(self.problem.actuators, self.controls, strict=False):
-            if not actuator.normalise and (total := stray_integral(actuator.profile, own.controlled, self.validation)):
+            may_be_a_power = not (actuator.normalise or actuator.sets_state or own.profile.uses_state)
+            if may_be_a_power and (total := stray_integral(actuator.profile, own.controlled, self.validation)):
                 strays[actuator.name] = total
         if strays:
             found.append(
                 f"profile: its integral seems meant to be 1, but on this mesh is {listed_integrals(strays)}, "
                 "so a setting is not the power delivered; add normalise = true"
             )
+        if (self.peak or self.spread) and self.problem.tracks_zero_by_default:
+            found.append(
+                "weight: beside peak or spread, J also charges the distance of y from 0, since the weight is 1 and "
+                "the target 0 by default; if that is not meant, add weight = 0"
+            )
         return found
-
-    def _place(self, name: str) -> Part:
-        """The problem's NAME_boundary if it has one, and otherwise its NAME_region."""
-        kind: Any = "region" if getattr(self.problem, f"{name}_boundary") is None else "boundary"
-        return self.validation.part(f"{name}_{kind}", kind, getattr(self.problem, f"{name}_{kind}"))
 
     def _sampled(self, make: Callable[[], Any], *fields: str) -> Any:
         """What rests on these fields of the problem, and otherwise on its places alone."""
@@ -186,24 +242,11 @@ class Data:
         sample = self.sampler.bound if self.problem.has_dirichlet_control else self.sampler.mean_bound
         return self.validation.bounds("control_bounds", self.problem.control_bounds, self.controlled, sample)
 
-    def _state_bounds(self) -> tuple[Bounds, Bounds]:
-        """As typed, and as they must be at the nodes to hold up to their jumps."""
-        as_typed = partial(self.sampler.bound, as_typed=True)
-        typed = self.validation.bounds("state_bounds", self.problem.state_bounds, self.constrained, as_typed)
-        bounds = list(typed)
-        for index, sign in enumerate((-1, 1)):
-            with suppress(InputError):  # It has been noted already.
-                expression = self.translator.expression(self.problem.state_bounds[index], absent=sign * INFINITE)
-                if self.sampler.level_sets(expression):
-                    bounds[index] = self.sampler.bound(expression, self.constrained, sign)
-
-        def crossing(lower: Nodal, upper: Nodal) -> str | None:
-            return self.validation.disorder(values_of(lower), values_of(upper), self.constrained.mass > 0)
-
-        if (where := crossing(bounds[0], bounds[1])) and not crossing(*typed):
-            advice = "move their jumps apart, or refine the mesh"
-            self.unresolved.add("state_bounds", f"the lower bound is above the upper {where}, in one cell; {advice}")
-        return typed, (bounds[0], bounds[1])
+    def _sensors(self) -> tuple[Any, Readings | None]:
+        if self.problem.sensors is None:
+            return None, None
+        weight = np.zeros(len(self.level.points)) + values_of(self.weight) / self.case.among
+        return read_sensors(self.problem, weight, self.validation)
 
     def _diffusion(self) -> Diffusion:
         return read_diffusion(self.problem.diffusion, self.validation, self._reference_states)
@@ -227,18 +270,32 @@ class Data:
     def _as_seen_by(self, count: int, actuator: Actuator) -> "Data":
         """A copy whose control is this actuator: a field that is one number, with its cost spread over its place."""
         validation, key, view = self.validation, f"actuator {count}", copy(self)
-        kind: Any = "region" if actuator.boundary is None else "boundary"
-        view.controlled = validation.part(f"{key}.{kind}", kind, getattr(actuator, kind))
-        view.profile = Constant(0)
+        view.controlled = validation.place(f"{key}.", actuator.region, actuator.boundary)
+        view.sets_state, view.profile = actuator.sets_state, NO_GAIN
         with validation.checking(f"{key}.profile"):
-            profile = self.translator.expression(actuator.profile)
+            profile = self.translator.expression(actuator.profile, validation.state, may_ignore_state=True)
             if actuator.normalise:
                 profile = normalised(profile, view.controlled, validation, f"{key}.profile")
-            view.profile, gain = self.sampler.nodal(profile, view.controlled), self.given["gain"] * profile
+            view.profile = gain_of(profile, view.controlled, validation, on_nodes=actuator.sets_state)
             with suppress(InputError):  # The gain's mistake has been noted already.
-                view.gain, view.gain_as_given = self.sampler.nodal(gain, view.controlled), gain
+                view.gain = gain_of(self.gain.given * profile, view.controlled, validation)
+        if actuator.sets_state:
+            view.gain = NO_GAIN
         view.control_target, view.price = Constant(number(actuator.target)), Constant(number(self.problem.price))
         lower, upper = (limit if abs(limit) < INFINITE else np.sign(limit) * np.inf for limit in actuator.limits)
         view.control_bounds = Constant(lower), Constant(upper)
-        view.cost_share = Constant(1 / (totals(self.level.comm, view.controlled.mass)[0] or 1))
+        view.cost_share = Constant(self.case.is_first / (totals(self.level.comm, view.controlled.mass)[0] or 1))
         return view
+
+    def _add_cases(self, problems: list[Problem], make: Callable[..., "Data"], earlier: "Data | None") -> None:
+        """The load cases after the first. They share what is equal with it, or with the same case of `earlier` data."""
+        for index, problem in enumerate(problems[1:], 1):
+            case = CaseRole(self.stated.cases[index].name, index, len(problems))
+            other = make(problem, earlier=earlier.cases[index] if earlier else self, case=case)
+            self.places.origins |= other.places.origins
+            other.places.origins = self.places.origins
+            self.unresolved += other.unresolved
+            if anywhere(self.level.comm, other.fixed != self.fixed):
+                advice = "the load cases must have their Dirichlet conditions in the same places"
+                raise InputError.about(f"case {index + 1}.boundary", advice)
+            self._later_cases.append(other)

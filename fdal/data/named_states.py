@@ -15,18 +15,20 @@ if TYPE_CHECKING:
 
 
 def named_states(data: Data) -> Iterator[float]:
-    """Of the target within the bounds, each bound, the Dirichlet values and the surroundings: the means, and then
-    the extremes. Last comes 0.
+    """Of the target within the bounds, the readings, each bound, the Dirichlet values, the surroundings and the bounds
+    of Dirichlet actuators: the means, and then the extremes. Last comes 0.
     """
-    bounds = [values_of(bound) for bound in data.state_bounds]
+    bounds, walls = data.limits.tightest, [actuator for actuator in data.problem.actuators if actuator.sets_state]
     films = [flux.part.mass * values_of(flux.coefficient) for flux in data.fluxes]
     with np.errstate(all="ignore"):
         surroundings = [np.divide(values_of(flux.value), values_of(flux.coefficient)) for flux in data.fluxes]
     weighted: list[tuple[Any, Any]] = [
-        (data.observed.mass * values_of(data.weight), np.clip(values_of(data.target), *bounds)),
-        *((data.constrained.mass, bound) for bound in bounds),
+        (data.tracking_weights, np.clip(values_of(data.target), *bounds)),
+        *([(data.sensors.weights, data.sensors.values)] if data.sensors else []),
+        *((data.limits.mass, bound) for bound in bounds),
         (data.domain.mass * data.fixed, data.fixed_values),
         *zip(films, surroundings, strict=True),
+        *((data.domain.mass, bound) for actuator in walls for bound in actuator.limits),
     ]
     extremes: list[float] = []
     for weights, values in weighted:

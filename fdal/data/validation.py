@@ -79,6 +79,12 @@ class Validation:
             return part
         return self.sampler.domain
 
+    def place(self, prefix: str, region: Where, boundary: Where | None) -> Part:
+        """The boundary if one is given, and otherwise the region. Their keys are these words after the prefix."""
+        if boundary is None:
+            return self.part(f"{prefix}region", "region", region)
+        return self.part(f"{prefix}boundary", "boundary", boundary)
+
     def require_outer(self, part: Part, where: Where) -> None:
         """Another solid may cover some of a CAD part's face. The rest of that face is meant."""
         inside, point = locate_maximum(self.level.comm, self.sampler.inner_nodes(part), self.level.points)
@@ -103,12 +109,16 @@ class Validation:
 
     def nonlinearity(self, key: str, datum: Datum, part: Part) -> Callable[[Any], Any]:
         """A datum that may depend on the state, as a function of y."""
-        state, nodal = self.state, ufl.as_ufl(0)
         with self.checking(key):
-            expression = self.translator.expression(datum, state)
-            self.sampler.note_tables(expression, part)
-            make = partial(nodal_nonlinearity, expression, state, self.sampler, part)
-            nodal = self.memo.get(("nonlinearity", expression, part), make)
+            return self.in_state(self.translator.expression(datum, self.state), part)
+        return lambda y: ufl.as_ufl(0)
+
+    def in_state(self, expression: Any, part: Part) -> Callable[[Any], Any]:
+        """An expression in `state`, as a function of y with its other parts at the nodes."""
+        state = self.state
+        self.sampler.note_tables(expression, part)
+        make = partial(nodal_nonlinearity, expression, state, self.sampler, part)
+        nodal = self.memo.get(("nonlinearity", expression, part), make)
         return lambda y: ufl.replace(nodal, {state: y})
 
     def bounds(self, key: str, data: Any, part: Part, sample: Callable[[Any, Part, int], Nodal]) -> Bounds:

@@ -29,8 +29,11 @@ class Variation(Data):
     def __init__(self, base: Data, entries: Entries) -> None:
         self._base, self._entries, self._memo = base, entries, Memo()
         self._fields = {field: value for (field, item), value in entries.items() if item is None}
+        if limits := {item: value for (field, item), value in entries.items() if field == "limits"}:
+            # Only the tightest counts at each node, so all are needed.
+            self._fields["limits"] = [limits.get(count, own) for count, own in enumerate(base.problem.limits, 1)]
         problem = replace(base.problem, **self._fields) if self._fields else base.problem
-        super().__init__(problem, base.level, base._on_nodes, earlier=base)
+        super().__init__(problem, base.level, base._on_nodes, earlier=base, case=base.case)
 
     @property
     def actuator_indices(self) -> list[int]:

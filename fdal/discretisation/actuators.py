@@ -1,6 +1,6 @@
 """A control that is a few numbers, each of which scales a load of its own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,7 @@ class Actuators(Control):
 
     is_nodal = False
 
-    loads: csc_array  # B, with a column for each actuator. It is 0 on the nodes at which y is given.
+    columns: csc_array  # B, with a column for each actuator. It is 0 on the nodes at which y is given.
     cost_at_0: Array
 
     def cost(self, u: Array) -> Array:
@@ -28,17 +28,23 @@ class Actuators(Control):
         return self.mass * ((self.curvature / 2 * u + slope) * u + self.cost_at_0)
 
     def forcing(self, u: Array) -> Array:
-        return self.loads @ u
+        return self.columns @ u
 
     def transpose(self, p: Array) -> Array:
-        return np.array(totals(self.comm, *(self.loads.T @ p)))
+        return np.array(totals(self.comm, *(self.columns.T @ p)))
 
     def absolute_transpose(self, p: Array) -> Array:
-        return np.array(totals(self.comm, *(abs(self.loads).T @ p)))
+        return np.array(totals(self.comm, *(abs(self.columns).T @ p)))
 
     def coupling(self, inverse_hessian: Values) -> Array:
         """D itself. The block B D Bᵀ is dense, and is never formed."""
         return inverse_hessian + np.zeros(len(self.mass))
+
+    def without_cost(self) -> Control:
+        return replace(super().without_cost(), cost_at_0=0 * self.mass)  # type: ignore[call-arg]
+
+    def with_loads(self, loads: csc_array, cases: int) -> "Actuators":
+        return replace(self, columns=loads)
 
     def prolonged(self, u: Array, prolongation: PETSc.Mat) -> Array:
         return u
@@ -68,12 +74,12 @@ class Actuators(Control):
         if not found.success or costs @ found.x >= -_CANCELLED * np.abs(costs) @ found.x:
             return None
         direction = units * np.subtract(*found.x.reshape(2, -1))
-        net, gross = totals(self.comm, np.abs(self.loads @ direction), abs(self.loads) @ np.abs(direction))
+        net, gross = totals(self.comm, np.abs(self.columns @ direction), abs(self.columns) @ np.abs(direction))
         return direction if net <= _CANCELLED * gross else None
 
     def normalised_spectrum(self) -> tuple[Array, Array, Array]:
         """The settings whose loads have the norm 1, and the eigenvalues and eigenvectors of BᵀB in those units."""
-        products = self.comm.allreduce((self.loads.T @ self.loads).toarray())
+        products = self.comm.allreduce((self.columns.T @ self.columns).toarray())
         norms = np.sqrt(np.diag(products))
         units = 1 / np.where(norms > 0, norms, 1)
         eigenvalues, eigenvectors = np.linalg.eigh(units[:, None] * products * units)
@@ -86,16 +92,20 @@ class Actuators(Control):
 
     @property
     def matrix(self) -> csc_array:
-        return self.loads
+        return self.columns
+
+    @property
+    def loads(self) -> csc_array:
+        return self.columns
 
     @cached_property
     def acts(self) -> Array:
-        return np.array(totals(self.comm, *np.diff(self.loads.indptr))) > 0
+        return np.array(totals(self.comm, *np.diff(self.columns.indptr))) > 0
 
     @cached_property
     def covered(self) -> Array:
-        return np.zeros(self.loads.shape[0], dtype=bool)
+        return np.zeros(self.columns.shape[0], dtype=bool)
 
     @cached_property
     def strengths(self) -> Array:
-        return np.array(totals(self.comm, *abs(self.loads).sum(axis=0)))
+        return np.array(totals(self.comm, *abs(self.columns).sum(axis=0)))

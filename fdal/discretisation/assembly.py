@@ -10,43 +10,60 @@ from scipy.sparse import csc_array, hstack
 
 from fdal.data.coefficients import Data
 from fdal.data.conditions import depends_on
+from fdal.data.named_states import named_states
 from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.actuators import Actuators
-from fdal.discretisation.control import Branch
+from fdal.discretisation.control import Branch, Control
+from fdal.discretisation.extremes import Extremes
 from fdal.discretisation.fields import DirichletControl, ExplicitField, Field
 from fdal.discretisation.forms import Term, by_variable
+from fdal.discretisation.gains import Reaction, VaryingGain, loads_of
 from fdal.discretisation.identity import identity
-from fdal.discretisation.nodal import NodalFunction, Values, derivative, evaluated, is_affine, summed
+from fdal.discretisation.nodal import NodalFunction, NodalTerm, Values, derivative, evaluated, is_affine, summed
 from fdal.discretisation.operator import operator_of
+from fdal.discretisation.stacking import stacked
 from fdal.discretisation.system import StateCost, System
 from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import Array, anywhere, totals
 
 
 def discretise(data: Data, memo: Memo | None = None) -> System:
-    """`memo` may hold the matrices of earlier data on this level, and takes in those of these."""
-    level, fixed = data.level, np.flatnonzero(data.fixed)
+    """Of all load cases. `memo` may hold the matrices of earlier data on this level, and takes in those of these."""
+    memo = memo or Memo()
+    return stacked([_one_case(case, memo) for case in data.cases])
+
+
+def _one_case(data: Data, memo: Memo) -> System:
+    level, fixed, walls = data.level, np.flatnonzero(data.fixed), np.flatnonzero(data.walls.mask)
     y, u = Function(level.space), Function(level.space)
     state_costs, _, _ = by_variable(forms.cost(data, y, u), y, u)
     reactions, _, loads = by_variable(forms.sinks(data, y, u), y, u)
+    reaction = NodalFunction(reactions, y, [0, 1, 2], level, left_out=walls)
 
-    operator, from_fixed = operator_of(data, memo or Memo())
+    operator, from_fixed = operator_of(data, memo)
     constrained, state_bounds = bounds_on_state(data)
+    control = _actuators(data, y, u, operator.stiffness_diagonal) if data.problem.actuators else _field(data, y, u)
+    if gain := _varying_gain(data, y, u, control, reaction):
+        control = control.with_loads(gain.loads(np.full(len(level.points), next(named_states(data))))[0], 1)
+    extremes = Extremes(level.comm, 1, data.observed.mass, data.peak, data.spread)
     return System(
         comm=level.comm,
         dimension=level.mesh.topological_dimension,
         **operator._asdict(),
-        reaction=NodalFunction(reactions, y, [0, 1, 2], level),
-        is_linear=not data.materials and all(is_affine(term.integrand, y) for term in reactions),
-        load=from_fixed - summed(loads, level),
+        reaction=reaction,
+        is_linear=not (data.materials or gain) and all(is_affine(term.integrand, y) for term in reactions),
+        load=(from_fixed - summed(loads, level)) * ~data.walls.mask,
         fixed=fixed,
         fixed_values=data.fixed_values[fixed],
+        walls=walls,
         mass=data.domain.mass,
         constrained=constrained,
         state_bounds=state_bounds,
         state_cost=_state_cost(state_costs, y, data),
-        control=_actuators(data, y, u) if data.problem.actuators else _field(data, y, u),
+        extremes=extremes if data.peak or data.spread else None,
+        control=control,
+        gain=gain,
         identify=partial(identity, data),
     )
 
@@ -61,13 +78,18 @@ def _state_cost(terms: list[Term], y: Function, data: Data) -> StateCost:
         total, volume = totals(level.comm, share, spread_over.mass)
         weight[nodal.nodes] += share
         mean_weight += total / (volume or np.inf)
-    target = np.divide(-slope(zero)[0], weight, out=np.zeros(len(weight)), where=weight > 0)
-    return StateCost(value, slope, curvature, weight, target, mean_weight)
+    pull = -slope(zero)[0]
+    if data.sensors:
+        of_sensors, readings = data.sensors.lumped()
+        total, volume = totals(level.comm, of_sensors, data.domain.mass)
+        weight, pull, mean_weight = weight + of_sensors, pull + readings, mean_weight + total / volume
+    target = np.divide(pull, weight, out=np.zeros(len(weight)), where=weight > 0)
+    return StateCost(value, slope, curvature, weight, target, mean_weight, data.sensors)
 
 
 def bounds_on_state(data: Data) -> tuple[Array, tuple[Values, Values]]:
     """The mass on which they hold, and their values. Those of a Dirichlet control are among them."""
-    mass, (lower, upper) = data.constrained.mass, map(values_of, data.state_bounds)
+    mass, (lower, upper) = data.limits.mass, data.limits.tightest
     if anywhere(data.level.comm, unbounded := data.fixed | (mass == 0)):
         lower, upper = np.where(unbounded, -np.inf, lower), np.where(unbounded, np.inf, upper)
     if data.problem.has_dirichlet_control:
@@ -77,13 +99,29 @@ def bounds_on_state(data: Data) -> tuple[Array, tuple[Values, Values]]:
     return mass, (lower, upper)
 
 
+def _gain(data: Data, y: Function, u: Function) -> Any:
+    """The forcing of a unit control, as an expression."""
+    return -derivative(sum(term.integrand for term in _in_u(forms.sinks(data, y, u), data, y, u)), u, 1)
+
+
+def _varying_gain(data: Data, y: Function, u: Function, control: Control, sinks: Reaction) -> VaryingGain | None:
+    gains = [Term(forms.CONTROL, _gain(own, y, u), own.controlled) for own in data.controls]
+    if not any(depends_on(gain.integrand, y) for gain in gains):
+        return None
+    terms, loads = [NodalTerm(gain, y, [0, 1, 2]) for gain in gains], control.loads
+    on_walls = [(loads[:, [n]].toarray().ravel() * data.walls.mask)[term.nodes] for n, term in enumerate(terms)]
+    return VaryingGain(partial(loads_of, terms, ~data.determined, on_walls), sinks)
+
+
 def _field(data: Data, y: Function, u: Function) -> Field:
-    """The control that the terms in u describe."""
-    level = data.level
-    costs, sinks = (_in_u(terms(data, y, u), data, y, u) for terms in (forms.cost, forms.sinks))
+    """The control that the terms in u describe. A gain that uses y is left as 1."""
+    level, costs, gain = data.level, _in_u(forms.cost(data, y, u), data, y, u), _gain(data, y, u)
     curvature = derivative(_on_branch(costs, u, 1), u, 2)
-    gain = -derivative(sum(term.integrand for term in sinks), u, 1)
-    if depends_on(gain, u) or ufl.domain.extract_domains(curvature):
+    if (
+        depends_on(gain, u)
+        or any(depends_on(term.integrand, y) for term in costs)
+        or ufl.domain.extract_domains(curvature)
+    ):
         raise NotImplementedError("the control must enter the equation linearly, and the cost with one curvature")
 
     stated_bounds = values_of(data.control_bounds[0]), values_of(data.control_bounds[1])
@@ -96,16 +134,17 @@ def _field(data: Data, y: Function, u: Function) -> Field:
         "branches": _branches(rising, falling, bounds[0], bounds[1], kinked=anywhere(level.comm, rising != falling)),
         "bounds": bounds,
         "budget": data.budget,
-        "gain": evaluated(gain, level),
+        "gain": 1.0 if depends_on(gain, y) else evaluated(gain, level),
         "nodal_cost": NodalFunction(costs, u, [0], level),
         "fixed": np.flatnonzero(data.fixed),
     }
     if data.problem.has_dirichlet_control:
         return DirichletControl(**entries, value_bounds=stated_bounds)
-    return ExplicitField(**entries) if entries["curvature"] > 0 and data.budget is None else Field(**entries)
+    is_explicit = entries["curvature"] > 0 and data.budget is None and not (data.peak or data.spread)
+    return ExplicitField(**entries) if is_explicit else Field(**entries)
 
 
-def _actuators(data: Data, y: Function, u: Function) -> Actuators:
+def _actuators(data: Data, y: Function, u: Function, stiffness_diagonal: Array) -> Actuators:
     """Each is a field that is one number, so its terms are sums of that field's."""
     comm, ones = data.level.comm, np.ones(len(data.fixed))
     numbers, loads = [], []
@@ -113,7 +152,8 @@ def _actuators(data: Data, y: Function, u: Function) -> Actuators:
         field = _field(own, y, u)
         slopes = (field.size * field.branches[index].slope for index in (0, -1))
         numbers.append([field.size * field.curvature, *slopes, *field.bounds, totals(comm, field.cost(0 * ones))[0]])
-        loads.append(csc_array((field.forcing(ones) * ~data.fixed)[:, None]))
+        load = stiffness_diagonal * own.wall_shape() if own.sets_state else field.forcing(ones) * ~data.determined
+        loads.append(csc_array(load[:, None]))
     curvatures, rising, falling, lower, upper, cost_at_0 = np.array(numbers).T
     return Actuators(
         comm=comm,
@@ -122,7 +162,7 @@ def _actuators(data: Data, y: Function, u: Function) -> Actuators:
         branches=_branches(rising, falling, lower, upper, kinked=bool((rising != falling).any())),
         bounds=(lower, upper),
         budget=data.budget,
-        loads=hstack(loads, format="csc"),
+        columns=hstack(loads, format="csc"),
         cost_at_0=cost_at_0,
     )
 

@@ -16,10 +16,21 @@ from fdal.runtime.parallel import Array, Comm, anywhere, maxima
 
 
 class Conduction:
-    """`diagonal` is that of K's transport. The rows of the nodes that are not `free` are 0 in all results."""
+    """`stiffness_diagonal` is that of K's transport.
 
-    def __init__(self, materials: Sequence[Material], matrices: Sequence[PETSc.Mat], diagonal: Array, free: Array):
-        self.materials, self.matrices, self._diagonal, self._free = materials, matrices, diagonal, free
+    Only the nodes with `equations` have rows, and only the `unknowns` have columns in the slope.
+    """
+
+    def __init__(
+        self,
+        materials: Sequence[Material],
+        matrices: Sequence[PETSc.Mat],
+        diagonal: Array,
+        equations: Array,
+        unknowns: Array,
+    ) -> None:
+        self.materials, self.matrices, self.stiffness_diagonal = materials, matrices, diagonal
+        self.equations, self.unknowns = equations, unknowns
         self._diagonals = [sparse.diagonal(matrix) for matrix in matrices]
         self._comm: Comm = matrices[0].comm.tompi4py()
         self.reference = materials[0].reference
@@ -36,24 +47,24 @@ class Conduction:
 
     def adjoint(self, y: Array, p: Array) -> Array:
         """The slope's transpose, applied to p."""
-        return self._free * sum(material.change(y) * weights for material, weights in self.weighted(p))
+        return self.unknowns * sum(material.change(y) * weights for material, weights in self.weighted(p))
 
     def curvature(self, y: Array, p: Array) -> Array:
         """The diagonal Hessian of p · self(y)."""
         curvature = sum(material.slope(y) * weights for material, weights in self.weighted(p))
-        return np.where(self._free & np.isfinite(curvature), curvature, 0)
+        return np.where(self.unknowns & np.isfinite(curvature), curvature, 0)
 
     def weighted(self, p: Array) -> list[tuple[Material, Array]]:
         """Each material with K_mᵀp, since p · self(y) = Σ K_mᵀp · ψ_m(y)."""
-        weights = (sparse.multiply(matrix, p * self._free, transpose=True) for matrix in self.matrices)
+        weights = (sparse.multiply(matrix, p * self.equations, transpose=True) for matrix in self.matrices)
         return list(zip(self.materials, weights, strict=True))
 
     def added_to(self, stiffness: PETSc.Mat, y: Array) -> PETSc.Mat:
         """K and the slope at y. The pattern is the same for every y."""
-        result, rows = stiffness.copy(), sparse.as_vec(self._free.astype(float), self._comm)
+        result, rows = stiffness.copy(), sparse.as_vec(self.equations.astype(float), self._comm)
         for material, matrix in zip(self.materials, self.matrices, strict=True):
             scaled = matrix.copy()
-            scaled.diagonalScale(rows, sparse.as_vec(material.change(y) * self._free, self._comm))
+            scaled.diagonalScale(rows, sparse.as_vec(material.change(y) * self.unknowns, self._comm))
             result.axpy(1, scaled, PETSc.Mat.Structure.DIFFERENT)
             scaled.destroy()
         return result
@@ -64,7 +75,7 @@ class Conduction:
 
     def _diagonal_at(self, y: Array) -> Array:
         pairs = zip(self.materials, self._diagonals, strict=True)
-        return sum((diagonal * material.change(y) for material, diagonal in pairs), self._diagonal)
+        return sum((diagonal * material.change(y) for material, diagonal in pairs), self.stiffness_diagonal)
 
     def _applied(self, values: list[Array]) -> Array:
-        return self._free * sum(map(sparse.multiply, self.matrices, values))
+        return self.equations * sum(map(sparse.multiply, self.matrices, values))

@@ -5,7 +5,7 @@ M⁻¹Bᵀp: what the state equation adds to the Lagrangian's gradient in u.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -36,7 +36,7 @@ class Control(ABC):
     The sum of u is at most `budget`, if there is one.
     """
 
-    is_nodal: ClassVar[bool]  # Whether B is diagonal, with one unknown for each node.
+    is_nodal: ClassVar[bool]  # Whether it has one unknown for each node of the mesh.
     is_explicit: ClassVar[bool] = False  # Whether a projection formula gives u from p.
 
     comm: Comm
@@ -67,6 +67,10 @@ class Control(ABC):
         """The control's block of the Newton matrix, B D M⁻¹Bᵀ, if δu = −D M⁻¹Bᵀδp for this diagonal D."""
 
     @abstractmethod
+    def with_loads(self, loads: csc_array, cases: int) -> "Control":
+        """The same unknowns and cost with other `loads`, on so many load cases."""
+
+    @abstractmethod
     def prolonged(self, u: Array, prolongation: PETSc.Mat) -> Array:
         """From a coarser mesh."""
 
@@ -74,6 +78,11 @@ class Control(ABC):
     @abstractmethod
     def matrix(self) -> csc_array:
         """This rank's rows of B."""
+
+    @property
+    @abstractmethod
+    def loads(self) -> csc_array:
+        """B u for u = 1: a column for each actuator, or one for a whole field."""
 
     @property
     @abstractmethod
@@ -93,6 +102,9 @@ class Control(ABC):
     @abstractmethod
     def _cheapest(self, steps: Array) -> float:
         """About the least that it costs to move y, if a step of all the unknowns by these sizes would move it."""
+
+    def without_cost(self) -> "Control":
+        return replace(self, curvature=0.0, branches=[Branch(0.0, *self.bounds, 1)])
 
     def minimisers(self, p: Array) -> tuple[list[Array], Array]:
         """u on each branch for this p, and a mask of the unknowns that are off their bounds.

@@ -1,14 +1,16 @@
 """The controls that have one unknown for each node."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import csc_array, diags_array
+from scipy.sparse import csc_array, diags_array, vstack
 
 from fdal.discretisation.control import Control
-from fdal.discretisation.nodal import NodalFunction, Values
+from fdal.discretisation.nodal import Values
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, totals
 
@@ -20,7 +22,7 @@ class Field(Control):
     is_nodal = True
 
     gain: Values
-    nodal_cost: NodalFunction
+    nodal_cost: Callable[[Array], list[Array]]
     fixed: Array  # The indices of the nodes at which y is given, where it has no effect.
 
     def cost(self, u: Array) -> Array:
@@ -40,6 +42,19 @@ class Field(Control):
         block[self.fixed] = 0
         return block
 
+    def without_cost(self) -> Control:
+        return replace(super().without_cost(), nodal_cost=lambda u: [0 * u])  # type: ignore[call-arg]
+
+    def with_loads(self, loads: csc_array, cases: int) -> "Field":
+        by_case = loads.toarray().reshape(cases, len(self.mass))
+        gains = np.divide(by_case, self.mass, out=np.zeros(by_case.shape), where=self.mass > 0)
+        gains[:, self.fixed] = 0
+        return SharedField(**self._entries | {"gain": gains})
+
+    @property
+    def _entries(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(Field)}
+
     def prolonged(self, u: Array, prolongation: PETSc.Mat) -> Array:
         return sparse.multiply(prolongation, u)
 
@@ -56,6 +71,19 @@ class Field(Control):
     @property
     def matrix(self) -> csc_array:
         return diags_array(self._diagonal * self.acts, format="csc")
+
+    @property
+    def loads(self) -> csc_array:
+        return csc_array(self._diagonal.reshape(-1, 1))
+
+    @property
+    def gains(self) -> Array:
+        """A row for each load case."""
+        return np.atleast_2d(self.gain * self.acts)
+
+    def without_gains(self, coupling: Array) -> Array:
+        """M D."""
+        return np.divide(coupling, np.square(self.gain), out=np.zeros(len(coupling)), where=self.acts)
 
     @cached_property
     def acts(self) -> Array:
@@ -95,6 +123,9 @@ class ExplicitField(Field):
             inactive |= (parts[-1] == unconstrained) & (lower < upper)
         return parts, inactive
 
+    def without_cost(self) -> Control:
+        return Field(**self._entries).without_cost()
+
     def forcing_from(self, p: Array, inactive: Array) -> Array:
         return self.coupling(inactive / self.curvature) * np.abs(p)
 
@@ -102,6 +133,45 @@ class ExplicitField(Field):
     def movable(self) -> Array:  # type: ignore[override]
         """The projection formula places those without an effect."""
         return self.covered
+
+
+class SharedField(Field):
+    """A field for several load cases, or one whose gain changes with y. `gain` has a row for each case."""
+
+    def forcing(self, u: Array) -> Array:
+        return (self._diagonal * u).ravel()
+
+    def transpose(self, p: Array) -> Array:
+        return (self.gain * p.reshape(self.gain.shape)).sum(axis=0)
+
+    def absolute_transpose(self, p: Array) -> Array:
+        return (np.abs(self.gain) * p.reshape(self.gain.shape)).sum(axis=0)
+
+    def coupling(self, inverse_hessian: Values) -> Array:
+        """M D, without the gains."""
+        return self.mass * inverse_hessian
+
+    def without_gains(self, coupling: Array) -> Array:
+        return coupling
+
+    @property
+    def matrix(self) -> csc_array:
+        return vstack([diags_array(row) for row in self._diagonal], format="csc")
+
+    @cached_property
+    def acts(self) -> Array:
+        """Or would at another y."""
+        acts = self.mass > 0
+        acts[self.fixed] = False
+        return acts
+
+    @cached_property
+    def covered(self) -> Array:
+        return np.tile(self.acts & (self.bounds[0] < self.bounds[1]), len(self.gain))
+
+    def unlimited_nodes(self) -> tuple[Array, Array]:
+        lowers, raises = super().unlimited_nodes()
+        return (lowers & (self.gain != 0)).ravel(), (raises & (self.gain != 0)).ravel()
 
 
 @dataclass(frozen=True, eq=False)

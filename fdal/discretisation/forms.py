@@ -39,13 +39,16 @@ class Term:
 
 
 def cost(data: Data, y: Any, u: Any) -> list[Term]:
-    """J. Each term here is any smooth function of y. For actuators, u is a list of their settings."""
+    """This load case's part of J. For actuators, u is a list of their settings.
+
+    Each term here is any smooth function of y. Sensors, `peak` and `spread` are no integrals, and are not among them.
+    """
     terms = [
-        Term("the target", data.weight / 2 * (y - data.target) ** 2, data.observed),
+        Term("the target", data.target_share * data.weight / 2 * (y - data.target) ** 2, data.observed),
     ]
     for own, value in _each_control(data, u):
         # A Dirichlet control is y itself. What the solvers then call u is the flux that holds y there, at no cost.
-        paid = y / own.gain if data.problem.has_dirichlet_control else value
+        paid = y / own.gain(y) if data.problem.has_dirichlet_control else value
         terms += [replace(term, integrand=own.cost_share * term.integrand) for term in control_cost(own, paid)]
     return terms
 
@@ -62,12 +65,12 @@ def control_cost(data: Data, u: Any) -> list[Term]:
 def sinks(data: Data, y: Any, u: Any) -> list[Term]:
     """The state equation is: transport + exchanges y + sinks = 0.
 
-    Each sink is any smooth function of y, or a multiple of u.
+    Each sink is any smooth function of y, or such a function times u.
     """
     return [
         Term("the nonlinearity", data.nonlinearity(y), data.domain),
         Term(SOURCE, -data.source, data.domain),
-        *(Term(CONTROL, -own.gain * value, own.controlled) for own, value in _each_control(data, u)),
+        *(Term(CONTROL, -own.gain(y) * value, own.controlled) for own, value in _each_control(data, u)),
         *(Term("the boundary conditions", -flux.value, flux.part) for flux in data.fluxes),
         *(Term("the boundary's nonlinearity", flux.nonlinearity(y), flux.part) for flux in data.fluxes),
     ]
@@ -144,13 +147,10 @@ def objective(data: Data, y: Any, u: Any) -> Form:
 
 
 def by_variable(terms: list[Term], y: Function, u: Function) -> tuple[list[Term], list[Term], list[Term]]:
-    """The terms in y, those in u, and those in neither."""
+    """The terms in y alone, those in u, and those in neither."""
     groups: tuple[list[Term], list[Term], list[Term]] = [], [], []
     for term in terms:
-        in_y, in_u = (depends_on(term.integrand, variable) for variable in (y, u))
-        if in_y and in_u:
-            raise NotImplementedError(f"{term.name} has both y and u in it, which the solvers keep apart")
-        groups[0 if in_y else 1 if in_u else 2].append(term)
+        groups[1 if depends_on(term.integrand, u) else 0 if depends_on(term.integrand, y) else 2].append(term)
     return groups
 
 

@@ -1,11 +1,14 @@
 """A few sums by which a checkpoint knows its problem. They depend neither on the ranks nor on any spelling."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import Function
 
 from fdal.data.coefficients import Data
+from fdal.data.conditions import depends_on
 from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.forms import by_variable
@@ -53,6 +56,9 @@ def identity(data: Data, system: System, state: Array) -> Identity:
     in_y, in_u, in_neither = by_variable([*forms.cost(data, y, u), *forms.sinks(data, y, u)], y, u)
     trials = [size * (1.5 + sums.weights) for size in TRIAL_SIZES]
     near_state = state + _SCATTER * np.abs(state) * sums.weights
+    for term in [term for term in in_u if depends_on(term.integrand, y)]:
+        in_u.remove(term)
+        in_y.append(replace(term, integrand=ufl.replace(term.integrand, {u: ufl.as_ufl(1)})))
     for terms, variable, values in [(in_y, y, [*trials, near_state]), (in_u, u, trials), (in_neither, y, trials[:1])]:
         for term in terms:
             function = NodalFunction([term], variable, [0], level)
@@ -66,6 +72,14 @@ def identity(data: Data, system: System, state: Array) -> Identity:
 
     for contact in data.contacts:  # Twins have the same weight, so K's sums do not show it.
         sums.add("the contacts", SurfaceTerm(contact, level.space).diagonal())
+
+    if data.sensors:
+        sums.add("the sensors", *data.sensors.lumped())
+    if system.extremes:
+        sums.add("peak or spread", data.peak * data.observed.mass, data.spread * data.observed.mass)
+    for own in data.controls:
+        if own.sets_state:
+            sums.add("the Dirichlet actuators", own.wall_shape())
 
     # Where a bound is finite counts too, or no bound would look like a bound of 0.
     sums.add("the state bounds", system.constrained)

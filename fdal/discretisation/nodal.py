@@ -55,11 +55,16 @@ def summed(terms: Sequence[Term], level: Level) -> Array:
 
 
 class NodalFunction:
-    """Some derivatives of a sum of terms in one variable. Each term is weighted by its part's mass at the node."""
+    """Some derivatives of a sum of terms in one variable. Each term is weighted by its part's mass at the node.
 
-    def __init__(self, terms: Sequence[Term], variable: Function, orders: Sequence[int], level: Level) -> None:
-        self._size, self._count = len(level.points), len(orders)
-        self.terms = [_NodalTerm(term, variable, orders) for term in terms]
+    They are 0 at the nodes whose indices are `left_out`.
+    """
+
+    def __init__(
+        self, terms: Sequence[Term], variable: Function, orders: Sequence[int], level: Level, left_out: Any = slice(0)
+    ) -> None:
+        self._size, self._count, self.left_out = len(level.points), len(orders), left_out
+        self.terms = [NodalTerm(term, variable, orders) for term in terms]
 
     def __call__(self, values: Array) -> list[Array]:
         totals = None
@@ -71,13 +76,15 @@ class NodalFunction:
             totals = totals or self._zeros()
             for total, share in zip(totals, shares, strict=True):
                 total[term.nodes] += share
+        for total in totals or ():
+            total[self.left_out] = 0
         return totals or self._zeros()
 
     def _zeros(self) -> list[Array]:
         return [np.zeros(self._size) for _ in range(self._count)]
 
 
-class _NodalTerm:
+class NodalTerm:
     """One term on the nodes of its part."""
 
     def __init__(self, term: Term, variable: Function, orders: Sequence[int]) -> None:

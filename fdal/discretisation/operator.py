@@ -39,7 +39,8 @@ def operator_of(data: Data, memo: Memo) -> tuple[Operator, Array]:
     transport = memo.get(key, lambda: _transport(data))
     exchanges = tuple(term.signature for term in forms.exchanges(data))
     operator = memo.get((key, exchanges), lambda: _with_conditions(transport, data))
-    return operator, -sparse.multiply(transport, data.fixed_values) - operator.exchange * data.fixed_values
+    load = -sparse.multiply(transport, data.fixed_values) - operator.exchange * data.fixed_values
+    return operator, load
 
 
 def _transport(data: Data) -> PETSc.Mat:
@@ -55,7 +56,9 @@ def _transport(data: Data) -> PETSc.Mat:
 def _conduction(transport: PETSc.Mat, data: Data) -> Conduction | None:
     trial, test = TrialFunction(data.level.space), TestFunction(data.level.space)
     matrices = [_matrix(forms.conduction(material, trial, test), data) for material in data.materials]
-    return Conduction(data.materials, matrices, sparse.diagonal(transport), ~data.fixed) if matrices else None
+    if not matrices:
+        return None
+    return Conduction(data.materials, matrices, sparse.diagonal(transport), ~data.determined, ~data.fixed)
 
 
 def _matrix(form: Form, data: Data) -> PETSc.Mat:
@@ -73,8 +76,10 @@ def _with_conditions(transport: PETSc.Mat, data: Data) -> Operator:
     stiffness = transport
     if anywhere(comm, data.fixed | (exchange != 0)):
         stiffness = sparse.decoupled(transport, data.fixed, diagonal)
-    adjoint = stiffness if forms.is_symmetric(data) else stiffness.transpose(PETSc.Mat())
-    row_sums = np.where(data.fixed, diagonal, exchange - sparse.multiply(transport, data.fixed))
+    if data.walls.parts:
+        stiffness, exchange = sparse.with_diagonal_rows(stiffness, data.walls.mask), exchange * ~data.walls.mask
+    adjoint = stiffness if forms.is_symmetric(data) and not data.walls.parts else stiffness.transpose(PETSc.Mat())
+    row_sums = np.where(data.determined, diagonal, exchange - sparse.multiply(transport, data.fixed))
     diffusion, conduction = _weakest_diffusion(transport, data), _conduction(transport, data)
     return Operator(stiffness, adjoint, diagonal, exchange, row_sums, diffusion, conduction, Memo())
 

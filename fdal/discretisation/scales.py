@@ -39,8 +39,8 @@ class Response(NamedTuple):
     reference: float
     influence: Array
 
-    def prolonged(self, prolongation: PETSc.Mat) -> Response:
-        return self._replace(influence=sparse.multiply(prolongation, self.influence))
+    def prolonged(self, prolongation: PETSc.Mat, cases: int) -> Response:
+        return self._replace(influence=sparse.multiply_each(prolongation, self.influence, cases))
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +109,11 @@ class Scales:
 @np.errstate(all="ignore")
 def response_of(system: System) -> Response:
     def misfit(constant: float) -> float:
-        (residual,) = totals(system.comm, np.abs(_residual_at_rest(system, constant)))
+        (residual,) = totals(system.comm, np.abs(_residual_at_rest(_at_rest(system, constant), constant)))
         return residual if np.isfinite(residual) else np.inf
 
     reference = min(_reference_candidates(system), key=misfit)
+    system = _at_rest(system, reference)
     shift = _reaction_slopes(system, reference) + 2 * np.maximum(-system.exchange, 0)
     shift += _SHIFT * system.diffusion * system.mass
     load = system.mass / system.volume
@@ -124,11 +125,17 @@ def response_of(system: System) -> Response:
 
 @np.errstate(all="ignore")
 def scales_of(system: System, response: Response) -> Scales:
-    control, diffusion, (reference, influence) = system.control, system.diffusion, response
+    diffusion, (reference, influence) = system.diffusion, response
+    system = _at_rest(system, reference)
     conductance = 1 / totals(system.comm, system.mass * influence)[0]
     state = float(_distance_to_go(system, response, diffusion) or _distance_to_a_stop(system, response))
+    control = _strongest_control(system, reference, state)
     cost_unit, (curvature,) = system.state_cost.mean_weight, totals(system.comm, system.state_cost.weight)
-    if not (is_tracking := cost_unit > 0):
+    is_tracking = cost_unit > 0
+    if extremes := system.extremes:  # Moving y by its scale costs (peak + spread) · state.
+        of_extremes = (extremes.peak + extremes.spread) / state
+        cost_unit, curvature = cost_unit + of_extremes / system.volume, curvature + of_extremes
+    elif not is_tracking:
         push = state / (control.size * _responses(control, influence))
         (slope,) = totals(system.comm, np.abs(system.state_cost.slope(system.constant_state(reference))[0]))
         curvature = (control.cost_of_moving(push) + slope * state) / state**2 or system.volume
@@ -147,6 +154,19 @@ def scales_of(system: System, response: Response) -> Scales:
         control,
         influence,
     )
+
+
+def _at_rest(system: System, constant: float) -> System:
+    """For a constant y, and the admissible control that is nearest to 0."""
+    return system.at(system.constant_state(constant), system.control.nearest_zero) if system.gain else system
+
+
+def _strongest_control(system: System, reference: float, state: float) -> Control:
+    """A gain such as 300 − y may vanish at the reference state, so it is also taken to either side of that."""
+    if not system.gain:
+        return system.control
+    controls = [_at_rest(system, reference + step).control for step in (0, state, -state)]
+    return max(controls, key=lambda control: np.nan_to_num(control.mean_gain, nan=0, posinf=0))
 
 
 def cost_round_off(system: System, y: Array, p: Array, d_y: Array) -> float:
@@ -178,6 +198,7 @@ def _residual_at_rest(system: System, constant: float) -> Array:
     forcing = control.forcing(control.nearest_zero)
     d, d_y, _ = system.reaction(y)
     residual = system.transported(y) + d - forcing - system.load
+    residual[system.walls] = 0
     round_off = STATE_ROUND_OFF * abs(constant) * (np.abs(system.row_sums) + np.abs(d_y))
     return residual * (system.free & ~(np.abs(residual) <= round_off))
 

@@ -320,6 +320,10 @@ class Problem:
         return bool(number(self.peak) or number(self.spread))
 
     @property
+    def tracks_zero_by_default(self) -> bool:
+        return _is_zero(self.target) and is_finite_number(self.weight) and self.weight == 1
+
+    @property
     def gain_uses_state(self) -> bool:
         """Or an actuator's profile does, in some load case."""
         own = any(map(needs_the_state, [self.gain, *(actuator.profile for actuator in self.actuators)]))

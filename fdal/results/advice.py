@@ -28,7 +28,8 @@ _HOLD = 1e4  # Times its own entry of K: a reaction that leaves a node little ro
 
 def alpha_advice(data: Data, point: Point, linear: LinearSolvers, shown: Presentation) -> dict[str, Any] | None:
     system, comm, alpha = point.system, point.system.comm, float(data.alpha)
-    weights, miss = data.observed.mass * values_of(data.weight), values_of(data.target) - point.y
+    weights = np.concatenate([case.tracking_weights for case in data.cases])
+    miss = np.concatenate([values_of(case.target) + 0 * case.domain.mass for case in data.cases]) - point.y
     targets = [values_of(own.control_target) for own in data.controls]
     target = np.array(targets) if data.problem.actuators else targets[0]
     more = (shown.values - target) * ~(shown.sides[0] | shown.sides[1]) * (system.control.mass > 0)
@@ -56,7 +57,7 @@ def _response(data: Data, point: Point, linear: LinearSolvers, change: Array) ->
     holding = _HOLD * system.stiffness_diagonal * (system.control.held & system.free)
     load, accuracy = system.control.forcing(change), _ACCURACY
     if data.problem.has_dirichlet_control:
-        load, accuracy = holding * values_of(data.gain) * change, _ACCURACY / _HOLD
+        load, accuracy = holding * values_of(data.gain.nodal) * change, _ACCURACY / _HOLD
     return linear.state_solver(point.slopes() + holding)(load * system.free, accuracy)
 
 

@@ -7,7 +7,7 @@ from firedrake import Constant
 from fdal.data.coefficients import Data
 from fdal.model.options import Options
 from fdal.results.answer import Answer, Residuals
-from fdal.results.optimality import optimality_report
+from fdal.results.optimality import optimality_report, outgrown_laws
 from fdal.runtime.timing import Stopwatch
 from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.subproblem import Point
@@ -39,7 +39,7 @@ class OptimalityCheck:
         figures = [f"{name} is {report[name]:.2g}, above {report['limits'][name]:.2g}" for name in report["failures"]]
         figures += [_FADING] * ("imbalance" in report["failures"])
         if "laws_outgrown" in report["failures"]:
-            figures += data.conductivity.defects(self._last[1].answer.state, data.sampler)
+            figures += outgrown_laws(data, self._last[1].answer)
         return f"the answer fails its optimality check: {'; '.join(figures)}" if figures else None
 
     def take(self, data: Data, outcome: Outcome) -> Checked:
@@ -61,11 +61,9 @@ def answer_of(data: Data, outcome: Outcome, last: bool = False) -> Answer:
     u = point.u * (point.system.control.mass > 0)
     control = [Constant(setting) for setting in u] if data.problem.actuators else function(u, "control")
     mu = point.corrected_multiplier() if last and outcome.status == "converged" else point.mu_bar
-    return Answer(
-        function(point.y, "state"),
-        control,
-        function(point.p, "adjoint"),
-        function(mu, "multiplier"),
-        u,
-        point.budget_multiplier,
-    )
+    p, cases = point.p.copy(), []
+    p[point.system.walls] = 0
+    for y, own_p, own_mu in zip(*map(point.system.by_case, (point.y, p, mu)), strict=True):
+        fields = function(y, "state"), control, function(own_p, "adjoint"), function(own_mu, "multiplier")
+        cases.append(Answer(*fields, u, point.budget_multiplier))
+    return cases[0]._replace(nu=point.nu, on_walls=point.p[point.system.walls], later_cases=tuple(cases[1:]))

@@ -6,11 +6,12 @@ the adjoint, which nearly are one.
 
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from fdal.data.coefficients import Data
-from fdal.data.sampling import values_of
+from fdal.data.limits import SIDES, NodalLimit
 from fdal.discretisation.pinned import PinnedSolver
 from fdal.results.place_names import covering_places
 from fdal.results.presentation import Presentation
@@ -20,7 +21,6 @@ from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.outer.certificate import find_certificate
 from fdal.solvers.outer.feasibility import is_about_feasibility
 
-_SIDES = ((-1, "lower"), (1, "upper"))
 # The barrier keeps a point off its bounds, so one counts as reached within this share: of the violation for a bound
 # of the state, and of the equation's sources for one of the control.
 _REACHED = 0.1
@@ -29,32 +29,45 @@ _ACCURACY = 1e-6  # Of those pulls.
 _SAME = 1e-9  # Two values of a bound that differ by less than this share are one limit.
 
 
-def with_conflict(reason: str, data: Data, point: Point, shown: Presentation) -> str:
-    """A run's reason for ending. If that is a lack of feasible points, it gains the limits that conflict."""
+class Conflict(NamedTuple):
+    """A run's reason for ending, and each limit of the state that takes part, by its name and its side."""
+
+    message: str
+    limits: list[tuple[NodalLimit, int]]
+
+
+def with_conflict(reason: str, data: Data, point: Point, shown: Presentation) -> Conflict:
+    """If the reason is a lack of feasible points, it gains the limits that conflict."""
     if not is_about_feasibility(reason):
-        return reason
+        return Conflict(reason, [])
     if certificate := find_certificate(point, 0):
         q, w = certificate.q, certificate.w
     else:
         q, w = point.p, point.system.constrained * point.mu_bar
-    limits = [*_state_limits(data, point, shown, w), *_control_limits(data, point, q, w)]
-    if not limits:
-        return reason
+    texts: list[str] = []
+    involved: dict[tuple[str, int], tuple[NodalLimit, int]] = {}
+    for side, (sign, word) in enumerate(SIDES):
+        reached = sign * (point.system.state_bounds[side] - point.y) <= _REACHED * point.measures.violation
+        weights = point.system.by_case(np.maximum(sign * w, 0) * reached)
+        for case, system, own_weights in zip(data.cases, point.system.cases, weights, strict=True):
+            # Those of a Dirichlet control are bounds on y to the solvers.
+            is_own = (system.state_bounds[side] == case.limits.tightest[side]) & (case.limits.mass > 0)
+            for limit, nodes in case.limits.with_own_nodes(side):
+                found = [
+                    *_by_place(
+                        case, limit.in_words(word), sign, limit.on_all_nodes(side), own_weights * (nodes & is_own)
+                    )
+                ]
+                texts += [text + case.case.in_words for text in found]
+                involved |= {(limit.name, side): (limit, side)} if found else {}
+            if data.problem.has_dirichlet_control:
+                held = own_weights * (system.control.held & ~is_own)
+                texts += _by_place(data, f"the control's {word} bound", sign, shown.bounds[side], held)
+    if not (texts := [*texts, *_control_limits(data, point, q, w)]):
+        return Conflict(reason, [])
     verdict, _, evidence = reason.partition(": ")
-    subject = "the limits that conflict are" if len(limits) > 1 else "the limit that is not kept is"
-    return f"{verdict}: {subject} {', and '.join(limits)}; {evidence}"
-
-
-def _state_limits(data: Data, point: Point, shown: Presentation, w: Array) -> Iterator[str]:
-    """Among them are those of a Dirichlet control, which are bounds on y to the solvers."""
-    for side, (sign, word) in enumerate(_SIDES):
-        bound, own = point.system.state_bounds[side], values_of(data.state_bounds[side])
-        used = (sign * w > 0) & (sign * (bound - point.y) <= _REACHED * point.measures.violation)
-        of_control = point.system.control.held & ((bound != own) | (data.constrained.mass == 0))
-        yield from _by_place(data, f"the state's {word} bound", sign, own, np.abs(w) * (used & ~of_control))
-        if data.problem.has_dirichlet_control:
-            weights = np.abs(w) * (used & of_control)
-            yield from _by_place(data, f"the control's {word} bound", sign, shown.bounds[side], weights)
+    subject = "the limits that conflict are" if len(texts) > 1 else "the limit that is not kept is"
+    return Conflict(f"{verdict}: {subject} {', and '.join(texts)}; {evidence}", list(involved.values()))
 
 
 def _control_limits(data: Data, point: Point, q: Array, w: Array) -> Iterator[str]:
@@ -73,7 +86,7 @@ def _control_limits(data: Data, point: Point, q: Array, w: Array) -> Iterator[st
         on_budget = is_spent or wanted > control.budget
     if on_budget:  # A lower bound above 0 then uses some of it up.
         falls, rises = falls | (at_lower & (lower > 0)), rises & at_upper
-    for (sign, word), bound, pressed in zip(_SIDES, (lower, upper), (falls, rises), strict=True):
+    for (sign, word), bound, pressed in zip(SIDES, (lower, upper), (falls, rises), strict=True):
         used = pressed & exists & np.isfinite(bound)
         if data.problem.actuators:
             for number in np.flatnonzero(used).tolist():

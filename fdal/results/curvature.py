@@ -2,6 +2,10 @@
 
 With z = S h the linearised state of a control direction h, the reduced Hessian is the quadratic form
 H(h) = α ‖h‖² + Σ W z², where W = m (weight − p d_yy). If W ≥ 0 it is positive definite, and no more need be computed.
+
+A gain that uses y adds the mixed term 2 zᵀN h. With a ‖h‖², that is at least −Σ V z²/a, where
+V_i = Σ_j |N_ij| ‖N_j‖₁ / M_j by Cauchy and Schwarz. So W − V/α takes the place of W in the test. Sensors, peak and
+spread are convex, and only add to H.
 """
 
 from typing import Any
@@ -32,13 +36,15 @@ _STIFFER = 100  # Than ρ: the penalty that stands for an active bound of the st
 _SETTLED = 0.01  # An eigenvalue that a stiffer penalty moves by less than this share belongs to the bound itself.
 _SOLVE_ACCURACY = 1e-10  # Far below that of the eigenvalues, whose method takes the solves to be exact.
 _MOST_SHIFTS = 50
+_FIRST_SHIFT = 0.9  # Of α, with a mixed term.
 _RETREAT = 30  # By which the shift falls while no direction of negative curvature is known.
 
 
 def second_order(point: Point, linear: LinearSolvers, options: Options) -> dict[str, Any]:
     """The verdict, with the numbers behind it. One that was not needed, or not reached, is None."""
     system = point.system
-    weights = point.hessian()
+    mixed, alpha = _mixed_bound(point), system.control.curvature
+    weights = point.hessian() - (mixed / alpha if alpha else 0)
     (lack,) = maxima(system.comm, np.where(at_kinks(point, options.tol), np.inf, -weights / system.mass)[system.free])
     report = {"pointwise_minimum": -lack, "smallest_eigenvalue": None, "smallest_critical_eigenvalue": None}
     if lack == np.inf:
@@ -47,15 +53,19 @@ def second_order(point: Point, linear: LinearSolvers, options: Options) -> dict[
             "reason": "the state is at a kink of d, where it is not twice differentiable",
             **report,
         }
-    if not system.control.curvature:
+    if not alpha and anywhere(system.comm, mixed):
+        reason = "the control multiplies the state, and has no quadratic cost to make up for that term"
+        return {"verdict": UNDECIDED, "reason": reason, **report}
+    if not alpha:
         verdict, reason = _without_curvature(point, weights, lack)
         return {"verdict": verdict, "reason": reason, **report}
+    curvature = _CURVATURE + ", less what the gain's mixed term can take," * bool(system.gain)
     if lack <= 0:
-        return {"verdict": MINIMUM, "reason": f"{_CURVATURE} is at least {abs(lack):.4g}", **report}
+        return {"verdict": MINIMUM, "reason": f"{curvature} is at least {abs(lack):.4g}", **report}
     if not options.certify:
         return {
             "verdict": UNDECIDED,
-            "reason": f"{_CURVATURE} falls to {-lack:.4g}; --certify goes further",
+            "reason": f"{curvature} falls to {-lack:.4g}; --certify goes further",
             **report,
         }
     try:
@@ -63,6 +73,14 @@ def second_order(point: Point, linear: LinearSolvers, options: Options) -> dict[
     except (LinearSolveError, EigenvalueError) as error:
         verdict, reason = UNDECIDED, str(error)
     return {"verdict": verdict, "reason": reason, **report}
+
+
+def _mixed_bound(point: Point) -> Array:
+    """V, with a margin that keeps a little of α."""
+    if not (mixed := point.system.mixed_curvature(point.p)):
+        return np.zeros(len(point.y))
+    sizes = mixed.with_loads(abs(mixed.loads), len(point.system.cases))
+    return sizes.forcing(sizes.transpose(np.ones(len(point.y)))) * (1 + _MARGIN)
 
 
 def _without_curvature(point: Point, weights: Array, lack: float) -> tuple[str, str]:
@@ -78,7 +96,7 @@ def _without_curvature(point: Point, weights: Array, lack: float) -> tuple[str, 
         _, eigenvalues, _ = control.normalised_spectrum()
         is_strict = eigenvalues[0] > _ACCURACY**2 and not anywhere(system.comm, system.free & (weights <= 0))
     else:
-        is_strict = not anywhere(system.comm, control.acts & (weights <= 0))
+        is_strict = not anywhere(system.comm, control.acts & ~(control.absolute_transpose(1.0 * (weights > 0)) > 0))
     if is_strict:
         return MINIMUM, f"{_CURVATURE} is positive wherever the control acts"
     if system.is_linear:
@@ -92,7 +110,10 @@ def _by_eigenvalues(point: Point, linear: LinearSolvers, report: dict[str, Any])
     clear = _CLEAR * _ACCURACY * system.control.curvature
     value = report["smallest_eigenvalue"] = smallest_eigenvalue(point, linear, system.control.mass > 0, 0)
     if value > clear:
-        return MINIMUM, f"the smallest eigenvalue of the reduced Hessian is {value:.4g}"
+        return (
+            MINIMUM,
+            f"the smallest eigenvalue of the reduced Hessian is {'at least ' * bool(system.gain)}{value:.4g}",
+        )
 
     if not system.control.is_explicit:
         return UNDECIDED, f"the eigenvalue {value:.4g} may belong to a direction that a bound or the budget blocks"
@@ -126,28 +147,36 @@ def smallest_eigenvalue(point: Point, linear: LinearSolvers, movable: Array, pen
     shift a > 0, the eigenvalue exceeds α − a exactly if the largest eigenvalue κ of W₋^½ S (a + SᵀW₊S)⁻¹ Sᵀ W₋^½ is
     below 1. That operator is compact and costs one Newton system, and the Rayleigh quotient of its eigenvector gives
     the next shift, which converges superlinearly from below.
+
+    With a mixed term, W₋ also has V/a, and the result is the first lower bound that is positive.
     """
     system, comm = point.system, point.system.comm
     reaction, mass = point.slopes(), system.control.coupling(movable)
     weights = (point.hessian() + penalty) * system.free
-    positive, root = np.maximum(weights, 0), np.sqrt(np.maximum(-weights, 0))
-    if not all(totals(comm, mass, root)):
+    mixed, bound, sensors = system.mixed_curvature(point.p), _mixed_bound(point), system.state_cost.sensors
+    if not all(totals(comm, mass, np.maximum(-weights, 0) + bound)):
         return system.control.curvature
 
-    def solve(vector: Array) -> tuple[Array, Array]:
-        return linear.solve(np.zeros(len(root)), -root * vector, _SOLVE_ACCURACY)
+    def solve(vector: Array) -> tuple[Array, Array, Array]:
+        """The operator's image, and the state and the adjoint on the way."""
+        z, q = linear.solve(np.zeros(len(root)), -root * vector, _SOLVE_ACCURACY)
+        return root * z, z, q
 
-    noise = np.random.default_rng(comm.rank).random(len(root))  # So that no symmetry hides an eigenvector.
-    shift = system.control.curvature
+    noise = np.random.default_rng(comm.rank).random(len(weights))  # So that no symmetry hides an eigenvector.
+    shift = system.control.curvature * (_FIRST_SHIFT if mixed else 1)
     for _ in range(_MOST_SHIFTS):
-        linear.prepare(
-            Blocks(reaction, mass / shift, positive),
-            system.control.mean_gain / np.sqrt(shift * system.scales.cost_unit),
-        )
-        kappa, vector = largest_eigenpair(lambda v: root * solve(v)[0], root * noise, comm, _ACCURACY / 10)
-        z, q = solve(vector)
-        step = movable * system.control.transpose(q) / shift
-        curvature, size = totals(comm, weights * z**2, system.control.mass * step**2)
+        root = np.sqrt(np.maximum(bound / shift - weights, 0))
+        if not anywhere(comm, root):
+            return system.control.curvature - shift
+        weight = system.control.mean_gain / np.sqrt(shift * system.scales.cost_unit)
+        linear.prepare(Blocks(reaction, mass / shift, np.maximum(weights, bound / shift)), weight, mixed=mixed)
+        kappa, vector = largest_eigenpair(lambda v: solve(v)[0], root * noise, comm, _ACCURACY / 10)
+        _, z, q = solve(vector)
+        if mixed and kappa < 1:
+            return system.control.curvature - shift
+        step = -(movable * (system.control.transpose(q) + (mixed.transpose(z) if mixed else 0))) / shift
+        image = weights * z + (2 * mixed.forcing(step) if mixed else 0) + (sensors.curvature_times(z) if sensors else 0)
+        curvature, size = totals(comm, z * image, system.control.mass * step**2)
         better = -curvature / size
         if abs(better - shift) <= _ACCURACY * max(shift, system.control.curvature):
             return system.control.curvature - max(better, 0)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import zip_longest
 from typing import Any
 
 from fdal.results.mesh_convergence import FOLLOW_CURVES, geometry_margin, near_zero, relative_error
@@ -28,6 +29,8 @@ _COLUMNS = {
     "control": "control",
     "inflow": "inflow",
 }
+_LIMIT_COLUMNS = {"margin": "margin", "price": "dJ/d bound"}
+_CASE_COLUMNS = {"state_min": "least y", "state_max": "most y", "inflow": "by control"}
 _CONTACT_COLUMNS = {"size": "size", "flow": "flow", "largest_jump": "most jump"}
 
 
@@ -38,7 +41,14 @@ def final_report(summary: Summary) -> list[str]:
     lines = ["", f"{summary['problem']}: {summary['status']} on {size}{whole}"]
     lines += _aligned(_answer(summary))
     if summary["status"] in ("converged", "infeasible", "max_iterations"):
-        lines += _table("place", _COLUMNS, {name: _with_inflow(place) for name, place in summary["places"].items()})
+        lines += _limits(summary["limits"])
+        cases = {name: case | {"inflow": case["flows"]["control"]} for name, case in summary["cases"].items()}
+        lines += _table("load case", _CASE_COLUMNS, cases)
+        lines += _table(
+            "place" + _in_shown_case(summary),
+            _COLUMNS,
+            {name: _with_inflow(place) for name, place in summary["places"].items()},
+        )
         lines += _table("contact", _CONTACT_COLUMNS, summary.get("contacts", {}))
     return [*lines, "", *_aligned(_trust(summary))]
 
@@ -46,6 +56,8 @@ def final_report(summary: Summary) -> list[str]:
 def settings_add_up(summary: Summary) -> bool:
     """Whether a unit of each actuator's setting delivers the same, as it does if they are all powers."""
     amounts = list(summary.get("delivered_per_unit", {}).values())
+    if len(amounts) < len(summary.get("delivered", {})):  # Some set y.
+        return False
     return all(math.isclose(amount, amounts[0], rel_tol=_ALIKE) for amount in amounts)
 
 
@@ -64,16 +76,26 @@ def _answer(summary: Summary) -> Rows:
             f"{summary['flows']['control']:.7g}  (the settings differ in meaning, and have no total)",
         )
     for name, setting in summary["actuators"].items():
-        delivered = "" if has_total else f"  delivers {setting * summary['delivered_per_unit'][name] + 0:.7g}"
+        delivered = "" if has_total else f"  delivers {summary['delivered'][name] + 0:.7g}"
         yield f"  {name}", f"{setting:.7g}{delivered}"
+    if peak := summary["peak"]:
+        yield "least peak", f"{peak['value']:.7g} at {format_point(peak['at'])}{_in_cases(peak)}"
+    if spread := summary["spread"]:
+        ends = (f"{spread[end]:.7g} at {format_point(spread[end + '_at'])}" for end in ("lowest", "highest"))
+        yield "least spread", f"{spread['value']:.7g}, from {' to '.join(ends)}{_in_cases(spread)}"
     for name, key in [("highest state", "state_max"), ("lowest state", "state_min")]:
         yield name, f"{summary[key]:.7g} at {format_point(summary[key + '_at'])}" + labels.get("state", "")
     if miss := summary["target_miss"]:
         largest = f"at most {miss['largest']:.4g} at {format_point(miss['largest_at'])}"
-        yield "target missed by", f"{miss['rms']:.4g} (root mean square), {largest}"
+        yield (
+            "readings missed by" if summary["sensors"] else "target missed by",
+            f"{miss['rms']:.4g} (root mean square), {largest}",
+        )
     if summary["status"] != "converged":
         return
     yield "limits that bind", ", ".join(_binding(summary)) or "none"
+    if found := summary["identifiability"]:
+        yield "control is", f"{found['verdict']} by the sensors ({found['reason']})"
     if summary["budget_multiplier"]:
         yield "budget", f"one more unit would lower J by {summary['budget_multiplier']:.5g}"
     if advice := summary["alpha_advice"]:
@@ -81,8 +103,33 @@ def _answer(summary: Summary) -> Rows:
         yield "alpha", f"{cause}; try --alpha {advice['alpha']:g}"
     for name, slope in summary["sensitivities"].items():
         yield f"dJ/d {name}", f"{slope:.5g}"
+    for case, entries in list(summary["cases"].items())[:_MOST_PLACES]:
+        for name, slope in entries["sensitivities"].items():
+            yield f"dJ/d {name}", f"{slope:.5g} in {case!r}" * bool(slope)
     yield "no dJ/d for", ", ".join(f"{name} ({why})" for name, why in summary["without_sensitivity"].items())
-    yield "inflows", _flows(summary["flows"])
+    yield "inflows", _flows(summary["flows"]) + _in_shown_case(summary) * any(summary["flows"].values())
+
+
+def _in_cases(entries: dict[str, Any]) -> str:
+    """The load cases in which it binds, or else the one in which it comes nearest."""
+    names = entries.get("binds_in") or [entries["case"]] if "case" in entries else []
+    return f" in {' and '.join(map(repr, names))}" * bool(names)
+
+
+def _in_shown_case(summary: Summary) -> str:
+    return f" in {summary['shown_case']!r}" * bool(summary["cases"])
+
+
+def _limits(limits: dict[str, dict[str, Any]]) -> list[str]:
+    rows = {
+        f"{name}, {side}": limit[side] for name, limit in limits.items() for side in ("lower", "upper") if side in limit
+    }
+    lines = _table("limit", _LIMIT_COLUMNS, {name: row | {"price": row["price"] or 0} for name, row in rows.items()})
+    places = [f"  {format_point(row['margin_at'])}{_in_cases(row)}" for row in rows.values()][:_MOST_PLACES]
+    return [
+        line + place
+        for line, place in zip_longest(lines, ["", "  least margin at", *places] if rows else [], fillvalue="")
+    ]
 
 
 def _binding(summary: Summary) -> Iterator[str]:
@@ -107,7 +154,7 @@ def _table(kind: str, columns: dict[str, str], places: dict[str, dict[str, Any]]
     if not places:
         return []
     shown = list(places.items())[:_MOST_PLACES]
-    width = max(_NAME_WIDTH - 2, *(len(name) for name, _ in shown))
+    width = max(_NAME_WIDTH - 2, len(kind), *(len(name) for name, _ in shown))
     lines = ["", f"  {kind:{width}}" + "".join(f"{title:>13}" for title in columns.values())]
     for name, place in shown:
         lines.append(f"  {name:{width}}" + "".join(f"{place[key] + 0:13.6g}" for key in columns))

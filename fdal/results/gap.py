@@ -8,7 +8,10 @@ That gap is infinite if some value has neither a curvature nor a bound in its do
 bound is far. The state equation ties such values to the others. Their share is then the Newton decrement ½ gᵀH⁻¹g of
 their gradient g, for the Hessian H of the Lagrangian on the linearised equation.
 
-For a nonlinear PDE both concern the quadratic model at the answer, without any negative curvature of single nodes.
+For a nonlinear PDE both concern the quadratic model at the answer, without any negative curvature of single nodes,
+and without the mixed term of a gain that uses y.
+
+Sensors, peak and spread are convex, and enter the Lagrangian by a plane below them: the tangent, or that of ν.
 
 The gradients come from the forms. Nothing here uses the solver's scales or its stopping tests.
 """
@@ -63,14 +66,16 @@ def _bounds_on_gap(
     system: System, answer: Answer, residuals: Residuals, linear: LinearSolvers | None, resolution: float
 ) -> Iterator[Gap]:
     """Each bounds the gap by itself. The cheapest comes first."""
-    y, p, mu = (field.dat.data_ro for field in (answer.state, answer.adjoint, answer.multiplier))
+    (y, p, mu), nu = answer.arrays(system), answer.nu
     u, gradient = answer.unknowns, -(residuals.adjoint + system.constrained * mu)
-    lagrangian = _Lagrangian(system, y, u, residuals.state, p, answer.budget_multiplier, gradient)
+    lagrangian = _Lagrangian(system, y, u, residuals.state, p, answer.budget_multiplier, nu, gradient)
     yield Gap(lagrangian.duality_gap(), DUALITY)
 
     # Where no constraint costs anything, as at J = 0, the best multipliers are 0.
-    (cost_slope,) = system.state_cost.slope(y)
-    yield Gap(_Lagrangian(system, y, u, residuals.state, 0 * p, 0, cost_slope).duality_gap(), DUALITY)
+    even = system.extremes.balanced(None) if system.extremes else nu
+    yield Gap(
+        _Lagrangian(system, y, u, residuals.state, 0 * p, 0, even, system.cost_slope(y, even)).duality_gap(), DUALITY
+    )
     if not linear:
         return
 
@@ -79,11 +84,11 @@ def _bounds_on_gap(
     if control.is_nodal and (control.curvature or not anywhere(system.comm, np.isinf(control.bound_arrays))):
         load = lagrangian.state.unabsorbed(threshold)
         with suppress(LinearSolveError):
-            linear.prepare(Blocks(lagrangian.d_y, 0 * y, 0 * y), 1)
+            linear.prepare(Blocks(lagrangian.d_y, control.coupling(0), 0 * y), 1)
             better = p + linear.solve(0 * y, load, _ACCURACY)[1]
             yield Gap(
                 _Lagrangian(
-                    system, y, u, residuals.state, better, answer.budget_multiplier, gradient - load
+                    system, y, u, residuals.state, better, answer.budget_multiplier, nu, gradient - load
                 ).duality_gap(),
                 DUALITY,
             )
@@ -124,7 +129,15 @@ class _Lagrangian:
     """At (y, u), for these multipliers and the gradient in y that they give. u has a part on each branch."""
 
     def __init__(
-        self, system: System, y: Array, u: Array, residual: Array, p: Array, budget_multiplier: float, gradient: Array
+        self,
+        system: System,
+        y: Array,
+        u: Array,
+        residual: Array,
+        p: Array,
+        budget_multiplier: float,
+        nu: Array,
+        gradient: Array,
     ) -> None:
         self.system, self.y, self.residual, control = system, y, residual * system.free, system.control
         _, d_y, d_yy = system.reaction(y)
@@ -144,6 +157,9 @@ class _Lagrangian:
         self.by_constraints = abs(totals(system.comm, p * self.residual)[0]) + abs(
             budget_multiplier * control.unspent(u)
         )
+        self.nu = nu
+        if system.extremes:
+            self.by_constraints += system.extremes.complementarity(y, nu)
 
     def duality_gap(self) -> float:
         return self.by_constraints + self.falls_within(np.inf)[0]
@@ -170,9 +186,13 @@ class _NewtonModel(ABC):
         self._size = size = np.float64(max(maxima(system.comm, np.abs(lagrangian.y), np.abs(system.state_cost.target))))
         self._own_rows = system.stiffness_diagonal + np.abs(lagrangian.d_y)
         # About what it costs to move y by its size.
-        self._cost = max(size * totals(system.comm, np.abs(state.gradient) + state.curvature * size)[0], resolution)
+        # The nodes at a peak are held as by a bound.
+        held = system.extremes.mass * lagrangian.nu.sum(axis=0) if system.extremes else 0
+        of_sensors = system.state_cost.sensors.weights * size if system.state_cost.sensors else 0
+        slopes = totals(system.comm, np.abs(state.gradient) + state.curvature * size, held, of_sensors)
+        self._cost = max(size * sum(slopes), resolution)
         self._gradient = state.unabsorbed(threshold)
-        self._hessian = state.held_curvature(threshold, size)
+        self._hessian = state.held_curvature(threshold, size) + held / size
         self._hessian += resolution * system.mass / system.volume / (_HORIZON * size) ** 2
 
     def gap(self, linear: LinearSolvers) -> float:
@@ -181,9 +201,21 @@ class _NewtonModel(ABC):
         if not 0 < self._size < np.inf:
             return np.inf
         inverse_hessian, slope, without_y = self._joined_branches()
-        decrement, dp = self._decrement(linear, inverse_hessian, slope)
+        decrement, dy, dp = self._decrement(linear, inverse_hessian, slope)
         (falls,), (by_residual,) = lagrangian.falls_within(self._threshold), totals(comm, dp * lagrangian.residual)
-        return lagrangian.by_constraints + abs(by_residual) + (np.sqrt(falls) + np.sqrt(decrement + without_y)) ** 2
+        by_constraints = lagrangian.by_constraints + abs(by_residual) + self._by_extremes(dy)
+        return by_constraints + (np.sqrt(falls) + np.sqrt(decrement + without_y)) ** 2
+
+    def _by_extremes(self, dy: Array) -> float:
+        """The bounds of peak and spread can move. This is what ν's change δν = ν δy / size is worth if they do.
+
+        They are taken to move by the range of y.
+        """
+        if not (extremes := self._system.extremes):
+            return 0.0
+        y, changes = self._lagrangian.y, extremes.masses(self._lagrangian.nu * dy / self._size)
+        imbalance = sum(side.sign * change @ side.rows for side, change in zip(extremes.sides, changes, strict=True))
+        return np.abs(imbalance).sum() * sum(maxima(extremes.comm, y, -y))
 
     @abstractmethod
     def _nodal_steps(self) -> tuple[Array, float]:
@@ -193,8 +225,8 @@ class _NewtonModel(ABC):
         """
 
     @abstractmethod
-    def _decrement(self, linear: LinearSolvers, inverse_hessian: Array, slope: Array) -> tuple[float, Array]:
-        """With the step in p."""
+    def _decrement(self, linear: LinearSolvers, inverse_hessian: Array, slope: Array) -> tuple[float, Array, Array]:
+        """With the steps in y and p."""
 
     def _joined_branches(self) -> tuple[Array, Array, float]:
         """u's inverse curvature and its gradient, both for a unit mass, and what it can gain without changing y."""
@@ -225,26 +257,27 @@ class _ActuatorModel(_NewtonModel):
         effects = system.control.absolute_transpose(system.mass / system.volume / self._own_rows)
         return self._size / effects, self._resolution / _HORIZON**2
 
-    def _decrement(self, linear: LinearSolvers, inverse_hessian: Array, slope: Array) -> tuple[float, Array]:
+    def _decrement(self, linear: LinearSolvers, inverse_hessian: Array, slope: Array) -> tuple[float, Array, Array]:
         system, gradient = self._system, self._gradient
         self._prepare(linear, inverse_hessian)
         dy, dp, du = linear.solve_with_shift(0 * gradient, gradient, -inverse_hessian * slope, _ACCURACY)
-        return abs(totals(system.comm, gradient * dy)[0] + system.control.total(slope * du)) / 2, dp
+        return abs(totals(system.comm, gradient * dy)[0] + system.control.total(slope * du)) / 2, dy, dp
 
 
 class _FieldModel(_NewtonModel):
     def _nodal_steps(self) -> tuple[Array, float]:
-        effects = np.abs(self._system.control.forcing(1 / self._own_rows))
+        effects = self._system.control.mass * self._system.control.absolute_transpose(1 / self._own_rows)
         return self._size / effects, _ROUGHEST * self._cost
 
-    def _decrement(self, linear: LinearSolvers, inverse_hessian: Array, slope: Array) -> tuple[float, Array]:
+    def _decrement(self, linear: LinearSolvers, inverse_hessian: Array, slope: Array) -> tuple[float, Array, Array]:
         """A change of p at its own node takes away each control's gradient, and leaves one in y."""
         system, d_y = self._system, self._lagrangian.d_y
-        dp = np.where(slope != 0, -slope / system.control.transpose(np.ones(len(d_y))), 0)
+        squares = system.control.transpose(system.control.forcing(np.ones(len(slope))))  # M Σ gain²
+        dp = system.control.forcing(np.where(slope != 0, -slope / squares, 0))
         gradient = (self._gradient - system.transported_back(self._lagrangian.y, dp) - d_y * dp) * system.free
         (at_most,) = totals(system.comm, gradient**2 / self._hessian / 2)  # If the equation held y back nowhere.
         if at_most <= _NODAL_SHARE**2 * self._resolution:
-            return at_most, dp
+            return at_most, gradient / self._hessian, dp
         self._prepare(linear, inverse_hessian)
         dy, further = linear.solve(0 * gradient, gradient, _ACCURACY)
-        return abs(totals(system.comm, gradient * dy)[0]) / 2, dp + further
+        return abs(totals(system.comm, gradient * dy)[0]) / 2, dy, dp + further

@@ -29,6 +29,12 @@ def global_minimum(point: Point, options: Options) -> dict[str, Any]:
     system = point.system
     if system.is_linear and not anywhere(system.comm, point.hessian() < 0):
         return {"verdict": GLOBAL, "reason": "the PDE is linear, so the problem is convex", "range": [None, None]}
+    if system.gain:  # The Lagrangian is then no sum of a function of y and one of u.
+        return {
+            "verdict": NOT_SHOWN,
+            "reason": "the control multiplies the state, so the problem may not be convex",
+            "range": None,
+        }
     if not options.certify:
         return {"verdict": NOT_SHOWN, "reason": "the PDE is not linear; --certify tries a certificate", "range": None}
     low, high = (sign * _end_of_range(point, sign) for sign in (-1, 1))

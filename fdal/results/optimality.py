@@ -25,17 +25,20 @@ def optimality_report(
     data: Data, system: System, answer: Answer, residuals: Residuals, options: Options, linear: LinearSolvers | None
 ) -> dict[str, Any]:
     """Each condition's residual, with its limit. Without `linear`, the gap can only be a duality gap."""
-    y, p, mu = (field.dat.data_ro for field in (answer.state, answer.adjoint, answer.multiplier))
+    (y, p, mu), residuals = answer.arrays(system), residuals.with_walls(data, system, answer)
     u, (spread, size) = answer.unknowns, spread_and_size(system, y)
     reaction = system.reaction(y)
-    state, adjoint = _relative_residuals(system, (y, u, p, mu), reaction, *residuals)
+    state, adjoint = _relative_residuals(system, (y, u, p, mu, answer.nu), reaction, *residuals)
     if system.control.is_explicit:
         projection, overspending = _projection_residual(data, system, answer), 0.0
     else:
         projection, overspending = control_errors(system, y, u, p, answer.budget_multiplier)
-    on_fixed_nodes = np.abs([y - data.fixed_values, p])[:, data.fixed]
+    on_fixed_nodes = np.abs([y - np.concatenate([case.fixed_values for case in data.cases]), p])[:, system.fixed]
     violation, dirichlet = maxima(system.comm, np.abs(system.overshoot(y)), np.append(on_fixed_nodes, 0))
     multiplier_mass, wrong_sign, slack = _complementarity(system, y, mu)
+    if extremes := system.extremes:
+        multiplier_mass += extremes.masses(answer.nu).sum()
+        slack += extremes.complementarity(y, answer.nu)
 
     test = stopping_test(options)
     tolerance, limit = test.tolerance(spread, size), test.check_allowance * options.tol
@@ -56,8 +59,8 @@ def optimality_report(
         "complementarity": (slack, test.complementarity_limit(tolerance, multiplier_mass)),
         "gap": (gap.value, gap_limit),
     }
-    if data.materials:
-        checks["laws_outgrown"] = (len(data.conductivity.defects(answer.state, data.sampler)), 0)
+    if system.conduction:
+        checks["laws_outgrown"] = (len(outgrown_laws(data, answer)), 0)
     failures = [name for name, (value, most) in checks.items() if not value <= most]
     return {
         "passed": not failures,
@@ -68,11 +71,19 @@ def optimality_report(
     }
 
 
+def outgrown_laws(data: Data, answer: Answer) -> list[str]:
+    """Where the state has left the range in which a conductivity holds."""
+    each = zip(data.cases, answer.cases, strict=True)
+    return [
+        defect for case, own in each if case.materials for defect in case.conductivity.defects(own.state, case.sampler)
+    ]
+
+
 def _relative_residuals(
     system: System, values: tuple[Array, ...], reaction: list[Array], state: Array, adjoint: Array
 ) -> tuple[float, float]:
     """The L¹ norm of what each residual holds beyond round-off, over that of its equation's terms."""
-    y, u, p, mu = values
+    y, u, p, mu, nu = values
 
     def relative(residual: Array, floor: Array, *terms: Any) -> float:
         beyond = np.maximum(np.abs(residual) - 2 * NODAL_ROUND_OFF * floor, 0)
@@ -85,12 +96,12 @@ def _relative_residuals(
     state_floor = operator * np.abs(y) + system.control.forcing_from(p, system.control.minimisers(p)[1])
     adjoint_floor = operator * np.abs(p) + system.state_cost.weight * np.abs(y)
     adjoint_terms = (
-        *system.state_cost.slope(y),
+        system.cost_slope(y, nu),
         system.constrained * mu,
         system.scales.adjoint_floor(spread) * system.mass,
     )
     return (
-        relative(state, state_floor, d, system.control.forcing(u), system.scales.transport(spread) * system.mass),
+        relative(state, state_floor, d, system.supply(u), system.scales.transport(spread) * system.mass),
         relative(adjoint, adjoint_floor, *adjoint_terms),
     )
 
@@ -103,7 +114,7 @@ def _imbalance(system: System, y: Array, u: Array, reaction: list[Array], residu
     """
     if system.is_linear:
         return 0.0
-    (d, d_y, _), supply = reaction, system.control.forcing(u) + system.load
+    (d, d_y, _), supply = reaction, system.supply(u) + system.load
     flows, mendable, worst = np.abs(d) + np.abs(supply), _BALANCED * system.scales.state * np.abs(d_y), 0.0
     if not anywhere(system.comm, system.free & (np.abs(residual) > _BALANCED * flows + mendable)):
         return worst

@@ -6,8 +6,8 @@ import numpy as np
 from firedrake import Function
 
 from fdal.data.coefficients import Data
-from fdal.data.profiles import integral
-from fdal.data.sampling import values_of
+from fdal.discretisation.forms import Term
+from fdal.discretisation.nodal import shares
 from fdal.discretisation.system import System
 from fdal.model.options import Options
 from fdal.results.answer import Answer
@@ -18,10 +18,24 @@ _NEAR = 1e-3  # Of a control's scale: in a run that did not converge, it is then
 
 
 class Presentation:
+    """Its fields are those of the first load case, and `cases` has those of all."""
+
     def __init__(self, data: Data, system: System, answer: Answer, is_stationary: bool = True) -> None:
         self._data, self._system, self._answer, self._is_stationary = data, system, answer, is_stationary
         self._is_dirichlet, self._comm = data.problem.has_dirichlet_control, system.comm
         self.bounds = system.control.stated_bounds
+
+    @property
+    def cases(self) -> list["Presentation"]:
+        return [self, *self._later_cases]
+
+    @cached_property
+    def _later_cases(self) -> list["Presentation"]:
+        views = []
+        for data, answer in zip(self._data.cases[1:], self._answer.later_cases, strict=True):
+            views.append(view := Presentation(data, self._system, answer, self._is_stationary))
+            view.values, view._settled = self.values, self._settled
+        return views
 
     @cached_property
     def control(self) -> Function:
@@ -36,11 +50,8 @@ class Presentation:
         if not self._is_dirichlet:
             return self._answer.multiplier
         mu = self._answer.multiplier.dat.data_ro
-        own, tightest = (
-            np.where(mu > 0, b[1], b[0])
-            for b in ([*map(values_of, self._data.state_bounds)], self._system.state_bounds)
-        )
-        return self._data.level.function(mu * (self._data.constrained.mass > 0) * (own == tightest), "multiplier")
+        own, tightest = (np.where(mu > 0, b[1], b[0]) for b in (self._data.limits.tightest, self._system.state_bounds))
+        return self._data.level.function(mu * (self._data.limits.mass > 0) * (own == tightest), "multiplier")
 
     def control_total(self) -> float:
         return self._system.control.total(self.values)
@@ -52,9 +63,12 @@ class Presentation:
         }
 
     def delivered_per_unit(self) -> dict[str, float]:
-        """For each actuator, the source or flux in all that a setting of 1 gives."""
+        """For each actuator that is a source or a flux, how much of that a setting of 1 gives in all."""
         each = zip(self._data.problem.actuators, self._data.controls, strict=False)
-        return {actuator.name: integral(own.gain, own.controlled) for actuator, own in each}
+        gains = {
+            one.name: Term("", own.gain(self._answer.state), own.controlled) for one, own in each if not own.sets_state
+        }
+        return {name: totals(self._comm, shares(gain) * ~self._data.walls.mask)[0] for name, gain in gains.items()}
 
     def budget_multiplier(self, options: Options) -> float | None:
         """By how much J falls for each further unit of the budget."""
@@ -70,7 +84,8 @@ class Presentation:
 
     def active_nodes(self) -> dict[str, int]:
         """For actuators, those of the control count settings. A control with no room to move is at no bound."""
-        control, mu, sides = self._system.control, self.multiplier.dat.data_ro, self.sides
+        control, sides = self._system.control, self.sides
+        mu = np.array([case.multiplier.dat.data_ro for case in self.cases])
         share = control.mass if self._data.problem.actuators else control.mass > 0
         share = share * (self.bounds[0] < self.bounds[1])
         sets = {
@@ -89,7 +104,7 @@ class Presentation:
         sides[(lower == 0) & (upper == 0) & np.ones(len(sides), dtype=bool)] = np.nan
         if not self._data.problem.actuators:
             return self._data.level.function(np.where(self._system.control.mass > 0, sides, np.nan), "control_active")
-        nodal = np.full(len(self._system.mass), np.nan)
+        nodal = np.full(len(self._data.fixed), np.nan)
         for side, own in zip(sides, self._data.controls, strict=True):
             nodal[own.controlled.mass > 0] = side
         return self._data.level.function(nodal, "control_active")
@@ -112,14 +127,13 @@ class Presentation:
         if self._is_dirichlet:  # Its bounds are bounds on y, whose multiplier tells.
             pressed = self._answer.multiplier.dat.data_ro - self.multiplier.dat.data_ro
             return np.select([pressed < 0, pressed > 0], self.bounds, u)
-        (cost,) = totals(self._comm, self._system.cost_size(self._answer.state.dat.data_ro, u))
+        y, p, _ = self._answer.arrays(self._system)
+        (cost,) = totals(self._comm, self._system.cost_size(y, u))
         sizes = scales.in_proportion(scales.control, u)
         if not self._is_stationary:  # Then p tells nothing.
             return np.select([np.abs(u - bound) <= _NEAR * sizes for bound in self.bounds], self.bounds, u)
         curvature = control.curvature + max(cost, scales.cost) / (control.size * sizes**2)
-        bt_p = (
-            control.transpose(self._answer.adjoint.dat.data_ro) + self._answer.budget_multiplier + control.curvature * u
-        )
+        bt_p = control.transpose(p) + self._answer.budget_multiplier + control.curvature * u
         parts = [
             np.clip(np.clip(u, lower, upper) - (bt_p + slope) / curvature, lower, upper)
             for slope, lower, upper, _ in control.branches
@@ -137,5 +151,9 @@ class Presentation:
         """The control at the nodes, or each actuator's setting times its profile."""
         if not self._data.problem.actuators:
             return [self.values]
-        each = zip(self.values, self._data.controls, strict=True)
-        return [setting * values_of(own.profile) * (own.controlled.mass > 0) for setting, own in each]
+        densities = []
+        for setting, own in zip(self.values, self._data.controls, strict=True):
+            part = own.controlled
+            profile = shares(Term("", own.profile(self._answer.state), part)) / np.where(part.mass > 0, part.mass, 1)
+            densities.append(setting * (own.wall_shape() if own.sets_state else profile))
+        return densities

@@ -1,6 +1,6 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,8 @@ from firedrake import Function
 
 from fdal.meshes.geometry import Kind, Where, resolve_tags
 from fdal.meshes.rings import measure_on
+from fdal.results import EXTREMES, in_case
+from fdal.runtime.errors import InputError, suggestion
 
 
 class _SummaryKey:
@@ -51,7 +53,15 @@ class _Summarised:
     control_total: float = _key()
     actuators: dict[str, float] = _key()
     delivered_per_unit: dict[str, float] = _key()
+    delivered: dict[str, float] = _key()
     budget_multiplier: float | None = _key()
+    peak: dict[str, Any] | None = _key()
+    spread: dict[str, Any] | None = _key()
+    limits: dict[str, dict[str, Any]] = _key()
+    cases: dict[str, dict[str, Any]] = _key()
+    shown_case: str | None = _key()
+    sensors: dict[str, float] = _key()
+    identifiability: dict[str, Any] | None = _key()
     state_min: float = _key()
     state_max: float = _key()
     state_min_at: list[float] = _key()
@@ -92,6 +102,8 @@ class _Summarised:
 class Result(_Summarised):
     """What a solve found. Each key of `summary` is also an attribute, such as `result.objective`.
 
+    With load cases the fields are those of `shown_case`, and `case` gives the others.
+
     Attributes:
         state: y, as a P1 Function on the finest mesh, like the other fields.
         control: u. It is 0 at the nodes where it does not act, so integrate it with `dx` or `ds` of its place.
@@ -109,9 +121,26 @@ class Result(_Summarised):
     state_bounds: tuple[Function | None, Function | None]
     summary: dict[str, Any]
     output: Path | None = None
+    _further: dict[str, Function] = field(default_factory=dict, init=False)  # By their names in files.
 
     def __repr__(self) -> str:
         return f"<fdal.Result: {self.status} on {self.nodes} nodes, J = {self.objective}>"
+
+    def case(self, name: str) -> "Result":
+        """The result with the fields of one load case, and with that case's entries in place of the summary's own.
+
+        Args:
+            name: The case's.
+        """
+        names = list(self.summary.get("cases", {}))
+        if name not in names:
+            raise InputError.about("name", f"there is no load case {name!r}; {suggestion(name, names)}")
+        suffix = in_case("", names.index(name) + 1)
+        own = {key.removesuffix(suffix): values for key, values in self._further.items() if key.endswith(suffix)}
+        fields = (
+            {key: values for key, values in self._further.items() if key != EXTREMES} | {"control": self.control} | own
+        )
+        return result_of(fields, self.summary | self.cases[name] | {"shown_case": name}, self.output)
 
     def dx(self, region: Where = "all") -> ufl.Measure:
         """The measure of a region, as in `assemble(result.control * result.dx("heater"))`.
@@ -139,4 +168,14 @@ class Result(_Summarised):
     @property
     def _fields(self) -> list[Function]:
         bounds = [bound for bound in self.state_bounds if bound is not None]
-        return [self.state, self.control, self.adjoint, self.multiplier, *bounds]
+        return [self.state, self.control, self.adjoint, self.multiplier, *bounds, *self._further.values()]
+
+
+def result_of(fields: dict[str, Function], summary: dict[str, Any], output: Path | None = None) -> Result:
+    """From the fields by their names in files."""
+    rest = dict(fields)
+    state, control, adjoint, multiplier = map(rest.pop, ("state", "control", "adjoint", "multiplier"))
+    bounds = rest.pop("lower_bound", None), rest.pop("upper_bound", None)
+    result = Result(state, control, adjoint, multiplier, bounds, summary, output)
+    result._further.update(rest)
+    return result

@@ -16,6 +16,7 @@ from fdal.data.sampling import values_of
 from fdal.data.variation import Variation
 from fdal.discretisation import forms
 from fdal.discretisation.assembly import bounds_on_state
+from fdal.discretisation.extremes import Extremes
 from fdal.discretisation.nodal import Values, shares
 from fdal.discretisation.system import System
 from fdal.discretisation.transport import transported
@@ -42,21 +43,44 @@ class _Sizes(NamedTuple):
     cost: float
 
 
-def _sizes(system: System, answer: Answer) -> _Sizes:
+def _sizes(system: System, y: Array, u: Array) -> _Sizes:
     """The data's, unless the answer has outgrown them."""
-    y, scales = answer.state.dat.data_ro, system.scales
-    (cost,) = totals(system.comm, system.cost_size(y, answer.unknowns))
-    return _Sizes(max(scales.state, sum(maxima(system.comm, y, -y))), max(scales.cost, cost))
+    (cost,) = totals(system.comm, system.cost_size(y, u))
+    return _Sizes(max(system.scales.state, sum(maxima(system.comm, y, -y))), max(system.scales.cost, cost))
 
 
 def sensitivities(
     data: Data, system: System, answer: Answer, residuals: Residuals, shown: Presentation
-) -> dict[str, dict[str, Any]]:
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The summary's entries, and those of each load case for the parameters that it sets.
+
+    A parameter's own value counts in the cases that do not set it.
+    """
+    shares: dict[str, list[float | str]] = (
+        {name: [] for name in data.stated.parameters.values} if data.stated.parameters else {}
+    )
+    of_cases, whole = [], _Whole(system, answer, shown) if shares else None
+    for case, own, slopes in zip(data.cases, answer.cases, system.by_case(residuals.adjoint), strict=True):
+        found: dict[str, float | str] = {}
+        if whole and (parameters := case.problem.parameters):
+            lagrangian = _Lagrangian(case, own, slopes, whole)
+            for name in parameters.values:
+                derivative = _derivative(name, parameters, case, lagrangian)
+                if name in parameters.set_by_case:
+                    found[name] = derivative
+                else:
+                    shares.setdefault(name, []).append(derivative)
+        of_cases.append(_entries(found))
+    return _entries({name: _total(each) for name, each in shares.items()}), of_cases
+
+
+def _total(shares: list[Any]) -> float | str:
+    reasons = [share for share in shares if isinstance(share, str)] if shares else ["each load case sets its own"]
+    return reasons[0] if reasons else sum(shares)
+
+
+def _entries(found: dict[str, float | str]) -> dict[str, Any]:
     """The derivatives, and for each of the other numbers why it has none."""
-    found: dict[str, Any] = {}
-    if (parameters := data.problem.parameters) and parameters.values:
-        lagrangian = _Lagrangian(data, system, answer, residuals, shown)
-        found = {name: _derivative(name, parameters, data, lagrangian) for name in parameters.values}
     return {
         "sensitivities": {name: value for name, value in found.items() if not isinstance(value, str)},
         "without_sensitivity": {name: reason for name, reason in found.items() if isinstance(reason, str)},
@@ -99,7 +123,7 @@ class _Parts:
         if isinstance(u, list):
             self.unknowns = data.actuator_indices
             u = [u[index] for index in self.unknowns]
-        self.terms = forms.lagrangian_terms(data, y, u, p)
+        self.terms, self.given_values = forms.lagrangian_terms(data, y, u, p), data.given_values(u)
         self.signatures = [term.signature for term in self.terms]
         self.transport_signature = forms.transport_signature(data)
 
@@ -122,28 +146,60 @@ class _Parts:
 
 
 class _Contribution(NamedTuple):
-    """weight · (new − old) is a part of the Lagrangian's change, at the nodes, the controls or the budget.
+    """weight · (new − old) is a part of the Lagrangian's change, at the nodes, the controls or single numbers.
 
     One of the "moves" is not. It is a bound's change, binding or not, over the size of y or the room that u has.
     """
 
-    group: Literal["nodes", "controls", "budget", "moves"]
+    group: Literal["nodes", "controls", "scalars", "moves"]
     name: str
     weight: Values
     old: Values
     new: Values
 
 
+class _Whole:
+    """What the load cases share."""
+
+    def __init__(self, system: System, answer: Answer, shown: Presentation) -> None:
+        self.system, self.shown, self._answer, (self._y, self._p, _) = system, shown, answer, answer.arrays(system)
+        self.sizes = _sizes(system, self._y, answer.unknowns)
+
+    def extremes(self, place: Array) -> dict[str, float]:
+        """What `peak` and `spread` multiply, on the nodes of this mass."""
+        cases = len(self.system.cases)
+        lows, highs = Extremes(self.system.comm, cases, np.tile(place, cases), 1, 1).ranges(self._y)
+        return {"peak": highs.max(), "spread": (highs - lows).max()}
+
+    @cached_property
+    def control_bound_slopes(self) -> list[Array]:
+        """Their multiplier is the Lagrangian's slope in u, where that presses u against them."""
+        control, u = self.system.control, self._answer.unknowns
+        smooth = control.curvature * u + control.transpose(self._p) + self._answer.budget_multiplier
+        rising, falling = (smooth + control.branches[index].slope for index in (0, -1))
+        at_lower, at_upper = self.shown.sides
+        pressed_down = at_lower * np.maximum(np.where(u >= 0, rising, falling), 0)
+        pressed_up = at_upper * np.minimum(np.where(u > 0, rising, falling), 0)
+        return [control.mass * pressed_down, control.mass * pressed_up]
+
+
 class _Lagrangian:
-    def __init__(self, data: Data, system: System, answer: Answer, residuals: Residuals, shown: Presentation) -> None:
-        self._system, self.answer, self._shown, self.sizes = system, answer, shown, _sizes(system, answer)
-        self._fixed_slopes = -residuals.adjoint * data.fixed  # How it grows with each given value of y.
+    """One load case's part of it. What the cases share counts with the first."""
+
+    def __init__(self, data: Data, answer: Answer, adjoint_residual: Array, whole: _Whole) -> None:
+        self._system, self.answer, self._whole, self.sizes = (
+            whole.system.cases[data.case.number],
+            answer,
+            whole,
+            whole.sizes,
+        )
+        self._fixed_slopes = -adjoint_residual * data.determined  # How it grows with each given value of y.
 
     @np.errstate(all="ignore")
     def change(self, own: _Parts, other: _Parts) -> Change:
         """Over the size of J. Only what differs is evaluated."""
         parts: dict[Hashable, Array] = {}
-        sums: dict[str, Any] = {"nodes": 0, "controls": 0, "budget": 0}
+        sums: dict[str, Any] = {"nodes": 0, "controls": 0, "scalars": 0}
         size = 0.0
         for group, name, weight, old, new in self._contributions(own, other):
             weight = weight / self.sizes.cost if group in sums else weight
@@ -161,15 +217,33 @@ class _Lagrangian:
                 yield _Contribution("nodes", old.name, 1.0, shares(old), shares(new))
         if other.transport_signature != own.transport_signature:
             yield _Contribution("nodes", "transport", 1.0, own.transport, other.transport)
-        if data.dirichlet:
-            yield _Contribution("nodes", "given values", self._fixed_slopes, data.fixed_values, other.data.fixed_values)
-        if other.data.state_bounds is not data.state_bounds or data.problem.has_dirichlet_control:
+        if data.dirichlet or data.walls.parts:
+            yield _Contribution("nodes", "given values", self._fixed_slopes, own.given_values, other.given_values)
+        if other.data.limits is not data.limits or data.problem.has_dirichlet_control:
             yield from self._of_state_bounds(own.state_bounds, other.state_bounds)
+        if data.sensors and other.data.sensors:
+            y = self.answer.state.dat.data_ro
+            old, new = (sensors.on_nodes(sensors.cost(y)) for sensors in (data.sensors, other.data.sensors))
+            yield _Contribution("nodes", "sensors", 1.0, old, new)
+        if data.case.is_first:
+            yield from self._of_what_is_shared(own, other)
+
+    def _of_what_is_shared(self, own: _Parts, other: _Parts) -> Iterator[_Contribution]:
+        data = own.data
+        if (data.peak, data.spread) != (other.data.peak, other.data.spread):
+            for name, value in self._whole.extremes(data.observed.mass).items():
+                yield _Contribution(
+                    "scalars", name, value / self._system.comm.size, getattr(data, name), getattr(other.data, name)
+                )
         if other.data.control_bounds is not data.control_bounds or data.problem.actuators:
             yield from self._of_control_bounds(own.control_bounds, other.control_bounds, own.unknowns)
         if data.budget is not None:
             yield _Contribution(
-                "budget", "", -self.answer.budget_multiplier / self._system.comm.size, data.budget, other.data.budget
+                "scalars",
+                "budget",
+                -self.answer.budget_multiplier / self._system.comm.size,
+                data.budget,
+                other.data.budget,
             )
 
     def _of_state_bounds(self, old: Sequence[Values], new: Sequence[Values]) -> Iterator[_Contribution]:
@@ -188,24 +262,11 @@ class _Lagrangian:
         self, old: Sequence[Values], new: Sequence[Values], unknowns: Any
     ) -> Iterator[_Contribution]:
         mass, u = self._system.control.mass[unknowns], self.answer.unknowns[unknowns]
-        for side, slopes in enumerate(self._control_bound_slopes):
+        for side, slopes in enumerate(self._whole.control_bound_slopes):
             yield _Contribution("controls", f"bound {side}", slopes[unknowns], old[side], new[side])
-            free = mass * _are_finite(old[side], new[side]) * ~self._shown.sides[side][unknowns]
+            free = mass * _are_finite(old[side], new[side]) * ~self._whole.shown.sides[side][unknowns]
             (room,) = totals(self._system.comm, np.where(free > 0, free * np.abs(u - old[side]), 0))
             yield _Contribution("moves", f"control bound {side}", free / (room or 1), old[side], new[side])
-
-    @cached_property
-    def _control_bound_slopes(self) -> list[Array]:
-        """Their multiplier is the Lagrangian's slope in u, where that presses u against them."""
-        control, u = self._system.control, self.answer.unknowns
-        smooth = (
-            control.curvature * u + control.transpose(self.answer.adjoint.dat.data_ro) + self.answer.budget_multiplier
-        )
-        rising, falling = (smooth + control.branches[index].slope for index in (0, -1))
-        at_lower, at_upper = self._shown.sides
-        pressed_down = at_lower * np.maximum(np.where(u >= 0, rising, falling), 0)
-        pressed_up = at_upper * np.minimum(np.where(u > 0, rising, falling), 0)
-        return [control.mass * pressed_down, control.mass * pressed_up]
 
 
 def _are_finite(old: Values, new: Values) -> Values:

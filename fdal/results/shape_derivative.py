@@ -12,7 +12,6 @@ from ufl import div, dot, grad
 from fdal.data.coefficients import Data
 from fdal.data.conditions import depends_on
 from fdal.data.parts import Part
-from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.forms import Term
 from fdal.discretisation.nodal import shares
@@ -22,7 +21,12 @@ from fdal.results.answer import Answer
 from fdal.runtime.parallel import Array, totals
 
 
-def shape_derivative(data: Data, answer: Answer, displacement: Function) -> Array:
+def shape_derivatives(data: Data, answer: Answer, displacement: Function) -> Array:
+    """The sum over the load cases."""
+    return np.sum([_shape_derivative(*own, displacement) for own in zip(data.cases, answer.cases, strict=True)], axis=0)
+
+
+def _shape_derivative(data: Data, answer: Answer, displacement: Function) -> Array:
     """Each node's share, for the map x + V. A volume grows by div V, and a gradient g by −g ∇V.
 
     A facet's growth is taken in full, since that of a chord which bends is of second order in V.
@@ -59,7 +63,7 @@ def geometry_error(data: Data, answer: Answer) -> float | None:
         return None
     displacement = Function(VectorFunctionSpace(data.level.mesh, "CG", 1))
     displacement.dat.data_wo[:] = curves.lag() + curves.at_nodes(curves.beyond)
-    return totals(data.level.comm, shape_derivative(data, answer, displacement))[0]
+    return totals(data.level.comm, shape_derivatives(data, answer, displacement))[0]
 
 
 def mesh_costs(data: Data, answer: Answer, u: Any) -> list[Term]:
@@ -71,13 +75,15 @@ def mesh_costs(data: Data, answer: Answer, u: Any) -> list[Term]:
 def constraint_terms(data: Data, answer: Answer, u: Any) -> list[Term]:
     """The Lagrangian's pointwise terms that have a multiplier."""
     terms = forms.weighted_terms(data, answer.state, u, answer.adjoint)
-    if answer.budget_multiplier and not data.problem.actuators:
+    if answer.budget_multiplier and data.case.is_first and not data.problem.actuators:
         terms.append(Term("the budget", Constant(answer.budget_multiplier) * u, data.controlled))
     for index, (actuator, own) in enumerate(zip(data.problem.actuators, data.controls, strict=False)):
         if actuator.normalise:  # The constraint ∫ profile = 1 has the multiplier u ∫ p gain profile.
-            loads = own.controlled.mass * values_of(own.gain)
+            loads = shares(Term("", own.gain(answer.state), own.controlled))
             (weighted,) = totals(data.level.comm, loads * answer.adjoint.dat.data_ro)
-            terms.append(Term("the profile's integral", Constant(-weighted) * u[index] * own.profile, own.controlled))
+            terms.append(
+                Term("the profile's integral", Constant(-weighted) * u[index] * own.profile.nodal, own.controlled)
+            )
     return terms
 
 

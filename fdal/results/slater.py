@@ -28,7 +28,13 @@ def slater(stage: Stage, options: Options) -> dict[str, Any]:
     lower, upper = system.state_bounds
     if maxima(system.comm, -upper, lower) == [-np.inf, -np.inf]:
         return {"holds": True, "margin": None}
-    linearised = replace(system, reaction=lambda y: [d + d_y * (y - point.y), d_y, np.zeros(len(y))], is_linear=True)
+    linearised = replace(
+        system,
+        reaction=lambda y: [d + d_y * (y - point.y), d_y, np.zeros(len(y))],
+        is_linear=True,
+        gain=None,
+        gain_slope=None,
+    )
     for share in _MARGINS:
         inset = np.minimum(share * point.measures.spread, (upper - lower) / 2)
         tightened = replace(linearised, state_bounds=(lower + inset, upper - inset))

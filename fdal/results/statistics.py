@@ -27,9 +27,21 @@ def extremes(data: Data, y: Array) -> dict[str, Any]:
     return {"state_min": -low, "state_max": high, "state_min_at": at_low, "state_max_at": at_high}
 
 
+def observed_extremes(data: Data, y: Array) -> dict[str, Any]:
+    """The peak and the spread on the observed place. Each is None unless J has it."""
+    if not (data.peak or data.spread):
+        return {"peak": None, "spread": None}
+    inside, level = data.observed.mass > 0, data.level
+    (high, at_high), (low, at_low) = (
+        locate_maximum(level.comm, np.where(inside, v, -np.inf), level.points) for v in (y, -y)
+    )
+    spread = {"value": high + low, "highest": high, "highest_at": at_high, "lowest": -low, "lowest_at": at_low}
+    return {"peak": {"value": high, "at": at_high} if data.peak else None, "spread": spread if data.spread else None}
+
+
 def target_miss(data: Data, y: Array) -> dict[str, Any] | None:
     """y less the target, where that counts: its weighted mean and root mean square, and its largest size."""
-    weights, comm = data.observed.mass * values_of(data.weight), data.level.comm
+    weights, comm = data.tracking_weights, data.level.comm
     miss = (y - values_of(data.target)) * (weights > 0)
     weight, mean, square = totals(comm, weights, weights * miss, weights * miss**2)
     if not weight:
@@ -39,18 +51,29 @@ def target_miss(data: Data, y: Array) -> dict[str, Any] | None:
 
 
 class PlaceStatistics:
-    """Flows count as positive where they enter. One through a Dirichlet node is that node's residual."""
+    """Flows count as positive where they enter. One through a node at which y is given is that node's residual."""
 
     def __init__(self, data: Data, answer: Answer, shown: Presentation, state_residual: Array) -> None:
         self._data, self._answer, self._shown, self._comm = data, answer, shown, data.level.comm
         self._y, self._through_fixed = answer.state.dat.data_ro, state_residual * data.fixed
+        self._through_walls = state_residual * data.walls.mask
         terms = forms.pointwise_terms(data, answer.state, answer.control)
         self._inflows = [(term, -shares(term)) for term in terms]
 
+    def delivered(self) -> dict[str, float]:
+        """What flows in through each actuator. Dirichlet actuators on the same facets have equal shares."""
+        data, found = self._data, {}
+        covered = sum(part.mass for part in data.walls.parts) + 0 * self._y
+        inflows = [inflow for term, inflow in self._inflows if term.name == forms.CONTROL]
+        for actuator, own, inflow in zip(data.problem.actuators, data.controls, inflows, strict=False):
+            through = _share(own.controlled.mass, covered) * self._through_walls if own.sets_state else inflow
+            (found[actuator.name],) = totals(self._comm, through)
+        return found
+
     def flows(self) -> dict[str, float]:
         """They add up to `imbalance`, which is what the solver has left of the state equation."""
-        data, (through_fixed,) = self._data, totals(self._comm, self._through_fixed)
-        flows = {"control": 0.0, "source": 0.0, "nonlinearity": 0.0, "boundary": through_fixed, "velocity": 0.0}
+        data, (through_fixed, by_walls) = self._data, totals(self._comm, self._through_fixed, self._through_walls)
+        flows = {"control": by_walls, "source": 0.0, "nonlinearity": 0.0, "boundary": through_fixed, "velocity": 0.0}
         for term, inflow in self._inflows:
             other = "boundary" if term.part.kind == "boundary" else "nonlinearity"
             flows[_FLOWS.get(term.name, other)] += totals(self._comm, inflow)[0]
@@ -93,9 +116,11 @@ class PlaceStatistics:
         if part.kind == "region":
             own = [term for term in forms.sinks(data.within(part), y, u) if term.name != forms.CONTROL]
             inflows += [-shares(term).sum() for term in own if term.part is part]
-        elif held := [given.part for given in data.dirichlet]:
-            common, whole = sum(map(shared_with, held)), sum(other.mass for other in held)
-            inflows.append(_share(common, whole) @ self._through_fixed)
+        conditions = [given.part for given in data.dirichlet]
+        for held, through in [(conditions, self._through_fixed), (data.walls.parts, self._through_walls)]:
+            if held and part.kind == "boundary":
+                common, whole = sum(map(shared_with, held)), sum(other.mass for other in held)
+                inflows.append(_share(common, whole) @ through)
         return [float(inflow) for inflow in inflows]
 
     @staticmethod

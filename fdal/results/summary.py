@@ -3,6 +3,7 @@
 import importlib.metadata
 import resource
 import sys
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,28 +16,31 @@ from fdal.data.literals import generic
 from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.advection import peclet_warnings
+from fdal.discretisation.system import System
 from fdal.discretisation.transport import assemble_by_place
 from fdal.meshes.geometry import Geometry
 from fdal.model.options import Options
-from fdal.results import SUMMARY_FORMAT
+from fdal.results import EXTREMES, SUMMARY_FORMAT, in_case
 from fdal.results.advice import alpha_advice
 from fdal.results.answer import Answer
+from fdal.results.cases import state_entries
 from fdal.results.check import Checked
 from fdal.results.conflict import with_conflict
-from fdal.results.contacts import contact_flows
 from fdal.results.curvature import second_order
 from fdal.results.falling_laws import falling_laws
 from fdal.results.global_minimum import global_minimum
 from fdal.results.mesh_convergence import adaptive_convergence, adaptive_warnings, mesh_convergence
 from fdal.results.presentation import Presentation
-from fdal.results.result import Result
+from fdal.results.relief import with_relief
+from fdal.results.result import Result, result_of
 from fdal.results.sensitivities import sensitivities
+from fdal.results.sensors import identifiability, identifiability_warnings
 from fdal.results.shape_derivative import geometry_error
 from fdal.results.slater import slater
 from fdal.results.stability import UNSTABLE, stability
-from fdal.results.statistics import PlaceStatistics, extremes, target_miss
 from fdal.results.widening import widened_bounds
-from fdal.runtime.parallel import Comm, anywhere, locate_maximum, maxima, totals
+from fdal.runtime.parallel import Array, Comm, anywhere, locate_maximum, maxima, totals
+from fdal.solvers.newton.subproblem import Point
 from fdal.solvers.sequencing import Stage
 
 _UNSTABLE = (
@@ -45,13 +49,16 @@ _UNSTABLE = (
 )
 
 
-def objective_of(data: Data, answer: Answer) -> float:
-    return float(assemble_by_place(forms.objective(data, answer.state, answer.control)))
+def objective_of(data: Data, system: System, answer: Answer) -> float:
+    """With the integrals by an accurate rule."""
+    each, y = zip(data.cases, answer.cases, strict=True), answer.arrays(system)[0]
+    integrals = sum(float(assemble_by_place(forms.objective(case, own.state, own.control))) for case, own in each)
+    return integrals + sum(totals(system.comm, *system.cost_at_points(y)))
 
 
 def level_record(stage: Stage, answer: Answer) -> dict[str, Any]:
     """One entry of the summary's `levels`."""
-    level, objective = stage.data.level, objective_of(stage.data, answer)
+    level, objective = stage.data.level, objective_of(stage.data, stage.linear.system, answer)
     return {"level": level.number, "nodes": level.nodes, "status": stage.outcome.status, "objective": objective}
 
 
@@ -63,15 +70,23 @@ def build_result(
     history: list[dict[str, Any]],
     levels: list[dict[str, Any]],
     adaptation: dict[str, Any] | None,
+    folder: Path | None,
 ) -> Result:
     data, outcome, (answer, residuals, optimality) = stage.data, stage.outcome, checked
     level, point, status = data.level, outcome.point, outcome.status
-    fields = [answer.state, shown.control, answer.adjoint, shown.multiplier]
     optimality["active_nodes"] = shown.active_nodes()
-    statistics, parameters = PlaceStatistics(data, answer, shown, residuals.state), data.problem.parameters
+    parameters = data.stated.parameters
     violation, where = locate_maximum(level.comm, np.abs(point.system.overshoot(point.y)), level.points)
     converged, linear_solver = status == "converged", stage.linear.name
     stable = stability(point, stage.linear) if converged else None
+    determined = identifiability(data, point, stage.linear) if converged else None
+    of_state, shown_case = state_entries(data, point.system, answer, residuals, shown, converged)
+    fields = _all_fields(data, point.system, answer, shown, shown_case)
+    slopes: dict[str, Any] = {"sensitivities": {}, "without_sensitivity": {}}
+    if converged:
+        slopes, of_cases = sensitivities(data, point.system, answer, residuals, shown)
+        for entries, more in zip(of_state["cases"].values(), of_cases, strict=False):
+            entries |= more
     finest = [step for step in history if step["level"] == level.number]
     summary = {
         "format_version": SUMMARY_FORMAT,
@@ -82,33 +97,22 @@ def build_result(
         },
         "problem": data.problem.name,
         "status": status,
-        "message": with_conflict(outcome.reason, data, point, shown),
+        "message": with_relief(with_conflict(outcome.reason, data, point, shown), stage, options, of_state["limits"]),
         "control_total": shown.control_total(),
         "actuators": shown.actuator_settings(),
-        "delivered_per_unit": shown.delivered_per_unit(),
         "budget_multiplier": shown.budget_multiplier(options),
-        **extremes(data, point.y),
-        "target_miss": target_miss(data, point.y),
+        **of_state,
+        "identifiability": determined,
         "alpha_advice": alpha_advice(data, point, stage.linear, shown) if converged else None,
-        **(
-            sensitivities(data, point.system, answer, residuals, shown)
-            if converged
-            else {"sensitivities": {}, "without_sensitivity": {}}
-        ),
-        "flows": statistics.flows(),
-        "places": statistics.places(),
-        "contacts": contact_flows(data, point.y),
+        **slopes,
         "axisymmetric": bool(data.problem.axisymmetric),
         "labels": dict(data.problem.labels),
         "parameters": dict(parameters.values) if parameters else {},
         "warnings": [
             *Geometry.of(level.mesh).flaws,
-            *data.warnings(),
-            *data.tables_outgrown(answer.state),
-            *peclet_warnings(data, answer.state),
-            *widened_bounds(data, answer.state, shown.multiplier, point.objective()),
+            *_warnings_of_cases(data, answer, shown, point, converged),
             *[_UNSTABLE] * bool(stable and stable["verdict"] == UNSTABLE),
-            *(falling_laws(data, point) if converged else []),
+            *identifiability_warnings(determined),
             *(adaptive_warnings(adaptation, levels[-1]) if adaptation and converged else []),
         ],
         "mesh_notes": list(Geometry.of(level.mesh).notes),
@@ -127,14 +131,16 @@ def build_result(
         "adaptation": adaptation,
         "discrete_objective": point.objective(),
         "optimality_gap": optimality["gap"] if converged or optimality["failures"] == ["gap"] else None,
-        "multiplier_mass": totals(level.comm, data.constrained.mass * np.abs(fields[3].dat.data_ro))[0],
+        "multiplier_mass": totals(
+            level.comm, [data.limits.mass @ np.abs(case.multiplier.dat.data_ro) for case in shown.cases]
+        )[0],
         "max_violation": violation,
         "max_violation_at": where if violation > 0 else None,
         "rho": point.subproblem.rho,
         "outer_iterations": len(finest),
         "newton_iterations": sum(step["newton_iterations"] for step in finest),
         "linear_iterations": sum(step["linear_iterations"] for step in finest),
-        **_errors(data, dict(zip("yup", fields, strict=False))),
+        **_errors(data, {"y": fields["state"], "u": fields["control"], "p": fields["adjoint"]}),
         "optimality": optimality,
         "second_order": _second_order(stage, options) if converged else None,
         "global_minimum": global_minimum(point, options) if converged else None,
@@ -151,8 +157,7 @@ def build_result(
         "levels": levels,
         "history": history,
     }
-    bounds = _bound(data, 0, "lower_bound"), _bound(data, 1, "upper_bound")
-    return Result(fields[0], fields[1], fields[2], fields[3], bounds, summary)
+    return result_of(fields, summary, folder)
 
 
 def peak_memory_mb(comm: Comm) -> float:
@@ -165,10 +170,50 @@ def _second_order(stage: Stage, options: Options) -> dict[str, Any]:
     return {**report, "slater": slater(stage, options) if options.certify else None}
 
 
-def _bound(data: Data, side: int, name: str) -> Function | None:
-    values = values_of(data.state_bounds[side])
-    applies = (data.constrained.mass > 0) & (np.isfinite(values))
-    return data.level.function(np.where(applies, values, np.nan), name) if anywhere(data.level.comm, applies) else None
+def _fields(data: Data, answer: Answer, shown: Presentation, of_extremes: Array | None) -> dict[str, Function]:
+    """Of one load case, by their names in files."""
+    fields = {
+        "state": answer.state,
+        "control": shown.control,
+        "adjoint": answer.adjoint,
+        "multiplier": shown.multiplier,
+    }
+    for name, values in zip(("lower_bound", "upper_bound"), data.limits.tightest, strict=True):
+        if anywhere(data.level.comm, applies := (data.limits.mass > 0) & np.isfinite(values)):
+            fields[name] = data.level.function(np.where(applies, values, np.nan), name)
+    if of_extremes is not None:
+        fields[EXTREMES] = data.level.function(of_extremes, EXTREMES)
+    return fields
+
+
+def _all_fields(data: Data, system: System, answer: Answer, shown: Presentation, number: int) -> dict[str, Function]:
+    """Those of the load case with this number, and then those of each case with its own number in their names."""
+    densities: list[Any] = [None] * len(data.cases)
+    if extremes := system.extremes:
+        densities = system.by_case(extremes.load(answer.nu) / np.where(extremes.mass > 0, extremes.mass, 1))
+    each = [*map(_fields, data.cases, answer.cases, shown.cases, densities)]
+    fields = dict(each[number])
+    for count, own in enumerate(each if data.stated.cases else (), 1):
+        for name, field in own.items():
+            if field is not answer.control:
+                fields[in_case(name, count)] = Function(field.function_space(), field.dat, in_case(name, count))
+    return fields
+
+
+def _warnings_of_cases(data: Data, answer: Answer, shown: Presentation, point: Point, converged: bool) -> list[str]:
+    """One that all load cases have comes once, and any other with the name of the first case that has it."""
+    each, objective = [], point.objective()
+    for number, (case, own, presented) in enumerate(zip(data.cases, answer.cases, shown.cases, strict=True)):
+        found = [*case.warnings(), *case.tables_outgrown(own.state), *peclet_warnings(case, own.state)]
+        found += widened_bounds(case, own.state, presented.multiplier, objective)
+        if converged and not point.system.is_linear:
+            found += falling_laws(case, point.of_case(number))
+        each.append(found)
+    named: dict[str, str] = {}
+    for case, found in zip(data.cases, each, strict=True):
+        for warning in found:
+            named.setdefault(warning, warning + case.case.in_words * (not all(warning in other for other in each)))
+    return list(named.values())
 
 
 def _errors(data: Data, fields: dict[str, Function]) -> dict[str, dict[str, float]]:

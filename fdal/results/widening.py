@@ -15,6 +15,7 @@ from firedrake import Function
 from fdal.data.coefficients import Data
 from fdal.data.conditions import level_sets
 from fdal.data.jumps import CUT_AT_ONCE, INSET, LevelSet, inset, pieces_of, simplices_around
+from fdal.data.limits import SIDES, NodalLimit
 from fdal.data.parts import Part, Probe
 from fdal.data.pointwise import EXPRESSION_ROUND_OFF, NotPointwise
 from fdal.data.sampling import values_of
@@ -28,41 +29,41 @@ _NOISE = 10 * INSET  # Of the range of y, and of e: what the inset of the points
 _INSETS = (0, INSET, 0.1, 1)  # From a piece's corners to its centre. A corner may lie beyond a curved jump.
 
 
-def widened_bounds(data: Data, state: Function, multiplier: Function, objective: float) -> list[str]:
+def widened_bounds(data: Data, state: Function, multiplier: Function, objective: float) -> Iterator[str]:
     """The warnings for this answer. The multiplier of an infeasible run is so large that any widening counts."""
-    found, level = [], data.level
-    for side, (name, sign) in enumerate([("lower", -1), ("upper", 1)]):
-        weights = np.maximum(sign * multiplier.dat.data_ro, 0) * data.constrained.mass
-        try:
-            slack, distance = _slack(data, side, sign, state, weights > 0)
-        except NotPointwise:
-            continue
-        if totals(level.comm, weights * slack)[0] > _MATTERS * abs(objective):
-            _, point = locate_maximum(level.comm, weights * slack, level.points)
-            most, farthest = maxima(level.comm, slack, distance[slack > 0])
-            found.append(
-                f"the state's {name} bound was widened to whole cells, by a distance of up to {farthest:.3g}. It binds "
-                f"there, as at {format_point(point)}, and so is up to {most:.3g} stricter than given. For a limit on a "
-                "face, use boundary under [state] (in Python, state_boundary); otherwise put its edge on mesh lines, "
-                "or refine"
-            )
-    return found
+    level, loads = data.level, multiplier.dat.data_ro * data.limits.mass
+    for side, (sign, word) in enumerate(SIDES):
+        for limit, own in data.limits.with_own_nodes(side):
+            weights = np.maximum(sign * loads, 0) * own
+            try:
+                slack, distance = _slack(data, limit, side, state, weights > 0)
+            except NotPointwise:
+                continue
+            if totals(level.comm, weights * slack)[0] > _MATTERS * abs(objective):
+                _, point = locate_maximum(level.comm, weights * slack, level.points)
+                most, farthest = maxima(level.comm, slack, distance[slack > 0])
+                where = "under [[limit]]" if limit.is_named else "under [state] (in Python, state_boundary)"
+                yield (
+                    f"{limit.in_words(word)} was widened to whole cells, by a distance of up to {farthest:.3g}. It "
+                    f"binds there, as at {format_point(point)}, and so is up to {most:.3g} stricter than given. For a "
+                    f"limit on a face, use boundary {where}; otherwise put its edge on mesh lines, or refine"
+                )
 
 
-def _slack(data: Data, side: int, sign: int, state: Function, binding: Array) -> tuple[Array, Array]:
+def _slack(data: Data, limit: NodalLimit, side: int, state: Function, binding: Array) -> tuple[Array, Array]:
     """e − e* at the `binding` nodes, and the distance from each to the nearest point that has the excess e*."""
-    level, y = data.level, state.dat.data_ro
-    bound = data.unsampled(data.translator.expression(data.problem.state_bounds[side], absent=sign * INFINITE))
+    level, y, (sign, _) = data.level, state.dat.data_ro, SIDES[side]
+    bound = data.unsampled(data.translator.expression(limit.given[side], absent=sign * INFINITE))
     excesses = [
         (whole, ufl.conditional(condition, sign * (state - bound), -INFINITE))
-        for whole, condition in data.places.as_given(data.constrained)
+        for whole, condition in data.places.as_given(limit.part)
     ]
     beside = binding & np.any([_beside_jumps(excess, whole, binding) for whole, excess in excesses], axis=0)
     if not anywhere(level.comm, beside):
         return np.zeros(len(y)), np.zeros(len(y))
     samples = [sample for whole, excess in excesses for sample in _samples(data, excess, whole, beside)]
     given = -_least(level, [(nodes, -excess.max(axis=1, keepdims=True)) for nodes, _, excess in samples])
-    held = np.where(beside, sign * (y - values_of(data.state_bounds[side])), 0)
+    held = np.where(beside, sign * (y - values_of(limit.bounds[side])), 0)
     top, bottom = maxima(level.comm, y, -y)
     noise = _NOISE * (top + bottom + np.abs(held)) + EXPRESSION_ROUND_OFF * np.abs(y)
     # The range of y stands in where the points miss a small place.

@@ -41,11 +41,11 @@ def anywhere(comm: Comm, condition: Any) -> bool:
 
 
 def locate_maximum(comm: Comm, values: Array, points: Array) -> tuple[float, list[float]]:
-    """The largest value over all ranks, and the point that has it."""
+    """The largest value over all ranks, and the point that has it. The values may be those of several load cases."""
     best: tuple[float, list[float]] = (-np.inf, [])
     if len(values):
         node = int(np.argmax(values))
-        best = (float(values[node]), points[node].tolist())
+        best = (float(values[node]), points[node % len(points)].tolist())
     return comm.allreduce(best, MPI.MAX)
 
 

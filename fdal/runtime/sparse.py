@@ -1,11 +1,11 @@
 """Distributed sparse matrices, built from and applied to each rank's own rows as NumPy arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 from firedrake.petsc import PETSc
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from fdal.runtime.native import call, petsc
 from fdal.runtime.parallel import Array, Comm, anywhere
@@ -145,3 +145,30 @@ def identity(own: int, comm: Comm) -> PETSc.Mat:
     start = comm.exscan(own) or 0
     csr = np.ones(own), np.arange(start, start + own), np.arange(own + 1)
     return from_rows(csr_array(csr, shape=(own, comm.allreduce(own))), own, comm)
+
+
+def block_diagonal(matrices: Sequence[PETSc.Mat]) -> PETSc.Mat:
+    """Each rank has its rows of the first matrix, then those of the second, and so on. The columns go alike."""
+    ranges = np.array([matrix.getOwnershipRangesColumn() for matrix in matrices], dtype=np.int64)
+    widths = np.diff(ranges)
+    shifts = ranges.sum(axis=0)[:-1] + np.cumsum(widths, axis=0) - widths - ranges[:, :-1]
+    blocks = []
+    for matrix, starts, shift in zip(matrices, ranges, shifts, strict=True):
+        rows = own_rows(matrix)
+        columns = rows.indices + shift[np.searchsorted(starts, rows.indices, side="right") - 1]
+        blocks.append(csr_array((rows.data, columns, rows.indptr), shape=(rows.shape[0], ranges[:, -1].sum())))
+    comm = matrices[0].comm.tompi4py()
+    return from_rows(vstack(blocks, format="csr"), int(widths[:, comm.rank].sum()), comm)
+
+
+def multiply_each(matrix: PETSc.Mat, values: Array, count: int) -> Array:
+    """For `count` vectors, one after the other."""
+    return np.concatenate([multiply(matrix, own) for own in np.split(values, count)])
+
+
+def with_diagonal_rows(matrix: PETSc.Mat, nodes: Array) -> PETSc.Mat:
+    """A copy in which the rows marked in `nodes` hold only their diagonal entry."""
+    result = matrix.copy()
+    result.diagonalScale(as_vec(np.where(nodes, 0.0, 1.0), matrix.comm))
+    result.setDiagonal(as_vec(diagonal(matrix), matrix.comm))
+    return without_zeros(result)

@@ -22,6 +22,7 @@ class Iterate:
     steps: int = 0  # The outer steps so far on this mesh.
     u: Array | None = None  # None for a cold start.
     budget_multiplier: float = 0
+    nu: Array | None = None  # The multipliers of peak and spread. None for a cold start.
     barrier: float | None = None  # The interior method's complementarity over J, if it is to go on from here.
     warm: bool = False  # Whether this mesh started from an answer to a nearby problem.
     far_start: bool = False  # Whether this mesh's first R was far above its tolerance.

@@ -86,12 +86,12 @@ def sequence(
             is_last = number == finest and not review
             skipped = number < first and bool(response or known_response)
             data = cache.data(problem, level, options.samples_nodes, is_last, skipped)
-            transfers.extend(level.prolongation, data.fixed)
+            transfers.extend(level.prolongation, data.determined)
             system = None if skipped or data.unresolved else cache.system(data)
             if known_response and number <= first:
                 response = known_response
             elif response:
-                response = response.prolonged(level.prolongation)
+                response = response.prolonged(level.prolongation, data.case.among)
             elif system:  # The first mesh that has all the data sets the scales, even if it is not solved.
                 response = response_of(system)
             if number < first or not system:

@@ -37,7 +37,7 @@ class Coarser(NamedTuple):
 def first_method(attempts: Attempts, start: Iterate, coarser: Coarser) -> tuple[type[Method], str]:
     system, options = attempts.system, attempts.options
     if not system.control.is_explicit:
-        return InteriorMethod, "with alpha = 0, a budget, actuators or a Dirichlet control, no formula gives u from p"
+        return InteriorMethod, "with this kind of control or cost, no formula gives u from p"
     if start.barrier:  # From that method's checkpoint, earlier answer or unsolved coarser mesh, or from a retry.
         return InteriorMethod, "the start is one for the interior method"
     if options.newton or not options.preset.safeguards:
@@ -92,7 +92,7 @@ def solve_mesh(attempts: Attempts, guess: Iterate | None, coarser: Coarser) -> O
     if reason := why_no_state_exists(attempts.level, system, after_failure=had_no_state_below):
         method, _ = first_method(attempts, start, coarser)
         return attempts.refuse(method, linear_solvers(attempts, method), start, reason)
-    if (direction := system.control.profitable_cancellation()) is not None:
+    if not system.gain and (direction := system.control.profitable_cancellation()) is not None:
         return unbounded_if_feasible(system, start, direction, solve)
 
     # The first attempt. A cold one, even if resumed, may end where the nonlinearity decreases, as y⁴ does below 0 K.

@@ -12,13 +12,16 @@ from fdal.storage.folder import FIELD_FOLDER, FIELDS, require_room
 from fdal.storage.tags import PieceTags, tags_path, write_tags
 from fdal.storage.vtk import adapt_to_meshio
 
-_BYTES_PER_NODE = {2: 130, 3: 240}
+_BYTES_PER_NODE = {2: 130, 3: 240}  # With the usual fields.
+_USUAL_FIELDS, _BYTES_PER_VALUE = 7, 8
 
 
 def write_fields(folder: Path, fields: Sequence[Function]) -> None:
     """Raises an OSError on all ranks if they do not fit."""
     space = fields[0].function_space()
-    size = space.dim() * _BYTES_PER_NODE[space.mesh().topological_dimension]
+    size = space.dim() * (
+        _BYTES_PER_NODE[space.mesh().topological_dimension] + _BYTES_PER_VALUE * len(fields[_USUAL_FIELDS:])
+    )
     on_root(space.comm, lambda: require_room(folder, size))
     VTKFile(folder / FIELDS, comm=space.comm).write(*fields)
     adapt_to_meshio(folder / FIELD_FOLDER / f"fields_0{f'_{space.comm.rank}' * (space.comm.size > 1)}.vtu")

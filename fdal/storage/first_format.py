@@ -37,8 +37,8 @@ def differences_from(header: dict[str, Any], stored: dict[str, Array], data: Dat
 
     # The sums are the same for no bound and a bound of 0. The fields of a finished run tell the two apart.
     comm, nowhere = system.comm, np.full(len(system.mass), np.nan)
-    for name, bound in zip(("lower_bound", "upper_bound"), first.state_bounds, strict=True):
-        applies = (system.constrained > 0) & (np.isfinite(values_of(bound)))
+    for name, bound in zip(("lower_bound", "upper_bound"), first.limits.tightest, strict=True):
+        applies = (system.constrained > 0) & (np.isfinite(bound))
         if anywhere(comm, applies != np.isfinite(stored.get(name, nowhere))):
             return ["the state bounds"]
     control = sum(system.control.minimisers(stored["adjoint"])[0]) * (system.control.mass > 0)

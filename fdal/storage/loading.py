@@ -11,7 +11,8 @@ from fdal.meshes.building import distributed, tagged_plex
 from fdal.meshes.cells import Cells
 from fdal.meshes.geometry import Geometry
 from fdal.meshes.topology import vertex_nodes
-from fdal.results.result import Result
+from fdal.results import EXTREMES
+from fdal.results.result import Result, result_of
 from fdal.runtime.errors import InputError, Mistakes
 from fdal.runtime.parallel import Comm, on_root
 from fdal.storage import checkpoint
@@ -20,6 +21,7 @@ from fdal.storage.stored_summary import read_summary
 from fdal.storage.vtk import SOLUTION, FieldMesh, read_grid
 
 _IDENTITY = ("problem", "status", "nodes", "objective", "history")
+_RESULTS = (*SOLUTION, "lower_bound", "upper_bound", EXTREMES)  # How the names of a result's fields begin.
 
 
 def load(folder: str | os.PathLike[str], comm: Comm = COMM_WORLD) -> Result:
@@ -58,15 +60,15 @@ def _holds_result(header: dict[str, Any], summary: dict[str, Any] | None) -> boo
 
 
 def _result(fields: dict[str, Function], summary: dict[str, Any], folder: Path) -> Result:
-    state, control, adjoint, multiplier = (fields[name] for name in SOLUTION)
-    bounds = fields.get("lower_bound"), fields.get("upper_bound")
+    kept = {name: field for name, field in fields.items() if name.startswith(_RESULTS) and "estimate" not in name}
+    result = result_of({name: field for name, field in kept.items() if name != "control_active"}, summary, folder)
     tables = summary.get("tags", {})
     regions, boundaries = (
         {name: tuple(tags) for name, tags in tables.get(table, {}).items()} for table in ("regions", "boundaries")
     )
     seams = tuple(tuple(contact["tags"]) for contact in summary.get("contacts", {}).values())
-    Geometry(boundaries, regions, seams=seams).attach(state.function_space().mesh())
-    return Result(state, control, adjoint, multiplier, bounds, summary, folder)
+    Geometry(boundaries, regions, seams=seams).attach(result.state.function_space().mesh())
+    return result
 
 
 def _read_vtk(folder: Path, summary: dict[str, Any], comm: Comm) -> dict[str, Function]:

@@ -13,6 +13,7 @@ from fdal.discretisation.identity import differences
 from fdal.discretisation.system import System
 from fdal.meshes.geometry import Geometry
 from fdal.meshes.seams import sided_points
+from fdal.results import in_case
 from fdal.runtime.errors import InputError
 from fdal.runtime.matching import moved
 from fdal.runtime.parallel import Array, Comm, anywhere, maxima
@@ -23,15 +24,26 @@ from fdal.storage import first_format
 from fdal.storage.checkpoint import read_fields
 
 _FIELDS = ("state", "adjoint", "multiplier_estimate")
+_EXTREMES = ("extremes_estimate_a", "extremes_estimate_b", "extremes_estimate_c")  # The rows of ν.
 _CONTROL = "control_estimate"  # Only the interior method's control does not follow from the adjoint.
 _BIRTHS = ("birth_level", "birth_length")
 _STRAIGHT = ("straight_x1", "straight_x2", "straight_x3")  # Where a curved mesh's nodes were made.
 
 
+def _in_cases(name: str, system: System) -> list[str]:
+    return [in_case(name, count) for count in range(1, len(system.load_cases) + 1)] or [name]
+
+
 def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
     """The fields and the header entries that `restart_from` needs."""
     level, iterate = snapshot.level, snapshot.iterate
-    fields = [level.function(*pair) for pair in zip((iterate.y, iterate.p, iterate.mu), _FIELDS, strict=True)]
+    of_extremes = () if iterate.nu is None else iterate.nu
+    arrays = dict(zip([*_FIELDS, *_EXTREMES], [iterate.y, iterate.p, iterate.mu, *of_extremes], strict=False))
+    fields = [
+        level.function(*pair)
+        for name, values in arrays.items()
+        for pair in zip(snapshot.system.by_case(values), _in_cases(name, snapshot.system), strict=True)
+    ]
     is_field = snapshot.system.control.is_nodal
     if is_field and iterate.barrier and iterate.u is not None:
         fields.append(level.function(iterate.u, _CONTROL))
@@ -49,6 +61,7 @@ def describe(snapshot: Snapshot) -> tuple[list[Function], dict[str, Any]]:
         "curved": is_curved,
         "seams": bool(Geometry.of(level.mesh).seams),
         "nodes": level.nodes,
+        "cases": len(snapshot.system.cases),
         "status": snapshot.status,
         "rho": iterate.rho,
         "best_residual": iterate.best,
@@ -88,9 +101,12 @@ def restart_from(path: Path, header: dict[str, Any], comm: Comm) -> Restart:
             raise InputError(f"{foreign} the mesh")
         source, target = (points, level.points) if sided is None else (sided, sided_points(level.space))
         stored = dict(zip(header["fields"], moved(values, source, target, comm).T.copy(), strict=True))
-        if anywhere(comm, np.isneginf(stored[_FIELDS[0]])):
+        if anywhere(comm, np.isneginf(stored[header["fields"][0]])):
             raise InputError(f"{foreign} the mesh")
-        y, p, mu = (stored[name] for name in _FIELDS)
+        if header.get("cases", 1) != len(system.cases):
+            raise InputError(f"{foreign} the load cases")
+        names = [_in_cases(name, system) for name in (*_FIELDS, *_EXTREMES)]
+        y, p, mu, *nu = (np.concatenate([stored[name] for name in each]) for each in names if each[0] in stored)
         if header["format_version"] == 1:
             differing = first_format.differences_from(header, stored, data)
         else:
@@ -100,7 +116,9 @@ def restart_from(path: Path, header: dict[str, Any], comm: Comm) -> Restart:
         # Where data jump, format 1 was of a slightly different discrete problem, so its R⁺ does not hold.
         best = np.inf if header["best_residual"] is None or header["format_version"] == 1 else header["best_residual"]
         u = np.array(header["settings"]) if header.get("settings") else stored.get(_CONTROL)
-        iterate = Iterate(y, p, mu, header["rho"], best, header["steps"], u, header.get("toll", 0))
+        iterate = Iterate(
+            y, p, mu, header["rho"], best, header["steps"], u, header.get("toll", 0), np.array(nu) if nu else None
+        )
         flags = {"warm": header.get("warm", False), "far_start": header["far_start"]}
         return fitted(replace(iterate, barrier=header.get("interior_gap"), **flags), system)
 

@@ -6,6 +6,7 @@ from fdal.data.coefficients import Data
 from fdal.discretisation.system import System
 from fdal.meshes.seams import sided_points
 from fdal.model.options import Options
+from fdal.results import EXTREMES
 from fdal.results.result import Result
 from fdal.runtime.errors import Mistakes
 from fdal.runtime.matching import moved
@@ -20,13 +21,20 @@ def restart_from_result(start: Result, finest: int, options: Options) -> Restart
     """On the level that the result ended on, or on the finest if that is coarser."""
 
     def restore(data: Data, system: System) -> Iterate:
-        y, u, p, mu = _on_this_mesh(start, data)
+        known = start.summary.get("cases", {})
+        each = [
+            _on_this_mesh(start.case(str(case.case.name)) if case.case.name in known else start, case)
+            for case in data.cases
+        ]
+        y, u, p, mu, density = map(np.concatenate, zip(*each, strict=True))
+        u = system.by_case(u)[0]
+        nu = np.array([side.sign * density for side in system.extremes.sides]) if system.extremes else None
         if actuators := data.problem.actuators:
             u = np.array([start.summary.get("actuators", {}).get(actuator.name, 0.0) for actuator in actuators])
         u = system.control.from_stated(u)
         budget_multiplier = start.summary.get("budget_multiplier") or 0
         barrier = WARM_BARRIER if _is_from_interior_method(start, system) else None
-        answer = Iterate(y, p, mu, start.rho, u=u, budget_multiplier=budget_multiplier, barrier=barrier)
+        answer = Iterate(y, p, mu, start.rho, u=u, budget_multiplier=budget_multiplier, nu=nu, barrier=barrier)
         return from_another_problem(answer, system, options)
 
     return Restart(min(start.history[-1]["level"] if start.history else 0, finest), False, restore)
@@ -42,6 +50,7 @@ def _is_from_interior_method(start: Result, system: System) -> bool:
 def _on_this_mesh(start: Result, data: Data) -> list[Array]:
     """Beyond the result's own mesh, each field takes its mean."""
     level, fields = data.level, [start.state, start.control, start.adjoint, start.multiplier]
+    fields.append(start._further.get(EXTREMES, start.multiplier))  # Any guess at ν will do.
     points = start.state.function_space().mesh().coordinates.dat.data_ro
     values = np.column_stack([field.dat.data_ro for field in fields])
     if start.nodes == level.nodes and points.shape[1] == level.points.shape[1]:

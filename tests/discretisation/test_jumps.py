@@ -147,7 +147,7 @@ def test_jumps_beside_functions_regions_and_normals(square):
     assert total(data.source, data.domain) == pytest.approx(0.3 + 0.5, rel=1e-12)
     assert total(data.target, data.domain) == pytest.approx(1 / 64 - 0.15, rel=1e-12)
     assert total(data.fluxes[0].value, data.fluxes[0].part) == pytest.approx(0.25, rel=1e-12)
-    assert maxima(square.comm, values_of(data.state_bounds[1])[data.level.points[:, 0] <= 0.5])[0] < -1
+    assert maxima(square.comm, data.limits.tightest[1][data.level.points[:, 0] <= 0.5])[0] < -1
 
 
 @pytest.mark.parametrize("edge", [0.5, 0.4])
@@ -194,7 +194,7 @@ def test_infinite_bounds(square):
         state_bounds=(nowhere, lambda x: 273 + conditional(x[0] < 0.5, 1, np.inf)),
         control_bounds=(Constant(-np.inf), lambda x: conditional(x[0] < 0.5, Constant(np.inf), 2)),
     )
-    finite = [np.isfinite(values_of(bound)) for bound in (*data.state_bounds, *data.control_bounds)]
+    finite = [np.isfinite(values_of(bound)) for bound in (*next(iter(data.limits)).bounds, *data.control_bounds)]
     assert totals(square.comm, *finite) == [45, 45, 0, 36]
     with pytest.raises(fdal.InputError, match="(?s)source: holds inf.*state_bounds.upper: is -inf"):
         sampled(square, source=Constant(np.inf), state_bounds=(None, Constant(-np.inf)))

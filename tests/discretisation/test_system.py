@@ -81,7 +81,7 @@ def test_residuals_equal_the_forms(data):
     point, mesh, free = some_point(data), data.level.mesh, ~data.fixed
     y, u, p, mu = (data.level.function(values) for values in (point.y, point.u, point.p, point.mu_bar))
     state = assemble(forms.state_equation(data, y, u, TestFunction(data.level.space))).dat.data_ro
-    lagrangian = forms.lagrangian(data, y, u, p) + mu * y * data.constrained.lumped
+    lagrangian = forms.lagrangian(data, y, u, p) + mu * y * next(iter(data.limits)).part.lumped
     adjoint = -assemble(derivative(lagrangian, y)).dat.data_ro
     of_the_check = Residuals.of(data, point.system, Answer(y, u, p, mu, point.u))
     for solver, check, assembled in zip(

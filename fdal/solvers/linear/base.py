@@ -20,6 +20,7 @@ _LEAST_REDUCTION = 0.9  # A step that leaves more than this share of the true re
 _REASONS = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 _EXACT_RTOL = 1e-9  # For a solver that is `exact`.
 _REGULARISATION = 1e-6  # Beside the terms of the lowest mode that is not constant. Newton converges at about this rate.
+_FLOATING_REACTION = 1e-3  # Of the lowest eigenvalue that is not 0.
 
 
 class LinearSolveError(Exception):
@@ -34,7 +35,7 @@ class LinearSolver(ABC):
     """
 
     exact: ClassVar[bool] = False  # Whether a tight tolerance costs no more than a loose one.
-    name: ClassVar[str]
+    name: str
 
     def __init__(self, system: System, options: Options, defaults: Mapping[str, Any], recycling: bool) -> None:
         self.system = system
@@ -53,6 +54,10 @@ class LinearSolver(ABC):
     @abstractmethod
     def update(self, blocks: Blocks) -> None:
         """Put new nodal blocks into the matrices."""
+
+    def act_through(self, control: Any, mixed: Any) -> None:
+        """From the next `prepare` on: the control with its present gain, and the Lagrangian's mixed derivative."""
+        self._control, self._mixed = control, mixed
 
     def configure(self) -> None:
         set_from_options(self.ksp)
@@ -123,7 +128,11 @@ class LinearSolver(ABC):
 
     def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
         """(δy, δp), or a LinearSolveError."""
-        rhs = self.right_hand_side(state, adjoint * self._weight)
+        step = self._solved(self.right_hand_side(state, adjoint * self._weight), rtol)
+        step[self.system.fixed] = 0
+        return step[:, 0], step[:, 1] / self._weight
+
+    def _solved(self, rhs: Array, rtol: float) -> Array:
         step = np.zeros_like(rhs)
         if "ksp_rtol" not in self.petsc.parameters:
             self.ksp.setTolerances(rtol=min(rtol, _EXACT_RTOL) if self.exact and not self._recycling else rtol)
@@ -136,8 +145,7 @@ class LinearSolver(ABC):
                 pass
         if failure:
             raise LinearSolveError(f"the {self.name} solver failed ({failure})")
-        step[self.system.fixed] = 0
-        return step[:, 0], step[:, 1] / self._weight
+        return step
 
     def _attempt(self, rhs: PETSc.Vec, step: PETSc.Vec, rtol: float) -> str | None:
         """Solve, and say why it failed if it did."""
@@ -168,6 +176,15 @@ class LinearSolver(ABC):
         if self._recycling:
             self._recycling.forget()
         self.ksp.destroy()
+
+
+def regular_reaction(system: System, reaction: Array) -> Array:
+    """With a little more on each floating body that has none, so that K + reaction is regular by itself."""
+    if anywhere(system.comm, (reaction == 0) & system.free):
+        for body in system.floating_bodies:
+            if not anywhere(system.comm, reaction[body]):
+                reaction = reaction + _FLOATING_REACTION * system.scales.diffusion * system.mass * body
+    return reaction
 
 
 def _square(values: Array) -> float:

@@ -29,15 +29,17 @@ _WORST_RATE = 0.99  # Stands in for a cycle that does not converge.
 _SHIFT = 1e-6  # Of about the lowest eigenvalue that is not 0, since K may be singular.
 
 
-def choose_cycle(system: System, transfers: Sequence[PETSc.Mat], known: Cycle | None) -> tuple[list[Grid], Cycle]:
+def choose_cycle(
+    system: System, transfers: Sequence[PETSc.Mat], known: Cycle | None, coupled_cases: int
+) -> tuple[list[Grid], Cycle]:
     """The grids and their cycle, by a trial unless that is `known`."""
     if known:
-        return build_grids(system, [] if known.algebraic else transfers), known
-    smoother = Cycle(fast_flow=is_fast(system.stiffness, system.adjoint_stiffness))
-    grids, algebraic = build_grids(system, transfers), not transfers
+        return build_grids(system, [] if known.algebraic else transfers, coupled_cases), known
+    smoother = Cycle(fast_flow=is_fast(system.stiffness, system.adjoint_stiffness, system.walls))
+    grids, algebraic = build_grids(system, transfers, coupled_cases), not transfers
     rate = contraction(system, grids, smoother)
     if rate > _GOOD_RATE and not algebraic:
-        by_aggregation = build_grids(system, [])
+        by_aggregation = build_grids(system, [], coupled_cases)
         if (its_rate := contraction(system, by_aggregation, smoother)) < rate:
             grids, algebraic, rate = by_aggregation, True, its_rate
         # Between ranks a sweep is Jacobi's, which only swaps the errors of two nodes that are tightly joined, as on a

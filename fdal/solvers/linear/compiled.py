@@ -25,11 +25,11 @@ _REPEATS_PER_RING = 2
 _SOURCE = resources.files(__package__).joinpath("compiled.c").read_text()
 
 
-def _library(comm: Comm) -> ctypes.CDLL:
+def library(source: str, comm: Comm) -> ctypes.CDLL:
     """Compiled for this processor, and kept in the cache of Firedrake's kernels."""
     headers = get_petsc_dirs(prefix="-I", subdir="include")
     folders = *get_petsc_dirs(prefix="-L", subdir="lib"), *get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib")
-    return load(_SOURCE, "c", cppargs=headers, ldargs=(*folders, "-lpetsc"), comm=comm)
+    return load(source, "c", cppargs=headers, ldargs=(*folders, "-lpetsc"), comm=comm)
 
 
 def _for_pairs(scalar: PETSc.Mat) -> PETSc.Mat:
@@ -42,7 +42,7 @@ def _for_pairs(scalar: PETSc.Mat) -> PETSc.Mat:
 def paired_prolongation(grid: Grid) -> PETSc.Mat:
     """The grid's prolongation for each of the two interleaved unknowns."""
     matrix = _for_pairs(grid.prolongation)
-    call(_library(grid.comm).create_interpolation, matrix, grid.prolongation)
+    call(library(_SOURCE, grid.comm).create_interpolation, matrix, grid.prolongation)
     return matrix
 
 
@@ -51,7 +51,7 @@ class CompiledMatrix(NodalMatrix):
 
     def __init__(self, grid: Grid) -> None:
         super().__init__(grid)
-        self._library = _library(grid.comm)
+        self._library = library(_SOURCE, grid.comm)
         self.matrix = _for_pairs(grid.stiffness)
         call(self._library.create_newton, self.matrix, grid.stiffness, grid.adjoint_stiffness)
 

@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from firedrake.petsc import PETSc
+
 from fdal.discretisation.system import System
 from fdal.model.options import Options
 from fdal.runtime import sparse
@@ -123,29 +125,13 @@ class FastMultigrid(LinearSolver):
             held.destroy()
 
 
-class RobustMultigrid(LinearSolver):
-    """A V-cycle for nodal blocks that change by many orders of magnitude from node to node.
+class PatchedMultigrid(LinearSolver):
+    """A V-cycle whose smoothers solve exactly on patches, which grow if a solve fails."""
 
-    Its coarse grids have the Galerkin products of those blocks, and its smoothers solve exactly on patches.
-    """
+    _coupled: list[Any]  # The Newton matrix of each grid, finest first.
 
-    name = "multigrid"
-
-    def __init__(self, system: System, options: Options, grids: Sequence[Grid], cycle: Cycle) -> None:
-        grids = shallow(grids, system.dimension)
-        coarsest = FACTORISE if system.dimension == 3 and grids[-1].nodes > _MUMPS_PAYS else _OWN_LU
-        super().__init__(system, options, cycle_parameters(system.comm, cycle, coarsest=coarsest), recycling=True)
-        self._couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
-        kind = _kind_of_matrix(system.comm, cycle, self.petsc.parameters) if grids[1:] else CoupledMatrix
-        self._finest = kind(grids[0])
-        self._coarse: list[GalerkinMatrix] = []
-        for grid in grids[1:]:
-            finer = self._coarse[-1].couplings if self._coarse else self._couplings
-            self._coarse.append(GalerkinMatrix(grid, finer.coarsened(grid.prolongation)))
-        self._coupled: list[NodalMatrix | GalerkinMatrix] = [self._finest, *self._coarse]
-        self._prolongations = [paired_prolongation(grid) for grid in grids[1:]]
-        self.ksp.setOperators(self._coupled[0].matrix)
-        set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], self._prolongations)
+    def __init__(self, system: System, options: Options, defaults: Mapping[str, Any]) -> None:
+        super().__init__(system, options, defaults, recycling=True)
         self._smoothers: list[PatchSmoother] = []
         self._patch_sizes = list(PATCH_SIZES[system.dimension])  # The first is in force.
         # Without a projection formula, α may be 0. Nothing then limits the control's block, so the patches start wider.
@@ -154,13 +140,22 @@ class RobustMultigrid(LinearSolver):
             del self._patch_sizes[0]
         self._limit_iterations()
 
+    def _use_cycle(self, prolongations: list[PETSc.Mat] | None) -> None:
+        self._prolongations = prolongations or []
+        self.ksp.setOperators(self._coupled[0].matrix)
+        if prolongations is not None:
+            set_up_cycle(self.ksp.getPC(), [coupled.matrix for coupled in self._coupled], prolongations)
+
+    def _smoother(self, coupled: Any, ksp: PETSc.KSP) -> PatchSmoother:
+        return PatchSmoother(coupled, ksp)
+
     def configure(self) -> None:
         super().configure()
         pc = self.ksp.getPC()
         if pc.getType() == "mg":
             pc.setUp()
             levels = range(len(self._coupled) - 1, 0, -1)
-            self._smoothers = [PatchSmoother(self._coupled[-1 - level], pc.getMGSmoother(level)) for level in levels]
+            self._smoothers = [self._smoother(self._coupled[-1 - level], pc.getMGSmoother(level)) for level in levels]
             self._update_patches()
 
     def try_harder(self) -> bool:
@@ -175,17 +170,6 @@ class RobustMultigrid(LinearSolver):
         if "ksp_max_it" not in self.petsc.parameters:
             self.ksp.setTolerances(max_it=self._patch_sizes[0].iterations)
 
-    def update(self, blocks: Blocks) -> None:
-        self._finest.update(blocks)
-        finer, reaction = self._couplings, blocks.reaction
-        for matrix, values in zip(finer, (blocks.control, blocks.hessian), strict=True):
-            matrix.setDiagonal(sparse.as_vec(values, self.system.comm))
-        for coarse in self._coarse:
-            coarse.couplings.refresh(finer, coarse.grid.prolongation)
-            finer, reaction = coarse.couplings, restrict(coarse.grid.prolongation, reaction)
-            coarse.update(reaction)
-        self._update_patches()
-
     def _update_patches(self) -> None:
         for smoother in self._smoothers:
             smoother.update(self._patch_sizes[0])
@@ -194,5 +178,44 @@ class RobustMultigrid(LinearSolver):
         super().destroy()
         for smoother in self._smoothers:
             smoother.close()
-        for held in (*self._coupled, *self._couplings, *self._prolongations):
+        for held in (*self._coupled, *self._prolongations):
             held.destroy()
+
+
+class RobustMultigrid(PatchedMultigrid):
+    """For nodal blocks that change by many orders of magnitude from node to node.
+
+    Its coarse grids have the Galerkin products of those blocks.
+    """
+
+    name = "multigrid"
+
+    def __init__(self, system: System, options: Options, grids: Sequence[Grid], cycle: Cycle) -> None:
+        grids = shallow(grids, system.dimension)
+        coarsest = FACTORISE if system.dimension == 3 and grids[-1].nodes > _MUMPS_PAYS else _OWN_LU
+        super().__init__(system, options, cycle_parameters(system.comm, cycle, coarsest=coarsest))
+        self._couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
+        kind = _kind_of_matrix(system.comm, cycle, self.petsc.parameters) if grids[1:] else CoupledMatrix
+        self._finest = kind(grids[0])
+        self._coarse: list[GalerkinMatrix] = []
+        for grid in grids[1:]:
+            finer = self._coarse[-1].couplings if self._coarse else self._couplings
+            self._coarse.append(GalerkinMatrix(grid, finer.coarsened(grid)))
+        self._coupled = [self._finest, *self._coarse]
+        self._use_cycle([paired_prolongation(grid) for grid in grids[1:]])
+
+    def update(self, blocks: Blocks) -> None:
+        self._finest.update(blocks)
+        finer, reaction = self._couplings, blocks.reaction
+        for matrix, values in zip(finer, (blocks.control, blocks.hessian), strict=True):
+            matrix.setDiagonal(sparse.as_vec(values, self.system.comm))
+        for coarse in self._coarse:
+            coarse.couplings.refresh(finer, coarse.grid)
+            finer, reaction = coarse.couplings, restrict(coarse.grid.prolongation, reaction)
+            coarse.update(reaction)
+        self._update_patches()
+
+    def destroy(self) -> None:
+        super().destroy()
+        for matrix in self._couplings:
+            matrix.destroy()

@@ -35,12 +35,14 @@ def upstream_shares(matrix: PETSc.Mat, transpose: PETSc.Mat) -> PETSc.Mat:
     return sparse.from_rows(rows, rows.shape[0], matrix.comm.tompi4py())
 
 
-def is_fast(matrix: PETSc.Mat, transpose: PETSc.Mat) -> bool:
-    """Whether the flow outweighs diffusion at more than a few nodes."""
+def is_fast(matrix: PETSc.Mat, transpose: PETSc.Mat, walls: Array) -> bool:
+    """Whether the flow outweighs diffusion at more than a few nodes. The rows of the `walls` only look like a flow."""
     if transpose is matrix:
         return False
     shares = upstream_shares(matrix, transpose)
-    brought = sparse.multiply(shares, np.ones(matrix.getLocalSize()[0]))
+    upstream = np.ones(matrix.getLocalSize()[0])
+    upstream[walls] = 0
+    brought = sparse.multiply(shares, upstream)
     shares.destroy()
     fast, nodes = totals(matrix.comm.tompi4py(), np.isclose(brought, 1), len(brought))
     return fast > _MANY * nodes

@@ -38,7 +38,8 @@ class Grid:
     comm: Comm
     stiffness: PETSc.Mat
     adjoint_stiffness: PETSc.Mat
-    prolongation: PETSc.Mat | None = None
+    prolongation: PETSc.Mat = None
+    of_one_case: PETSc.Mat = None  # The same on the nodes of one load case.
 
     @classmethod
     def of(cls, system: System) -> "Grid":
@@ -61,15 +62,23 @@ def shifted_solver(
     return ShiftedSolver(matrices, [grid.prolongation for grid in grids[1:]], petsc, prefix)
 
 
-def shallow(grids: Sequence[Grid], dimension: int) -> Sequence[Grid]:
+def shallow(grids: Sequence[Grid], dimension: int, coupled_cases: int = 1) -> Sequence[Grid]:
     """The grids down to the first whose factorisation costs little beside one rank's work on the finest.
 
     The coarsest grid must resolve the space between an active state bound and a distant control. The larger it is, the
     fewer modes the Krylov method has to find. See test_the_work_hardly_grows_with_the_mesh.
     """
     share = grids[0].nodes / max(_FINEST_OVER_COARSEST[dimension], 4 * grids[0].comm.size)
-    largest = min(share, SMALL_NODES[dimension])
+    largest = min(share, SMALL_NODES[dimension]) / _crowding(dimension, coupled_cases)
     return grids[: 1 + sum(grid.nodes > largest for grid in grids)]
+
+
+def _crowding(dimension: int, coupled_cases: int) -> float:
+    """How many times smaller a grid must be for its factorisation to cost as much for each case as it does for one.
+
+    With m cases and n nodes, that takes m³ n^1.5 operations in 2D, and m³ n² in 3D.
+    """
+    return coupled_cases ** (4 / (dimension + 1))
 
 
 class Transfers:
@@ -104,27 +113,36 @@ def _free_prolongation(prolongation: PETSc.Mat, coarse_fixed: Array, fine_fixed:
     return result
 
 
-def build_grids(system: System, transfers: Sequence[PETSc.Mat]) -> list[Grid]:
+def build_grids(system: System, transfers: Sequence[PETSc.Mat], coupled_cases: int = 1) -> list[Grid]:
     """The system's own grid and then ever coarser ones: by `transfers`, the last first, and then by aggregation."""
     grids = [Grid.of(system)]
     pending = list(transfers)
-    while len(grids) == 1 or grids[-1].nodes > _COARSEST_NODES[system.dimension]:
+    coarsest = _COARSEST_NODES[system.dimension] / _crowding(system.dimension, coupled_cases)
+    while len(grids) == 1 or grids[-1].nodes > coarsest:
         fine = grids[-1]
         prolongation = pending.pop() if pending else aggregation_prolongation(fine.stiffness, fine.adjoint_stiffness)
         if not prolongation:
             break
-        grids.append(_coarsen(fine, prolongation))
+        grids.append(_coarsen(fine, prolongation, prolongation))
     return grids
 
 
-def _coarsen(fine: Grid, prolongation: PETSc.Mat) -> Grid:
+def regridded(system: System, grids: Sequence[Grid]) -> list[Grid]:
+    """For another system on the same mesh, with all its load cases, by the interpolations of these grids."""
+    result, cases = [Grid.of(system)], len(system.cases)
+    for single in (grid.of_one_case for grid in grids[1:]):
+        result.append(_coarsen(result[-1], sparse.block_diagonal([single] * cases) if cases > 1 else single, single))
+    return result
+
+
+def _coarsen(fine: Grid, prolongation: PETSc.Mat, of_one_case: PETSc.Mat) -> Grid:
     product = fine.stiffness.ptap(prolongation)
     diagonal = sparse.diagonal(product)
     product.setDiagonal(sparse.as_vec(np.where(diagonal == 0, 1, diagonal), product.comm))  # Dirichlet nodes.
     stiffness = sparse.without_zeros(product)
     product.destroy()
     if fine.is_symmetric:
-        return Grid(fine.comm, stiffness, stiffness, prolongation)
+        return Grid(fine.comm, stiffness, stiffness, prolongation, of_one_case)
     stable = upwind(stiffness)
     stiffness.destroy()
-    return Grid(fine.comm, stable, stable.transpose(PETSc.Mat()), prolongation)
+    return Grid(fine.comm, stable, stable.transpose(PETSc.Mat()), prolongation, of_one_case)

@@ -97,13 +97,13 @@ class Couplings(NamedTuple):
     control: PETSc.Mat
     hessian: PETSc.Mat
 
-    def coarsened(self, prolongation: PETSc.Mat) -> "Couplings":
+    def coarsened(self, grid: Grid) -> "Couplings":
         """The Galerkin products. Lumped ones would pin all the corners of a cell for one active node inside it."""
-        return Couplings(*(matrix.ptap(prolongation) for matrix in self))
+        return Couplings(self.control.ptap(grid.of_one_case), self.hessian.ptap(grid.prolongation))
 
-    def refresh(self, finer: "Couplings", prolongation: PETSc.Mat) -> None:
-        for matrix, source in zip(self, finer, strict=True):
-            source.ptap(prolongation, matrix)
+    def refresh(self, finer: "Couplings", grid: Grid) -> None:
+        finer.control.ptap(grid.of_one_case, self.control)
+        finer.hessian.ptap(grid.prolongation, self.hessian)
 
 
 class GalerkinMatrix:

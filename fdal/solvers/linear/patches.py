@@ -17,7 +17,6 @@ from firedrake.petsc import PETSc
 from fdal.meshes.capacity import factors_fit
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, maxima, totals
-from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.flow import carried, upstream_shares
 from fdal.solvers.linear.matrices import GalerkinMatrix, NodalMatrix
 
@@ -64,33 +63,49 @@ class PatchSmoother:
     def update(self, patch_size: PatchSize) -> None:
         """Choose the patch for the Newton matrix as it now is, and factorise it."""
         self._release()
-        patch = self._unstable(self._coupled.blocks, patch_size)
+        patch = self._unstable(patch_size)
         if (size := totals(self._comm, patch)[0]) and factors_fit(self._comm, 2, int(_THICKNESS * size)):
-            self._sweeps.setOperators(self._coupled.without(patch))
+            self._leave_out(patch)
             self._factorise(patch | (sparse.multiply(self._neighbours, patch.astype(float)) > 0))
         else:
-            self._sweeps.setOperators(self._coupled.matrix)
+            self._leave_out(None)
         self._ksp.setPC(self._both if self.size else self._sweeps)
 
-    def _unstable(self, blocks: Blocks, patch_size: PatchSize) -> Array:
-        limit, fading, _ = patch_size
-        hessian = np.abs(blocks.hessian)
-        pivot = self._coupled.stiffness_diagonal + np.abs(blocks.reaction)
-        pivot = np.maximum(pivot, np.sqrt(blocks.control * hessian))
-        gains = [hessian / pivot, blocks.control / pivot]
+    def _leave_out(self, patch: Array | None) -> None:
+        """Of the sweeps."""
+        self._sweeps.setOperators(self._coupled.matrix if patch is None else self._coupled.without(patch))
+
+    def _gains(self) -> list[Array]:
+        """From y to p, and from p to y."""
+        reaction, control, hessian = self._coupled.blocks
+        pivot = np.maximum(self._coupled.stiffness_diagonal + np.abs(reaction), np.sqrt(control * np.abs(hessian)))
+        return [np.abs(hessian) / pivot, control / pivot]
+
+    def _strongest(self, largest: list[float]) -> float:
+        """The most feedback that the largest gains could make."""
+        return largest[0] * largest[1]
+
+    def _beyond(self, products: Array, limit: float) -> Array:
+        return products > limit
+
+    def _rows_of(self, patch: Array) -> tuple[Array, PETSc.Mat]:
+        """The patch's unknowns on this rank, and their rows."""
+        return np.flatnonzero(np.repeat(patch, 2)), self._coupled.rows(np.flatnonzero(patch))
+
+    def _unstable(self, patch_size: PatchSize) -> Array:
+        (limit, fading, _), gains = patch_size, self._gains()
         largest = maxima(self._comm, *gains)
-        strongest = np.prod(largest)
+        strongest = self._strongest(largest)
         if self._flows and strongest > limit:
             gains = [carried(gains[k], self._flows[k], limit / largest[1 - k]) for k in (0, 1)]
         for _ in range(_MOST_RINGS):
             if (strongest := strongest * fading / 2) < limit:  # No share exceeds a half, but on the boundary.
                 break
             gains = [np.maximum(gain, fading * sparse.multiply(self._neighbours, gain)) for gain in gains]
-        return gains[0] * gains[1] > limit
+        return self._beyond(gains[0] * gains[1], limit)
 
     def _factorise(self, patch: Array) -> None:
-        self._unknowns = np.flatnonzero(np.repeat(patch, 2))
-        self._rows = self._coupled.rows(np.flatnonzero(patch))
+        self._unknowns, self._rows = self._rows_of(patch)
         columns = self._rows.getOwnershipRangeColumn()[0] + self._unknowns
         square = sparse.submatrix(self._rows, np.arange(*self._rows.getOwnershipRange()), columns)
         self._factors = PETSc.PC().create(self._comm)

@@ -1,11 +1,12 @@
 """The Newton system of a few actuators, solved by eliminating y and p.
 
-With L = K + reaction, the loads B and the inverse D of the settings' diagonal Hessian, the system is
+With L = K + reaction, the loads B, the inverse D of the settings' diagonal Hessian, and the Lagrangian's mixed
+derivative N, the system is
 
-    L δy − B δu = state,      Lᵀ δp − H δy = adjoint,      δu = shift − D Bᵀ δp.
+    L δy − B δu = state,      Lᵀ δp − H δy − N δu = adjoint,      δu = shift − D (Bᵀ δp + Nᵀ δy).
 
-The responses S = L⁻¹B reduce it to (D⁻¹ + SᵀHS) δu = …, which is small and dense. So only L is ever solved with, and
-however large H grows it cannot trouble multigrid. S is kept until L or B has changed too much.
+The responses S = L⁻¹B reduce it to (D⁻¹ + SᵀHS + SᵀN + NᵀS) δu = …, which is small and dense. So only L is ever solved
+with, and however large H grows it cannot trouble multigrid. S is kept until L or B has changed too much.
 """
 
 from collections.abc import Sequence
@@ -14,12 +15,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
+from fdal.discretisation.control import Control
 from fdal.discretisation.system import System
 from fdal.model.options import Options
+from fdal.runtime.dense import scaled_solve
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.runtime.petsc_options import petsc_options
 from fdal.runtime.shifted import ShiftedSolver
-from fdal.solvers.linear.base import LinearSolveError
+from fdal.solvers.linear.base import LinearSolveError, regular_reaction
 from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coupled import FACTORISE, cycle_parameters
 from fdal.solvers.linear.grids import Cycle, Grid, shifted_solver
@@ -27,8 +30,6 @@ from fdal.solvers.linear.grids import Cycle, Grid, shifted_solver
 _RESPONSE_RTOL = 1e-5  # Each Newton step leaves about this share of what it changes.
 _STALE = 1e-3  # A response is solved again once ‖b − L s‖₁ is above this share of ‖b‖₁.
 _SOLVE_SHARE = 0.05  # The tolerance of a solve with L, over that of the whole system.
-_REGULARISATION = 1e-3  # Of the lowest eigenvalue that is not 0: a reaction that makes L regular on a floating body.
-_REDUNDANT = 1e-14  # Added to the dense matrix's unit diagonal, which is singular if two actuators have one effect.
 _MOST_ITERATIONS = 200
 
 
@@ -58,13 +59,16 @@ class Reduced:
         count = len(self._system.control.mass)
         return np.zeros((count, len(self._system.mass))), [None] * count
 
+    def act_through(self, control: Control, mixed: Control | None) -> None:
+        self._loads, self._mixed = control.matrix, mixed
+
     def prepare(self, blocks: Blocks, weight: float, equilibrate: bool) -> None:
         """`blocks.control` is D. No norm is needed."""
         self._inverse_hessian, self._hessian = blocks.control, blocks.hessian
         self._moving = np.flatnonzero(self._inverse_hessian)
         self._uncontrolled: tuple[Array, Array] | None = None
         self._dense: Array | None = None
-        reaction = self._regularised(blocks.reaction)
+        reaction = regular_reaction(self._system, blocks.reaction)
         if anywhere(self._system.comm, reaction != self._reaction):
             self._reaction = reaction
             for solver in self._solvers:
@@ -82,19 +86,32 @@ class Reduced:
         dy, moving, du = self._without_control(state, rtol), self._moving, np.zeros(len(shift))
         if len(moving):
             self._dense = self._reduce() if self._dense is None else self._dense
-            gradient = self._system.comm.allreduce(self._moving_responses @ (adjoint + self._hessian * dy))
-            du[moving] = _scaled_solve(self._dense, shift[moving] / self._inverse_hessian[moving] - gradient)
+            gradient = self._system.comm.allreduce(self._moving_responses @ (adjoint + self._curved(dy)))
+            gradient += self._mixed.transpose(dy)[moving] if self._mixed else 0
+            try:
+                du[moving] = scaled_solve(self._dense, shift[moving] / self._inverse_hessian[moving] - gradient)
+            except np.linalg.LinAlgError:
+                raise LinearSolveError("the actuators' Newton matrix is singular") from None
             dy = dy + du[moving] @ self._moving_responses
-        return dy, self._solve(self._adjoint, adjoint + self._hessian * dy, _SOLVE_SHARE * rtol), du
+        load = adjoint + self._curved(dy) + (self._mixed.forcing(du) if self._mixed else 0)
+        return dy, self._solve(self._adjoint, load, _SOLVE_SHARE * rtol), du
+
+    def _curved(self, dy: Array) -> Array:
+        """H δy."""
+        sensors = self._system.state_cost.sensors
+        return self._hessian * dy + sensors.curvature_times(dy) if sensors else self._hessian * dy
 
     def _reduce(self) -> Array:
-        """D⁻¹ + SᵀHS, for the actuators that can move."""
+        """The dense matrix, for the actuators that can move."""
         for number in self._moving.tolist():
             self._refresh(number)
         all_move = len(self._moving) == len(self._responses)
         self._moving_responses = responses = self._responses if all_move else self._responses[self._moving]
-        curvatures = self._system.comm.allreduce((responses * self._hessian) @ responses.T)
-        return curvatures + np.diag(1 / self._inverse_hessian[self._moving])
+        curvatures = np.array([*map(self._curved, responses)]) @ responses.T
+        if self._mixed:
+            cross = responses @ self._mixed.matrix[:, self._moving]
+            curvatures += cross + cross.T
+        return self._system.comm.allreduce(curvatures) + np.diag(1 / self._inverse_hessian[self._moving])
 
     def _without_control(self, state: Array, rtol: float) -> Array:
         """L⁻¹ state. The predictor and the corrector of a step share it."""
@@ -103,14 +120,6 @@ class Reduced:
         if self._uncontrolled is None or anywhere(self._system.comm, self._uncontrolled[0] != state):
             self._uncontrolled = state, self._solve(self._state, state, min(_SOLVE_SHARE * rtol, _STALE))
         return self._uncontrolled[1]
-
-    def _regularised(self, reaction: Array) -> Array:
-        system = self._system
-        if anywhere(system.comm, (reaction == 0) & system.free):
-            for body in system.floating_bodies:
-                if not anywhere(system.comm, reaction[body]):
-                    reaction = reaction + _REGULARISATION * system.scales.diffusion * system.mass * body
-        return reaction
 
     def _refresh(self, number: int) -> None:
         """Solve for an actuator's response, unless the one at hand is still good."""
@@ -139,13 +148,3 @@ class Reduced:
     def destroy(self) -> None:
         for solver in self._solvers:
             solver.destroy()
-
-
-def _scaled_solve(matrix: Array, right_side: Array) -> Array:
-    """With the diagonal scaled to 1, since the settings differ in their units and in how near they are to a bound."""
-    scales = 1 / np.sqrt(np.abs(np.diag(matrix)))
-    scaled = scales[:, None] * matrix * scales + _REDUNDANT * np.eye(len(scales))
-    try:
-        return scales * np.linalg.solve(scaled, scales * right_side)
-    except np.linalg.LinAlgError:
-        raise LinearSolveError("the actuators' Newton matrix is singular") from None

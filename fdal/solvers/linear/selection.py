@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fdal.discretisation.control import Control
 from fdal.discretisation.system import System
 from fdal.meshes.capacity import factors_fit
 from fdal.model.options import Options
@@ -17,8 +18,9 @@ from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coarsening import LARGEST_TRIAL, choose_cycle
 from fdal.solvers.linear.coupled import Direct, FastMultigrid, RobustMultigrid
 from fdal.solvers.linear.fieldsplit import Fieldsplit
-from fdal.solvers.linear.grids import Cycle, Grid, build_grids
+from fdal.solvers.linear.grids import Cycle, Grid, regridded, shallow
 from fdal.solvers.linear.reduced import Reduced
+from fdal.solvers.linear.shared import SharedSolver
 
 # With a k(y), the solvers reuse K, as the chord method does. Its lag, the largest relative change of a node's
 # conductance since, is about the rate of convergence. Nearly tied multipliers move far to the end, so the lag must
@@ -46,10 +48,12 @@ class LinearSolvers:
     ) -> None:
         self.system, self.transfers, self.cycle = system, transfers, cycle
         self._options, self._listener = options, listener
-        self._inherited = cycle if system.nodes > LARGEST_TRIAL else None
+        self._inherited = cycle if system.cases[0].nodes > LARGEST_TRIAL else None
         self._queue, self._recycling = [Linear.DIRECT], False
         self._built: LinearSolver | Reduced | None = None
         self._earlier_iterations = 0
+        self._control = system.control
+        self._coupled_cases = len(system.cases) if system.control.is_nodal else 1
         self._tangent = system  # Whose K the solvers have.
         self._states: tuple[Array, Array] | None = None  # The y of that K, and that of the last step.
 
@@ -71,7 +75,8 @@ class LinearSolvers:
         return self._earlier_iterations + (self._built.iterations if self._built else 0)
 
     def linearise(self, system: System, y: Array) -> None:
-        """From the next `prepare` on, K is the slope of this system's transport near y."""
+        """From the next `prepare` on, K is the slope of this system's transport near y, and B is its control's."""
+        self._control = system.control
         if not (conduction := system.conduction):
             return
         if self._states:
@@ -82,10 +87,18 @@ class LinearSolvers:
         self.destroy()
         self._tangent, self._states = system.linearised(y), (y.copy(),) * 2
 
-    def prepare(self, blocks: Blocks, weight: float, equilibrate: bool = False) -> None:
-        """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight."""
-        self._prepared = blocks, weight, equilibrate
-        self._solver.prepare(*self._prepared)
+    def prepare(self, blocks: Blocks, weight: float, equilibrate: bool = False, mixed: Control | None = None) -> None:
+        """Solve with these blocks from now on, in a norm that gives the adjoint equation this weight.
+
+        `mixed` is the Lagrangian's derivative in y and u, for a gain that uses y.
+        """
+        self._prepared = blocks, weight, equilibrate, mixed
+        self._hand_over()
+
+    def _hand_over(self) -> None:
+        blocks, weight, equilibrate, mixed = self._prepared
+        self._solver.act_through(self._control, mixed)
+        self._solver.prepare(blocks, weight, equilibrate)
 
     def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
         """(δy, δp), or a LinearSolveError."""
@@ -117,9 +130,11 @@ class LinearSolvers:
             self._built = None
 
     def _choose_cycle(self) -> None:
-        self._grids, self._cycle = self.system.from_stiffness.get(
+        """The first load case's serves all."""
+        first = self.system.cases[0]
+        self._grids, self._cycle = first.from_stiffness.get(
             ("cycle", self._inherited),
-            lambda: choose_cycle(self.system, self.transfers, self._inherited),
+            lambda: choose_cycle(first, self.transfers, self._inherited, self._coupled_cases),
         )
         self.cycle = self._cycle if self.transfers else None  # For the next mesh.
 
@@ -130,11 +145,16 @@ class LinearSolvers:
 
     def _build(self, kind: Linear) -> LinearSolver | Reduced:
         system, options = self._tangent, self._options
-        grids = [Grid.of(system)] if kind is Linear.DIRECT else self._grids
-        if kind is not Linear.DIRECT and system is not self.system:
-            grids = build_grids(system, [grid.prolongation for grid in grids[:0:-1]])
+        grids, cycle = ([Grid.of(system)], None) if kind is Linear.DIRECT else (self._grids, self._cycle)
+        is_shared = system.control.is_nodal and bool(system.load_cases or system.gain or system.state_cost.sensors)
+        if cycle and is_shared:
+            grids = [*shallow(grids, system.dimension, self._coupled_cases)]
+        if grids[0].stiffness is not system.stiffness:
+            grids = regridded(system, grids)
         if not system.control.is_nodal:  # The control's block is dense, so y and p are eliminated instead of u.
-            return Reduced(system, options, grids, None if kind is Linear.DIRECT else self._cycle)
+            return Reduced(system, options, grids, cycle)
+        if is_shared:
+            return SharedSolver(system, options, grids, cycle)
         if kind is Linear.DIRECT:
             return Direct(system, options, self._recycling)
         if kind is Linear.FIELDSPLIT:
@@ -148,7 +168,7 @@ class LinearSolvers:
                 return solve(self._solver)
             except LinearSolveError as error:
                 self._take_the_next(error)
-                self._solver.prepare(*self._prepared)
+                self._hand_over()
 
     def _take_the_next(self, error: LinearSolveError) -> None:
         system, (failed, *rest) = self.system, self._queue

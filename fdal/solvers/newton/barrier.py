@@ -13,11 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdal.discretisation.extremes import Extremes
 from fdal.discretisation.nodal import Values
 from fdal.discretisation.system import System
 from fdal.runtime.parallel import Array, maxima, totals
-from fdal.solvers.linear.blocks import Blocks, Solution
+from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.selection import LinearSolvers
+from fdal.solvers.newton.border import Border, Link, Response, Shifts
 from fdal.solvers.newton.bounded import BoundedVariables, Step
 from fdal.solvers.newton.measures import NEAR_MISS
 from fdal.solvers.newton.subproblem import Point, Subproblem
@@ -28,23 +30,23 @@ _PROXIMAL = 1e-8  # This much keeps the matrix regular where no bound holds the 
 # to bound, which hardly changes J but keeps the residual from falling. See test_heuristic[bang-bang].
 _DAMPING = 0.02
 
-_BORDER_FORCING = 1e-2  # The tolerance of the solve for the budget's column, over that of the step.
-# Solve again if the budget's correction cancels most of δu: ‖correction‖ > 5 ‖δu‖. See test_heuristic[budget-passes].
-_CANCELLATION = 5
-_MOST_BORDER_PASSES = 3
+# The most that ν may change for a unit of y, over its mean and the range of y. It is as large as the first ρ.
+_STIFFEST_EXTREME = 1e10
 
 
 class Direction(NamedTuple):
     dy: Array
     dp: Array
     steps: list[Step]  # One for each block of bounded variables.
+    extremes: Array  # That of the unknown bounds of peak and spread.
 
 
 class Barrier:
     """The interior method's unknowns. `point` holds y, p, u and μ̄. `complementarity` is ∫ slack · dual over all bounds.
 
     `controls` has a block for each branch of the cost, with its slope. `multipliers` has one for each side on which the
-    state has a bound, with that bound. The budget's multiplier is one more block, of which every rank holds a share.
+    state has a bound, with that bound. `extremes` has one for the ν of each unknown bound, with its sign. The budget's
+    multiplier is one more block, of which every rank holds a share.
     """
 
     def __init__(self, system: System, linear: LinearSolvers) -> None:
@@ -58,11 +60,32 @@ class Barrier:
             block = BoundedVariables(comm, system.constrained * np.isfinite(bound), *signs)
             if block.volume:
                 self.multipliers.append((block.on_nodes(bound), block))
-        self._blocks = [block for _, block in self.controls + self.multipliers]
+        sides = system.extremes.sides if system.extremes else []
+        self.extremes = [(side.sign, BoundedVariables(comm, self._extremes.mass, 0, np.inf)) for side in sides]
+        self._on_state = [(1, block) for _, block in self.multipliers] + self.extremes  # With the sign of their loads.
+        self._blocks = [block for _, block in self.controls + self._on_state]
         self._budget = None if control.budget is None else BoundedVariables(comm, np.array([1 / comm.size]), 0, np.inf)
         self._blocks += [self._budget] if self._budget else []
         self._sides = sum(block.sides for block in self._blocks) or 1  # complementarity / barrier parameter
         self._squared_step = control.total(system.scales.control_step**2)
+        self._extreme_values = np.zeros(0)
+        self._prices = np.r_[system.extremes.prices if system.extremes else [], [0] * bool(self._budget)]
+        self._border = Border(comm, self._links(), len(self._prices), self._respond)
+
+    @property
+    def _extremes(self) -> Extremes:
+        assert self._system.extremes
+        return self._system.extremes
+
+    def _links(self) -> list[Link]:
+        """The scalars are the unknown bounds, which are in the slopes of ν, and then the budget's multiplier."""
+        count, links = len(self._prices), []
+        for number, (_, block) in enumerate(self.extremes):
+            rows, cases = self._extremes.sides[number].rows, self._extremes.on_nodes(np.arange(self._extremes.cases))
+            links.append(Link(block, np.pad(rows, ((0, 0), (0, count - rows.shape[1]))), cases[block.nodes]))
+        for _, block in self.controls if self._budget else ():
+            links.append(Link(block, np.eye(count)[-1:], np.zeros(len(block.nodes), dtype=int)))
+        return links
 
     def cost_scale(self, point: Point) -> float:
         """The size of J, with what it may yet cost to remove the violation."""
@@ -77,7 +100,7 @@ class Barrier:
         A complementarity above J marks a cold start, whose point says little about the sizes of y, u and J. The data's
         scales then give those. See test_heuristic[cold-sizes].
         """
-        control, scales, measures = self._system.control, self._system.scales, point.measures
+        control, scales, measures = point.system.control, self._system.scales, point.measures
         is_cold = relative_complementarity > 1
         y_size, cost = max(measures.spread, measures.violation), self.cost_scale(point)
         u_over_scale = np.sqrt(control.total((point.u / scales.control_step) ** 2) / control.size)
@@ -100,6 +123,12 @@ class Barrier:
             mu = np.clip(point.mu_bar[block.nodes], block.lower, block.upper)
             block.concentrate(mu)
             block.start(mu, bound - point.y[block.nodes], y_size**2 * block.volume / typical_product, parameter)
+        if self.extremes:
+            self._extreme_values = self._extremes.scalars(point.y, parameter)
+            slacks = self._extremes.slacks(point.y, self._extreme_values)
+            for (_, block), nu, slack in zip(self.extremes, self._extremes.balanced(point.nu), slacks, strict=True):
+                block.concentrate(nu[block.nodes])
+                block.start(nu[block.nodes], slack[block.nodes], y_size**2 * block.volume / typical_product, parameter)
         if self._budget:
             multiplier, unspent = np.array([point.budget_multiplier]), np.array([control.unspent(point.u)])
             self._budget.start(multiplier, unspent, control.total(u_size) ** 2 / typical_product, parameter)
@@ -112,28 +141,38 @@ class Barrier:
             part[block.nodes] = block.value
         for _, block in self.multipliers:
             mu[block.nodes] += block.value
+        nu = np.zeros((len(self.extremes), len(y)))
+        for row, (_, block) in zip(nu, self.extremes, strict=True):
+            row[block.nodes] = block.value
         budget_multiplier = float(self._budget.value[0]) if self._budget else 0
-        self.point = Point(subproblem, y, p, sum(parts[1:], parts[0]), mu, budget_multiplier, under_barrier=True)
+        self.point = Point(subproblem, y, p, sum(parts[1:], parts[0]), mu, budget_multiplier, nu, under_barrier=True)
         (self.complementarity,) = totals(self._system.comm, [block.complementarity for block in self._blocks])
 
     def linearise(self, hessian: Array) -> Blocks:
         """The Newton matrix here. `hessian` is its block H without the state's bounds."""
-        point, control, hessian = self.point, self._system.control, hessian.copy()
+        point, control, hessian = self.point, self.point.system.control, hessian.copy()
         bt_p = control.transpose(point.p) + point.budget_multiplier
         curvature = control.curvature + self._proximal_curvature()
-        self._inverse_hessian = np.zeros(len(control.mass))
+        inverse_hessian = np.zeros(len(control.mass))
         for slope, block in self.controls:
             gradient = control.curvature * block.value + slope + bt_p[block.nodes]
-            self._inverse_hessian[block.nodes] += block.linearise(block.on_nodes(curvature), gradient)
+            inverse_hessian[block.nodes] += block.linearise(block.on_nodes(curvature), gradient)
         for bound, block in self.multipliers:
             block.concentrate(block.value)
             y, rho, mu = point.y[block.nodes], point.subproblem.rho, point.subproblem.mu[block.nodes]
             gradient = (block.value - mu) / rho + (bound - y)
             hessian[block.nodes] += block.mass * block.linearise(1 / rho, gradient)
+        if self.extremes:
+            slacks, price = self._extremes.slacks(point.y, self._extreme_values), self._extremes.prices.sum()
+            for (_, block), slack in zip(self.extremes, slacks, strict=True):
+                block.concentrate(block.value)
+                proximal = point.measures.spread * block.volume / (_STIFFEST_EXTREME * price)
+                hessian[block.nodes] += block.mass * block.linearise(proximal, slack[block.nodes])
+            hessian[self._system.fixed] = 0
         if self._budget:
-            (self._budget_inverse_hessian,) = self._budget.linearise(0, np.array([control.unspent(point.u)]))
-        self._border: Solution | None = None
-        return Blocks(point.slopes(), control.coupling(self._inverse_hessian), hessian)
+            self._budget.linearise(0, np.array([control.unspent(point.u)]))
+        self._border.forget()
+        return Blocks(point.slopes(), control.coupling(inverse_hessian), hessian)
 
     def _proximal_curvature(self) -> Values:
         """It slows the steps of u, and leaves their limit as it is."""
@@ -146,48 +185,39 @@ class Barrier:
 
     def direction(self, complementarity: float, predictor: Direction | None, rtol: float) -> Direction:
         """The Newton step towards the central path's point with this complementarity."""
-        predicted = iter(predictor.steps if predictor else ())
+        predicted = predictor.steps if predictor else [None] * len(self._blocks)
         parameters = complementarity / self._sides, self.complementarity / self._sides
-        shift, adjoint = np.zeros(len(self._inverse_hessian)), -self.point.adjoint_residual
-        for _, block in self.controls:
-            shift[block.nodes] += block.shift(*parameters, next(predicted, None))
-        for _, block in self.multipliers:
-            adjoint[block.nodes] += block.mass * block.shift(*parameters, next(predicted, None))
+        shifts = {block: block.shift(*parameters, step) for block, step in zip(self._blocks, predicted, strict=True)}
+
+        # The scalars' equations. The budget's multiplier λ has δλ = shift + D δ(∫u).
+        curvature, residual = np.zeros(len(self._prices)), self._border.total(lambda block: block.value) - self._prices
         if self._budget:
-            (budget_shift,) = self._budget.shift(*parameters, next(predicted, None))
-            solution, spent = self._bordered_solve(adjoint, shift, budget_shift, rtol)
-            budget_steps = [self._budget.step(np.array([-spent]))]
-        else:
-            solution, budget_steps = self._linear.solve_step(-self.point.state_residual, adjoint, shift, rtol), []
-        steps = [block.step(solution.bt_dp[block.nodes]) for _, block in self.controls]
-        steps += [block.step(-solution.dy_for_multipliers[block.nodes]) for _, block in self.multipliers]
-        return Direction(solution.dy, solution.dp, steps + budget_steps)
+            curvature[-1] = 1 / self._budget.inverse_hessian[0]
+            residual[-1] = curvature[-1] * shifts.pop(self._budget)[0]
+        (dy, dp, slopes), dz, changes = self._border.solve(shifts, curvature, residual, rtol)
+        if self._budget:
+            slopes[self._budget] = -changes[-1:]
+        return Direction(dy, dp, [block.step(slopes[block]) for block in self._blocks], dz[: len(self._extreme_values)])
 
-    def _bordered_solve(self, adjoint: Array, shift: Array, budget_shift: float, rtol: float) -> tuple[Solution, float]:
-        """The solution with the step δλ of the budget's multiplier added to `bt_dp`, and the change of ∫u.
+    def _respond(self, shifts: Shifts, with_residuals: bool, rtol: float) -> Response:
+        """The Newton system's solution if the blocks move by these shifts, and the scalars stay."""
+        point, shift = self.point, np.zeros(len(self._system.control.mass))
+        state, adjoint = (-residual * with_residuals for residual in (point.state_residual, point.adjoint_residual))
+        for _, block in self.controls:
+            shift[block.nodes] += shifts.get(block, 0)
+        for sign, block in self._on_state:
+            adjoint[block.nodes] += sign * block.mass * shifts.get(block, 0)
+        adjoint[self._system.fixed] = 0
+        solution = self._linear.solve_step(state, adjoint, shift, rtol)
+        slopes = {block: solution.bt_dp[block.nodes] for _, block in self.controls}
+        slopes |= {block: -sign * solution.dy_for_multipliers[block.nodes] for sign, block in self._on_state}
+        return Response(solution.dy.copy(), solution.dp, slopes)
 
-        The budget borders the Newton matrix with one row and column, which block elimination solves for with one more
-        solve. If δλ undoes most of the step without it, mostly that solve's error is left, so it is solved again.
-        """
-        total, inverse_hessian = self._system.control.total, self._inverse_hessian
-        if self._border is None:  # The solution for δλ = 1.
-            zero = np.zeros(len(adjoint))
-            unit = self._linear.solve_step(zero, zero, -inverse_hessian, _BORDER_FORCING * rtol)
-            self._border = unit._replace(bt_dp=unit.bt_dp + 1)
-        saving = total(inverse_hessian * self._border.bt_dp)  # The fall of ∫u for δλ = 1.
-        d_lambda = 0.0
-        for _ in range(_MOST_BORDER_PASSES):
-            state = -self.point.state_residual
-            solution = self._linear.solve_step(state, adjoint, shift - d_lambda * inverse_hessian, rtol)
-            solution = solution._replace(bt_dp=solution.bt_dp + d_lambda)
-            spent = total(shift - inverse_hessian * solution.bt_dp)
-            residual = budget_shift - d_lambda + self._budget_inverse_hessian * spent
-            correction = residual / (1 + self._budget_inverse_hessian * saving)
-            solution = Solution(*(a + correction * b for a, b in zip(solution, self._border, strict=True)))
-            d_lambda += correction
-            if abs(correction * saving) <= _CANCELLATION * total(np.abs(shift - inverse_hessian * solution.bt_dp)):
-                break
-        return solution, spent - correction * saving
+    def control_step(self, direction: Direction) -> Array:
+        du = np.zeros(len(self._system.control.mass))
+        for (_, block), step in zip(self.controls, direction.steps, strict=False):
+            du[block.nodes] += step.value
+        return du
 
     def length_to_boundary(self, direction: Direction) -> float:
         """Of the longest step, up to 1, that takes no node through a bound."""
@@ -204,4 +234,5 @@ class Barrier:
         """Take a step. The nodes that it would take through a bound stop on the path with this complementarity."""
         for block, step in zip(self._blocks, direction.steps, strict=True):
             block.advance(step, length, complementarity / self._sides)
+        self._extreme_values = self._extreme_values + length * direction.extremes
         self.evaluate(self.point.subproblem, self.point.y + length * direction.dy, self.point.p + length * direction.dp)

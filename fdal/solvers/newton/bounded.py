@@ -1,4 +1,4 @@
-"""A block of bounded variables under a primal-dual barrier: a control, a state bound's multiplier, or the budget's."""
+"""A block of bounded variables under a primal-dual barrier: a control, or the multiplier of some bound or budget."""
 
 from typing import NamedTuple
 
@@ -81,8 +81,8 @@ class BoundedVariables:
     def linearise(self, curvature: Values, gradient: Array) -> Array:
         """Returns D = 1/(curvature + Σ dual/slack), with which the Newton step is δv = shift − D δslope."""
         self._gradient = gradient
-        self._inverse_hessian = 1 / (curvature + (self.dual / self.slack).sum(axis=0))
-        return self._inverse_hessian
+        self.inverse_hessian = 1 / (curvature + (self.dual / self.slack).sum(axis=0))
+        return self.inverse_hessian
 
     def shift(self, parameter: float, present_parameter: float, predictor: Step | None) -> Array:
         """For a step towards this barrier parameter, with Mehrotra's second-order correction from a `predictor`."""
@@ -91,11 +91,11 @@ class BoundedVariables:
             limit = _LARGEST_CORRECTION * np.maximum(present_parameter * self.density, self.slack * self.dual)
             product = product - np.clip(predictor.slack * predictor.dual, -limit, limit)
         self._central_dual = self._has_bound * product / self.slack
-        self._shift = self._inverse_hessian * ((self._signs * self._central_dual).sum(axis=0) - self._gradient)
+        self._shift = self.inverse_hessian * ((self._signs * self._central_dual).sum(axis=0) - self._gradient)
         return self._shift
 
     def step(self, slope_change: Array) -> Step:
-        value = self._shift - self._inverse_hessian * slope_change
+        value = self._shift - self.inverse_hessian * slope_change
         slack = self._has_bound * self._signs * value
         return Step(value, slack, self._central_dual - self.dual * (1 + slack / self.slack))
 

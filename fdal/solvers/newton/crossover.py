@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fdal.runtime.parallel import Array
+from fdal.runtime.parallel import Array, totals
 from fdal.solvers.newton.barrier import Barrier
 from fdal.solvers.newton.stopping import StoppingTest
 from fdal.solvers.newton.subproblem import Point
@@ -12,7 +12,18 @@ def crossover(barrier: Barrier, test: StoppingTest) -> Point:
     point, mu = barrier.point, _active_multiplier(barrier, test)
     if point.system.control.is_explicit:
         return Point(point.subproblem, point.y, _matching_adjoint(barrier), mu_bar=mu)
-    return Point(point.subproblem, point.y, point.p, _active_control(barrier, test.tol), mu, point.budget_multiplier)
+    u, nu = _active_control(barrier, test.tol), _active_extremes(point, test)
+    return Point(point.subproblem, point.y, point.p, u, mu, point.budget_multiplier, nu)
+
+
+def _active_extremes(point: Point, test: StoppingTest) -> Array | None:
+    """ν on the nodes that are within the tolerance of their extreme, or nearer for their scale than ν is to 0."""
+    if not (extremes := point.system.extremes):
+        return None
+    measures, (size,) = point.measures, totals(extremes.comm, extremes.mass)
+    scaled = measures.spread * point.nu * size / extremes.masses(point.nu).sum(axis=1, keepdims=True)
+    slacks = extremes.slacks(point.y, extremes.scalars(point.y))
+    return extremes.balanced(point.nu * (slacks < np.maximum(scaled, test.tolerance(measures.spread, measures.size))))
 
 
 def _active_multiplier(barrier: Barrier, test: StoppingTest) -> Array:

@@ -81,7 +81,7 @@ class InteriorMethod(Method):
             self._start(iterate)
         try:
             return self._follow_path(iterate.mu, iterate.rho)
-        except LinearSolveError as error:
+        except (LinearSolveError, np.linalg.LinAlgError) as error:
             raise Stopped("newton_failed", str(error), self._point) from error
 
     def _already_optimal(self, start: Iterate) -> Point | None:
@@ -93,7 +93,8 @@ class InteriorMethod(Method):
         if anywhere(system.comm, start.p) or anywhere(system.comm, start.mu):
             return None
         point = Point(Subproblem(system, start.mu, start.rho), start.y, start.p)
-        is_feasible = not (point.error or point.measures.violation) and control.unspent(point.u) >= 0
+        is_solved = not (point.error or point.measures.violation or point.measures.complementarity)
+        is_feasible = is_solved and control.unspent(point.u) >= 0
         return point if is_feasible and not control.first_order_gap(point.u, point.p, 0, 1.0) else None
 
     def _start(self, start: Iterate) -> None:
@@ -103,7 +104,9 @@ class InteriorMethod(Method):
         self._last_outer: tuple[float, float] | None = None  # The violation before that step, and max |μ̄ − μ| after it.
         self._warm = start.u is not None
         subproblem = Subproblem(self.system, start.mu, start.rho)
-        point = Point(subproblem, start.y, start.p, start.u, start.mu, start.budget_multiplier, under_barrier=True)
+        point = Point(
+            subproblem, start.y, start.p, start.u, start.mu, start.budget_multiplier, start.nu, under_barrier=True
+        )
         self._enter(point, start.barrier or COLD_BARRIER)
 
     @property
@@ -143,7 +146,7 @@ class InteriorMethod(Method):
         answer = crossover(self._barrier, test)
         accurate = answer.means.relative_to(answer.floored_scales) <= tolerance
         if accurate and not self.system.control.is_explicit:
-            errors = control_errors(self.system, answer.y, answer.u, answer.p, answer.budget_multiplier)
+            errors = control_errors(answer.system, answer.y, answer.u, answer.p, answer.budget_multiplier)
             accurate = max(errors) <= tolerance
         return answer if accurate and test.is_met(answer.measures) and test.cost_is_accurate(answer) else None
 
@@ -218,9 +221,9 @@ class InteriorMethod(Method):
     def _step(self, floor: float) -> float:
         """One predictor-corrector step, which aims at no less than this complementarity. Returns its length."""
         barrier, point, hessian = self._barrier, self._point, self._point.hessian()
-        if max(self._relative_complementarity, point.error) > _NEAR_THE_END:
+        if is_early := max(self._relative_complementarity, point.error) > _NEAR_THE_END:
             hessian = np.abs(hessian)  # So that the step descends. See test_heuristic[convexified-hessian].
-        self.prepare_step(point, barrier.linearise(hessian))
+        self.prepare_step(point, barrier.linearise(hessian), point.system.mixed_curvature(point.p, is_early))
         predictor = barrier.direction(0, None, self._forcing * _PREDICTOR_FORCING)
         centring = self._centring(predictor, floor)
         corrector = barrier.direction(centring * barrier.complementarity, predictor, self._forcing * _CORRECTOR_FORCING)
@@ -228,7 +231,7 @@ class InteriorMethod(Method):
         to_boundary, beyond = self._lengths(corrector)
         length = _TO_BOUNDARY * beyond if to_boundary < 1 else 1
         if not self.system.is_linear:  # See test_heuristic[damped-interior-step].
-            _, length = point.damped_step(corrector.dy, corrector.dp, length)
+            _, length = point.damped_step(corrector.dy, corrector.dp, length, barrier.control_step(corrector))
             length = self._corners.shortened(point, corrector.dy, length)
         barrier.advance(corrector, length, max(centring, 1 - length) * barrier.complementarity)
         return length

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from fdal.discretisation.control import Control
 from fdal.discretisation.system import System
 from fdal.model.options import Options
 from fdal.solvers.events import Iterate
@@ -54,13 +55,13 @@ class Method(ABC):
     def moved(self, iterate: Iterate, point: Point) -> Iterate:
         """The iterate at this solution, before Algorithm 1 updates μ or ρ."""
         fields = {"y": point.y, "p": point.p, "u": point.u, "budget_multiplier": point.budget_multiplier}
-        return replace(iterate, **fields, rho=point.subproblem.rho)  # type: ignore[arg-type]
+        return replace(iterate, **fields, nu=point.nu, rho=point.subproblem.rho)  # type: ignore[arg-type]
 
     def penalty_helps(self, point: Point) -> bool:
         """Whether a larger ρ would lower this point's R."""
         return True
 
-    def prepare_step(self, point: Point, blocks: Blocks) -> None:
+    def prepare_step(self, point: Point, blocks: Blocks, mixed: Control | None = None) -> None:
         """Count a Newton step at `point`, and give its matrix to the linear solver."""
         if self._interrupted():
             raise Stopped("interrupted", "stopped before the end", point)
@@ -69,4 +70,4 @@ class Method(ABC):
             raise Stopped("newton_failed", reason, point)
         self.steps += 1
         self.linear.linearise(point.system, point.y)
-        self.linear.prepare(blocks, point.adjoint_weight, self.equilibrates)
+        self.linear.prepare(blocks, point.adjoint_weight, self.equilibrates, mixed)

@@ -1,11 +1,12 @@
 """The augmented Lagrangian subproblem: its optimality system in (y, p), with the control eliminated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fdal.discretisation.nodal import Values
 from fdal.discretisation.system import System
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, chunks, maxima, totals
@@ -44,7 +45,8 @@ class Subproblem:
 class Point:
     """A subproblem's residuals at (y, p). Making one is collective. Overflow gives it an infinite `error`.
 
-    u follows from p, and μ̄ from y, unless they are given: the interior method has estimates of its own.
+    u follows from p, and μ̄ from y, unless they are given: the interior method has estimates of its own. `system`
+    has the control's gain at this y.
 
     Attributes:
         norms: The root mean square of each residual, without what round-off explains.
@@ -62,12 +64,16 @@ class Point:
         u: Array | None = None,
         mu_bar: Array | None = None,
         budget_multiplier: float = 0,
+        nu: Array | None = None,
         under_barrier: bool = False,
     ) -> None:
         self.subproblem, self.y, self.p, self.budget_multiplier = subproblem, y, p, budget_multiplier
-        self.system = system = subproblem.system
-        parts, self.inactive_controls = system.control.minimisers(p)
+        parts, self.inactive_controls = subproblem.system.control.minimisers(p)
         self.u = sum(parts[1:], parts[0]) if u is None else u
+        self.system = system = subproblem.system.at(y, self.u)
+        self.nu: Any = None
+        if system.extremes:
+            self.nu = system.extremes.balanced(None) if nu is None else nu
         self.mu_bar = (
             subproblem.rho * system.overshoot(y + subproblem.mu / subproblem.rho) if mu_bar is None else mu_bar
         )
@@ -82,7 +88,9 @@ class Point:
             self.state_residual += conducted
             self._nonlinear_terms = self.reaction[0] + conducted
         self.adjoint_residual = system.transported_back(y, p)
-        forcing, (cost_slope,) = system.control.forcing(self.u), system.state_cost.slope(y)
+        forcing, cost_slope = system.control.forcing(self.u), system.cost_slope(y, self.nu)
+        self.state_residual[system.walls] -= forcing[system.walls]
+        forcing[system.walls] = 0  # It is no source, and must not count among the equation's terms.
         control_floor = system.control.forcing_from(p, self.inactive_controls)
         sums = np.zeros(6)
         for nodes in chunks(len(y)):
@@ -132,8 +140,20 @@ class Point:
         lower, upper = (np.broadcast_to(bound, y.shape)[active] for bound in system.state_bounds)
         slack = np.where(self.mu_bar[active] > 0, upper, lower) - y[active]
         complementarity, mass, cost = totals(system.comm, weights * slack, np.abs(weights), system.cost_size(y, self.u))
+        if extremes := system.extremes:
+            complementarity += extremes.complementarity(y, self.nu)
+            mass += extremes.masses(self.nu).sum()
         (violation,) = maxima(system.comm, np.abs(system.overshoot(y)))
         return Measures(violation, complementarity, mass, cost, *spread_and_size(system, y), self._under_barrier)
+
+    def of_case(self, number: int) -> "Point":
+        """Of one load case by itself."""
+        whole = self.subproblem.system
+        if not whole.load_cases:
+            return self
+        y, p, mu = (whole.by_case(values)[number] for values in (self.y, self.p, self.mu_bar))
+        system = replace(whole.cases[number], tangent_of=whole)
+        return Point(Subproblem(system, mu, self.subproblem.rho), y, p, self.u, mu)
 
     def objective(self) -> float:
         """The lumped J."""
@@ -182,7 +202,7 @@ class Point:
         return state / max(self.scales.adjoint, _LEAST_SHARE * move * scales.cost_unit)
 
     @np.errstate(all="ignore")
-    def damped_step(self, dy: Array, dp: Array, length: float = 1) -> tuple["Point", float]:
+    def damped_step(self, dy: Array, dp: Array, length: float = 1, du: Values = 0) -> tuple["Point", float]:
         """The point a step further, and the step's length t, which is halved until d is nearly linear along it.
 
         With the state residual r and the change B δu of the load, the remainder e = d(y + t δy) − d(y) − t d_y δy needs
@@ -190,7 +210,7 @@ class Point:
             ‖e‖₁ ≤ t max(‖r‖₁/2, ‖B δu‖₁)    and    ‖e‖₁ ≤ 2 (t ‖d_y δy‖₁ + the equation's terms).
 
         For δu = 0 the first is Armijo's rule on ‖r‖₁, without which an S-shaped d makes Newton's method cycle. The
-        second keeps d from overflowing. d includes the conduction.
+        second keeps d from overflowing. d includes the conduction, and what y changes in the control's gain.
         See test_heuristic[armijo], test_heuristic[damped-semismooth-step].
         """
         system, d, r = self.system, self._nonlinear_terms, self.state_residual
@@ -206,8 +226,12 @@ class Point:
             return totals(system.comm, system.free * np.abs(sparse.multiply(system.stiffness, dy) + slope_term + r))[0]
 
         for _ in range(_MOST_HALVINGS):
-            trial = Point(self.subproblem, self.y + length * dy, self.p + length * dp)
-            (remainder,) = totals(system.comm, np.abs(trial._nonlinear_terms - d - length * slope_term))
+            u = self.u + length * du if system.gain else None
+            trial = Point(self.subproblem, self.y + length * dy, self.p + length * dp, u, nu=self.nu)
+            change = trial._nonlinear_terms - d
+            if u is not None:
+                change -= trial.system.control.forcing(u) - system.control.forcing(u)
+            (remainder,) = totals(system.comm, np.abs(change - length * slope_term))
             excess = (remainder - _NEGLIGIBLE_REMAINDER * terms) / length
             is_in_range = np.isfinite(trial.error) and remainder <= _MOST_REMAINDER * (length * linear + terms)
             if is_in_range and (excess <= _ARMIJO * residual or excess <= load()):

@@ -63,7 +63,8 @@ def along_a_parameter(
 
 
 def _point_of(start: Iterate, system: System) -> Point:
-    return Point(Subproblem(system, start.mu, start.rho), start.y, start.p, start.u, start.mu, start.budget_multiplier)
+    subproblem = Subproblem(system, start.mu, start.rho)
+    return Point(subproblem, start.y, start.p, start.u, start.mu, start.budget_multiplier, start.nu)
 
 
 def _is_good_prediction(point: Point, options: Options) -> bool:
@@ -100,7 +101,10 @@ def _extrapolated(older: Iterate, last: Iterate, ratio: float) -> Iterate:
         getattr(last, name) + ratio * (getattr(last, name) - getattr(older, name))
         for name in ("y", "p", "u", "mu", "budget_multiplier")
     )
-    return Iterate(y, p, mu * (mu * last.mu > 0), last.rho, u=u, budget_multiplier=max(budget_multiplier, 0))
+    nu = last.nu
+    if nu is not None and older.nu is not None and nu.shape == older.nu.shape:
+        nu = (nu + ratio * (nu - older.nu)) * (nu > 0)
+    return Iterate(y, p, mu * (mu * last.mu > 0), last.rho, u=u, budget_multiplier=max(budget_multiplier, 0), nu=nu)
 
 
 def _multiplier_where_violated(predicted: Point) -> Array:

@@ -30,9 +30,10 @@ _MODE_ACCURACY = 1e-8
 def why_no_state_exists(level: Level, system: System, after_failure: bool) -> str | None:
     """Why the PDE has no solution, if that can be shown.
 
-    A nonlinear d is only sampled, which is no proof. So it is tested only `after_failure` of the solver.
+    A nonlinear d is only sampled, which is no proof. So it is tested only `after_failure` of the solver. A gain that
+    uses y leaves the right side no range of its own.
     """
-    if not system.is_linear and not after_failure:
+    if system.gain or not (system.is_linear or after_failure):
         return None
     zero = np.zeros(len(system.mass))
     if system.is_linear and not anywhere(system.comm, system.reaction(zero)[1] == 0):

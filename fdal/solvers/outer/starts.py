@@ -9,7 +9,6 @@ from firedrake.petsc import PETSc
 from fdal.discretisation.scales import mean_states
 from fdal.discretisation.system import System
 from fdal.model.options import Options
-from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
 from fdal.runtime.parallel import anywhere, maxima, totals
 from fdal.solvers.events import LARGEST_RHO, Iterate
@@ -88,7 +87,9 @@ def fitted(guess: Iterate, system: System) -> Iterate:
     mu = guess.mu * np.isfinite(np.where(guess.mu > 0, upper, lower))
     u = None if guess.u is None else np.clip(guess.u, *system.control.bounds)
     budget_multiplier = guess.budget_multiplier * (system.control.budget is not None)
-    return replace(guess, y=y, p=p, mu=mu, u=u, budget_multiplier=budget_multiplier)
+    fits = system.extremes and guess.nu is not None and len(guess.nu) == len(system.extremes.sides)
+    nu = system.extremes.balanced(guess.nu) if system.extremes and fits else None
+    return replace(guess, y=y, p=p, mu=mu, u=u, budget_multiplier=budget_multiplier, nu=nu)
 
 
 def warm_start(answer: Iterate, system: System) -> Iterate:
@@ -101,10 +102,11 @@ def from_coarser_mesh(
     coarse: Iterate, converged: bool, prolongation: PETSc.Mat, system: System, options: Options
 ) -> Iterate:
     """The prolonged iterate. If that mesh's first R was far above its tolerance, ρ is multiplied by θ."""
-    y, p, mu = (sparse.multiply(prolongation, values) for values in (coarse.y, coarse.p, coarse.mu))
+    y, p, mu = (system.prolonged(values, prolongation) for values in (coarse.y, coarse.p, coarse.mu))
+    nu = None if coarse.nu is None else np.array([system.prolonged(row, prolongation) for row in coarse.nu])
     u = None if coarse.u is None else system.control.prolonged(coarse.u, prolongation)
     rho = min(coarse.rho * (options.theta if coarse.far_start else 1), LARGEST_RHO)
-    start = warm_start(replace(coarse, y=y, p=p, mu=mu, u=u, rho=rho), system)
+    start = warm_start(replace(coarse, y=y, p=p, mu=mu, u=u, nu=nu, rho=rho), system)
     # The μ of an unconverged run has grown with its ρ, so keep that ρ. See test_heuristic[unconverged-coarser-mesh].
     if coarse.barrier and not converged:
         return replace(start, rho=coarse.rho, barrier=WARM_BARRIER)

@@ -26,8 +26,9 @@ from fdal.data.table_ranges import table_warnings
 from fdal.data.validation import Bounds, Validation
 from fdal.data.walls import Walls
 from fdal.meshes.hierarchy import Level
+from fdal.model.cases import report_by_case
 from fdal.model.problem import INFINITE, Actuator, Problem, number
-from fdal.runtime.errors import InputError, Mistake, Mistakes
+from fdal.runtime.errors import InputError, Mistakes
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.runtime.text import format_point
 
@@ -109,7 +110,7 @@ class Data:
         self.fluxes, self.dirichlet = read_conditions(self._numbered("boundary"), validation)
         fixed = self._sampled(partial(FixedNodes, self.dirichlet, len(level.points)))
         self.fixed, self.fixed_values = fixed.mask, fixed.values(self.dirichlet)
-        self.walls: Walls = self._sampled(partial(Walls, problem.actuators, self.fixed, validation))
+        self.walls: Walls = self._sampled(partial(Walls, problem.actuators, self.fixed, validation), "actuators")
         self.conductivity: Diffusion = self._sampled(self._diffusion, "diffusion")
         self.diffusion, self.materials = self.conductivity.sampled, self.conductivity.materials
         self.contacts = read_contacts(self._numbered("contacts"), validation)
@@ -118,8 +119,9 @@ class Data:
         if problem.actuators:
             self._actuators = [self._as_seen_by(*numbered) for numbered in self._numbered("actuators").items()]
         self._check()
-        Mistakes(Mistake(one.key, one.complaint + self.case.in_words) for one in validation.mistakes).report()
-        if not self.unresolved:
+        if not self.stated.cases:
+            validation.mistakes.report()
+        elif validation.mistakes or not self.unresolved:
             self._add_cases(problems, partial(Data, level=level, on_nodes=on_nodes, finest=finest), earlier)
 
     @property
@@ -289,13 +291,19 @@ class Data:
 
     def _add_cases(self, problems: list[Problem], make: Callable[..., "Data"], earlier: "Data | None") -> None:
         """The load cases after the first. They share what is equal with it, or with the same case of `earlier` data."""
+        found = [self.validation.mistakes]
         for index, problem in enumerate(problems[1:], 1):
-            case = CaseRole(self.stated.cases[index].name, index, len(problems))
-            other = make(problem, earlier=earlier.cases[index] if earlier else self, case=case)
-            self.places.origins |= other.places.origins
-            other.places.origins = self.places.origins
-            self.unresolved += other.unresolved
-            if anywhere(self.level.comm, other.fixed != self.fixed):
-                advice = "the load cases must have their Dirichlet conditions in the same places"
-                raise InputError.about(f"case {index + 1}.boundary", advice)
-            self._later_cases.append(other)
+            case, mistakes = CaseRole(self.stated.cases[index].name, index, len(problems)), Mistakes()
+            with mistakes.under():
+                other = make(problem, earlier=earlier.cases[index] if earlier else self, case=case)
+                if not (found[0] or other.unresolved) and anywhere(self.level.comm, other.fixed != self.fixed):
+                    mistakes.add("boundary", "must have its Dirichlet conditions in the same places in all load cases")
+                self._adopt(other)
+            found.append(mistakes)
+        report_by_case(found)
+
+    def _adopt(self, case: "Data") -> None:
+        self.places.origins |= case.places.origins
+        case.places.origins = self.places.origins
+        self.unresolved += case.unresolved
+        self._later_cases.append(case)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fdal.model.names import mistakes_in_names
-from fdal.runtime.errors import Mistakes, suggestion
+from fdal.runtime.errors import Mistake, Mistakes, suggestion
 
 # The fields of a Problem that may differ between its cases. `parameters` is what a file's case was read with.
 CHANGEABLE = (
@@ -64,3 +64,13 @@ def mistakes_in_changes(problem: Any, changed: Any) -> Mistakes:
     if (problem.sensors is None) != (changed.sensors is None):
         mistakes.add("sensors", "either every load case has them, or none; give the problem some too")
     return mistakes
+
+
+def report_by_case(found: Sequence[Mistakes]) -> None:
+    """Raise an InputError with the mistakes of each case, if there are any. One that all cases have comes once."""
+    mistakes = Mistakes()
+    for count, own in enumerate(found, 1):
+        for mistake in own:
+            is_common = all(mistake in other for other in found)
+            mistakes.append(mistake if is_common else Mistake(f"case {count}", mistake))
+    mistakes.report()

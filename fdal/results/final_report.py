@@ -79,10 +79,10 @@ def _answer(summary: Summary) -> Rows:
         delivered = "" if has_total else f"  delivers {summary['delivered'][name] + 0:.7g}"
         yield f"  {name}", f"{setting:.7g}{delivered}"
     if peak := summary["peak"]:
-        yield "least peak", f"{peak['value']:.7g} at {format_point(peak['at'])}{_in_cases(peak)}"
+        yield "peak", f"{peak['value']:.7g} at {format_point(peak['at'])}{_in_cases(peak)}"
     if spread := summary["spread"]:
         ends = (f"{spread[end]:.7g} at {format_point(spread[end + '_at'])}" for end in ("lowest", "highest"))
-        yield "least spread", f"{spread['value']:.7g}, from {' to '.join(ends)}{_in_cases(spread)}"
+        yield "spread", f"{spread['value']:.7g}, from {' to '.join(ends)}{_in_cases(spread)}"
     for name, key in [("highest state", "state_max"), ("lowest state", "state_min")]:
         yield name, f"{summary[key]:.7g} at {format_point(summary[key + '_at'])}" + labels.get("state", "")
     if miss := summary["target_miss"]:

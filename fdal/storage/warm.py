@@ -21,11 +21,8 @@ def restart_from_result(start: Result, finest: int, options: Options) -> Restart
     """On the level that the result ended on, or on the finest if that is coarser."""
 
     def restore(data: Data, system: System) -> Iterate:
-        known = start.summary.get("cases", {})
-        each = [
-            _on_this_mesh(start.case(str(case.case.name)) if case.case.name in known else start, case)
-            for case in data.cases
-        ]
+        known = {name: start.case(name) for name in start.summary.get("cases", {})}
+        each = [_on_this_mesh(known.get(case.case.name, start), case) for case in data.cases]
         y, u, p, mu, density = map(np.concatenate, zip(*each, strict=True))
         u = system.by_case(u)[0]
         nu = np.array([side.sign * density for side in system.extremes.sides]) if system.extremes else None

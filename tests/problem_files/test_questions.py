@@ -26,7 +26,7 @@ TWO_CASES = 'case = [{ name = "one", set = { a = 2 } }, { name = "two", set = { 
 
 
 @pytest.fixture
-def read(folder, monkeypatch):
+def read(folder):
     """Reads a file that has sensors beside it. The checks on the mesh have their own tests."""
 
     def read(text, start=START, **parameters):
@@ -34,7 +34,6 @@ def read(folder, monkeypatch):
         return fdal.read_problem(folder / "part.toml", parameters=parameters)
 
     on_root(COMM_WORLD, lambda: (folder / "sensors.csv").write_text("name,x1,x2,reading\nmiddle,0.5,0.5,0.7\n"))
-    monkeypatch.setattr(reader, "Data", lambda *_, **__: None)
     return read
 
 

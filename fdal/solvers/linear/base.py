@@ -57,7 +57,7 @@ class LinearSolver(ABC):
 
     def act_through(self, control: Any, mixed: Any) -> None:
         """From the next `prepare` on: the control with its present gain, and the Lagrangian's mixed derivative."""
-        self._control, self._mixed = control, mixed
+        self._acting, self._mixed = control, mixed
 
     def configure(self) -> None:
         set_from_options(self.ksp)

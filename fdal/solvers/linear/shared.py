@@ -91,7 +91,7 @@ class SharedSolver(PatchedMultigrid):
 
     def prepare(self, blocks: Blocks, weight: float, equilibrate: bool) -> None:
         """p is scaled by the weight, and q by the weight over the largest gain."""
-        control, mixed, finest = self._control, self._mixed, self._coupled[0]
+        control, mixed, finest = self._acting, self._mixed, self._coupled[0]
         unit = maxima(self.system.comm, np.abs(control.gains))[0] or 1
         self._weight, self._gradient_unit = weight, weight / unit
         self._mobility = control.without_gains(blocks.control)  # M D
@@ -129,7 +129,7 @@ class SharedSolver(PatchedMultigrid):
 
     def solve_step(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> Solution:
         """The shift goes into the equation of q, where a large D does not magnify it."""
-        moved = self._control.mass * shift
+        moved = self._acting.mass * shift
         offset = -np.divide(moved, self._mobility, out=np.zeros(len(shift)), where=self._mobility > 0)
         load = np.r_[np.column_stack([state, adjoint * self._weight]).ravel(), offset * self._gradient_unit]
         step, pairs = self._solved(load, rtol), 2 * len(state)

@@ -72,6 +72,10 @@ class Extremes:
     def cost(self, y: Array) -> float:
         return float(self.prices @ self.scalars(y))
 
+    def excess(self, y: Array) -> float:
+        """The most by which y passes the `offset`, if that is a bound."""
+        return float(self.ranges(y)[1].max()) if np.ndim(self.offset) else 0.0
+
     def slacks(self, y: Array, scalars: Array) -> Array:
         return np.array([self.on_nodes(rows @ scalars) - sign * (y - self.offset) for sign, rows in self.sides])
 

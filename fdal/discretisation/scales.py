@@ -236,6 +236,7 @@ def _distance_to_go(system: System, response: Response, diffusion: float) -> flo
         np.sqrt(miss / (curvature or 1)),
         drift,
         *maxima(system.comm, np.abs(system.overshoot(y)), np.abs(y - reference)),
+        system.extremes.excess(y) if system.extremes else 0,
     )
     return distance if distance > STATE_ROUND_OFF * abs(reference) else 0
 

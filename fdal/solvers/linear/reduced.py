@@ -44,7 +44,8 @@ class Reduced:
     def __init__(self, system: System, options: Options, grids: Sequence[Grid], cycle: Cycle | None) -> None:
         self.name = "direct" if cycle is None else "multigrid"
         self.iterations = 0
-        self._system, self._loads = system, system.control.matrix
+        self._system = system
+        self.act_through(system.control, None)
         preconditioner = FACTORISE if cycle is None else cycle_parameters(system.comm, cycle)
         defaults = {"ksp_type": "fgmres", "ksp_atol": 0, "ksp_max_it": _MOST_ITERATIONS, **preconditioner}
         petsc = petsc_options(defaults, options.solver_parameters, options.options_prefix)

@@ -48,7 +48,9 @@ def find_certificate(point: Point, share: float) -> Certificate | None:
     A proof counts only if it explains `share` of the present violation, as weighted by w.
     """
     system, comm = point.system, point.system.comm
-    weights = system.constrained * point.mu_bar * (point.mu_bar * system.overshoot(point.y) > 0)
+    # Under a barrier, a bound that takes part may still have a slack. See test_two_cases_that_one_field_cannot_serve.
+    takes_part = point.measures.under_barrier | (point.mu_bar * system.overshoot(point.y) > 0)
+    weights = system.constrained * point.mu_bar * takes_part
     no_lower, no_upper = system.control.unlimited_nodes()
     (violation,) = totals(comm, weights * system.overshoot(point.y))
     bt_p = system.control.transpose(point.p * ~(no_lower | no_upper))

@@ -67,7 +67,8 @@ def test_a_linear_problem_is_infeasible_by_a_certificate():
     )
     result = failure(problem, refine=1)
     assert result.status == "infeasible"
-    assert result.message.endswith("certificate shows that every one breaks a bound by at least 0.5")
+    assert "certificate shows that every one breaks a bound by at least 0.5." in result.message
+    assert result.limits["state"]["must_give"] == pytest.approx(0.5, rel=1e-4)
 
 
 @pytest.mark.parametrize(

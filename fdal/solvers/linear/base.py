@@ -126,6 +126,10 @@ class LinearSolver(ABC):
         dp_for_controls = dp - state_residual / (weight * state_sizes)
         return Solution(dy, dp, dy_for_multipliers, system.control.transpose(dp_for_controls))
 
+    def adjoint_step(self, dp: Array, rtol: float) -> Array:
+        """δp, from the `dp` of a Solution."""
+        return dp
+
     def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
         """(δy, δp), or a LinearSolveError."""
         step = self._solved(self.right_hand_side(state, adjoint * self._weight), rtol)

@@ -17,7 +17,8 @@ class Solution(NamedTuple):
     """Of a Newton system in which the control moves by δu = shift − D M⁻¹Bᵀδp.
 
     The interior method takes the steps of its multipliers from `dy_for_multipliers`, and those of its controls from
-    `bt_dp`. After an exact solve these are δy and M⁻¹Bᵀδp.
+    `bt_dp`. After an exact solve these are δy and M⁻¹Bᵀδp. `dp` is δp only after the solver's `adjoint_step`, which is
+    linear. So a step that combines several solutions may need to solve for it just once.
     """
 
     dy: Array

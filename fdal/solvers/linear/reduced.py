@@ -79,11 +79,19 @@ class Reduced:
         return self.solve_with_shift(state, adjoint, np.zeros(len(self._inverse_hessian)), rtol)[:2]
 
     def solve_step(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> Solution:
-        dy, dp, du = self.solve_with_shift(state, adjoint, shift, rtol)
-        return Solution(dy, dp, dy, (shift - du) / np.where(self._inverse_hessian > 0, self._inverse_hessian, 1))
+        """Its `dp` is Lᵀδp, since the other steps follow without δp itself."""
+        dy, load, du = self._without_adjoint(state, adjoint, shift, rtol)
+        return Solution(dy, load, dy, (shift - du) / np.where(self._inverse_hessian > 0, self._inverse_hessian, 1))
 
     def solve_with_shift(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> tuple[Array, Array, Array]:
         """(δy, δp, δu), or a LinearSolveError."""
+        dy, load, du = self._without_adjoint(state, adjoint, shift, rtol)
+        return dy, self.adjoint_step(load, rtol), du
+
+    def adjoint_step(self, load: Array, rtol: float) -> Array:
+        return self._solve(self._adjoint, load, _SOLVE_SHARE * rtol)
+
+    def _without_adjoint(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> tuple[Array, Array, Array]:
         dy, moving, du = self._without_control(state, rtol), self._moving, np.zeros(len(shift))
         if len(moving):
             self._dense = self._reduce() if self._dense is None else self._dense
@@ -94,8 +102,7 @@ class Reduced:
             except np.linalg.LinAlgError:
                 raise LinearSolveError("the actuators' Newton matrix is singular") from None
             dy = dy + du[moving] @ self._moving_responses
-        load = adjoint + self._curved(dy) + (self._mixed.forcing(du) if self._mixed else 0)
-        return dy, self._solve(self._adjoint, load, _SOLVE_SHARE * rtol), du
+        return dy, adjoint + self._curved(dy) + (self._mixed.forcing(du) if self._mixed else 0), du
 
     def _curved(self, dy: Array) -> Array:
         """H δy."""

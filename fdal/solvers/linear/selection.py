@@ -107,6 +107,9 @@ class LinearSolvers:
     def solve_step(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> Solution:
         return self._in_turn(lambda solver: solver.solve_step(state, adjoint, shift, rtol))
 
+    def adjoint_step(self, dp: Array, rtol: float) -> Array:
+        return self._in_turn(lambda solver: solver.adjoint_step(dp, rtol))
+
     def solve_with_shift(self, state: Array, adjoint: Array, shift: Array, rtol: float) -> tuple[Array, Array, Array]:
         """(δy, δp, δu), for actuators."""
         return self._in_turn(lambda solver: solver.solve_with_shift(state, adjoint, shift, rtol))

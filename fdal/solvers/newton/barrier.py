@@ -188,7 +188,14 @@ class Barrier:
         predicted = predictor.steps if predictor else [None] * len(self._blocks)
         parameters = complementarity / self._sides, self.complementarity / self._sides
         shifts = {block: block.shift(*parameters, step) for block, step in zip(self._blocks, predicted, strict=True)}
+        return self._direction(shifts, rtol)
 
+    def recentred(self, last: Direction, length: float, complementarity: float, rtol: float) -> Direction:
+        """The `last` direction with a centrality corrector (Gondzio, 1996), for a step of this length."""
+        pairs, parameter = zip(self._blocks, last.steps, strict=True), complementarity / self._sides
+        return self._direction({block: block.recentring_shift(step, length, parameter) for block, step in pairs}, rtol)
+
+    def _direction(self, shifts: Shifts, rtol: float) -> Direction:
         # The scalars' equations. The budget's multiplier λ has δλ = shift + D δ(∫u).
         curvature, residual = np.zeros(len(self._prices)), self._border.total(lambda block: block.value) - self._prices
         if self._budget:

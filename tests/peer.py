@@ -15,7 +15,7 @@ from fdal.data.interfaces import with_open_contacts
 from fdal.discretisation.assembly import discretise
 from fdal.meshes.hierarchy import Hierarchy, Level
 from fdal.runtime import sparse
-from fdal.studies.benchmark.ipopt import transcribe
+from fdal.studies.benchmark.program import transcribe
 
 OPTIONS = {
     "tol": 1e-10,
@@ -29,6 +29,7 @@ OPTIONS = {
 TRIES = [{}, {"mu_strategy": "adaptive", "tol": 1e-9, "perturb_always_cd": "yes"}]
 REFINEMENTS = 4
 NEGLIGIBLE = 1e-11  # Of the volume: a J that is 0 for all purposes, in plain units.
+LEAST_RANGE = 1e-3  # Of y in plain units: even a constant state counts as varying by this much.
 
 
 class Cost(NamedTuple):
@@ -61,22 +62,47 @@ class LinearEquation:
         self.data = Data(problem, finest.level)
         self.system = system = discretise(self.data)
         self.wall = (self.data.controlled.mass > 0) & problem.has_dirichlet_control
-        self._free = system.free & ~self.wall
-        matrix = sparse.own_rows(system.stiffness) + diags_array(system.reaction(np.zeros(system.nodes))[1])
-        self._solve = factorized(matrix.tocsr()[self._free][:, self._free].tocsc())
+        self._solvers = []
+        for case in system.cases:
+            free = case.free & ~self.wall
+            matrix = sparse.own_rows(case.stiffness) + diags_array(case.reaction(np.zeros(case.nodes))[1])
+            self._solvers.append((case, free, factorized(matrix.tocsr()[free][:, free].tocsc())))
 
     def state(self, u):
-        """For a Dirichlet control, u is y on its wall."""
-        system, y = self.system, self.data.fixed_values * self.data.fixed
-        y, supply = np.where(self.wall, u, y) if self.wall.any() else y, system.load + system.control.forcing(u)
-        for _ in range(REFINEMENTS):
-            y[self._free] -= self._solve((system.transported(y) + system.reaction(y)[0] - supply)[self._free])
-        return y
+        """Of one load case after the other. For a Dirichlet control, u is y on its wall."""
+        states = []
+        for case, free, solve in self._solvers:
+            y = np.where(self.wall, u, case.constant_state(0)) if self.wall.any() else case.constant_state(0)
+            for _ in range(REFINEMENTS):
+                y[free] -= solve(residual_of(case, y, u)[free])
+            states.append(y)
+        return np.concatenate(states)
+
+
+def residual_of(case, y, u):
+    return case.transported(y) + case.reaction(y)[0] - case.at(y, u).control.forcing(u) - case.load
+
+
+def cost_of(system, y, u):
+    """J, and the size of its terms. That of the peak is the range of y, wherever y has its zero."""
+    terms, observed = [system.control.cost(u)], []
+    for case, own in zip(system.cases, system.by_case(y), strict=True):
+        terms += case.state_cost.value(own)
+        terms += [case.state_cost.sensors.cost(own)] if case.state_cost.sensors else []
+        observed += [own[case.extremes.mass > 0]] if case.extremes else []
+    value, size = sum(map(np.sum, terms)), sum(np.abs(term).sum() for term in terms)
+    if extremes := system.cases[0].extremes:
+        widest, whole = np.ptp(observed, axis=1).max(), max(np.ptp(y), LEAST_RANGE)
+        value += extremes.peak * np.max(observed) + extremes.spread * widest
+        size += extremes.peak * whole + extremes.spread * max(widest, LEAST_RANGE)
+    return value, size
 
 
 def confirms(problem, result):
     """Whether SciPy's state for the result's control keeps the limits, and gives its J. On one rank."""
     problem = with_open_contacts(problem)
+    if problem.mesh.comm.size > 1 or problem.gain_uses_state:
+        return False
     equation = LinearEquation(problem, finest_level(problem.mesh, result.settings["refine"]))
     system, u = (
         equation.system,
@@ -94,9 +120,9 @@ def least_cost(problem, finest, unit, unknown_units=None):
     equation = LinearEquation(problem, finest) if system.is_linear else None
     program, _, bounds, scale = transcribe(system)
     control, nodes = system.control, system.nodes
-    sizes = np.ones(program["x"].shape[0])
+    sizes, in_u = np.ones(program["x"].shape[0]), slice(nodes, nodes + len(control.branches) * control.movable.sum())
     if unknown_units:
-        sizes[nodes:] = np.tile(unknown_units(system)[control.movable], len(control.branches))
+        sizes[in_u] = np.tile(unknown_units(system)[control.movable], len(control.branches))
     bounds |= {side: bounds[side] / sizes for side in ("lbx", "ubx")}
     unknowns, factor = casadi.MX.sym("z", len(sizes)), casadi.MX.sym("factor")
     cost, rows = casadi.Function("plain", [program["x"]], [program["f"], program["g"]])(sizes * unknowns)
@@ -116,15 +142,15 @@ def least_cost(problem, finest, unit, unknown_units=None):
             return found
         x = sizes * np.ravel(answer["x"])
         u = sum(control.minimisers(np.zeros(nodes))[0])
-        u[control.movable] = x[nodes:].reshape(len(control.branches), -1).sum(axis=0)
+        u[control.movable] = x[in_u].reshape(len(control.branches), -1).sum(axis=0)
         # On a thin part, Ipopt's tolerance for the equations and the round-off of K are worth much in J.
         y, multipliers = x[:nodes], np.ravel(answer["lam_g"])[: system.free.sum()] * size / nodes
         # An exact state that keeps the limits needs no correction. Ipopt's may lie on a limit that no u reaches.
         if equation and not system.overshoot(exact := equation.state(y if equation.wall.any() else u)).any():
             y, multipliers = exact, 0 * multipliers
-        residual = system.transported(y) + system.reaction(y)[0] - control.forcing(u) - system.load
-        earlier, size, correction = size, system.cost_size(y, u), multipliers @ residual[system.free]
-        value = sum(map(np.sum, system.cost(y, u))) + correction
+        residual = np.concatenate([residual_of(*each, u) for each in zip(system.cases, system.by_case(y), strict=True)])
+        earlier, (value, size), correction = size, cost_of(system, y, u), multipliers @ residual[system.free]
+        value += correction
         found = Cost(*(unit * number for number in (value, size, NEGLIGIBLE * system.volume, abs(correction))))
         if 0.1 < (size := max(size, 1e-6 * system.volume)) / earlier < 10:
             break

@@ -5,6 +5,7 @@
     python tests/sweep.py --count 100 --kind infeasible    the same parts with a limit that no control can keep
     python tests/sweep.py --count 200 --kind square        the paper's kind: a square with a control at every node
     python tests/sweep.py --count 200 --kind materials     k(y), tables, rings, contacts and sheets
+    python tests/sweep.py --count 200 --kind questions     peak, spread, gains in y, load cases, limits, sensors, walls
 
 tests/results/test_against_ipopt.py runs a few dozen.
 """
@@ -24,6 +25,7 @@ import peer  # noqa: E402
 import random_parts  # noqa: E402
 from random_convex import draw_convex  # noqa: E402
 from random_materials import draw_materials  # noqa: E402
+from random_questions import draw_questions  # noqa: E402
 
 import fdal  # noqa: E402
 
@@ -70,6 +72,7 @@ KINDS = {
     "infeasible": lambda seed, refine: draw_part(seed, refine, feasible=False),
     "square": draw_square,
     "materials": draw_materials,
+    "questions": draw_questions,
 }
 
 

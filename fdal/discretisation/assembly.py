@@ -18,7 +18,7 @@ from fdal.discretisation.control import Branch, Control
 from fdal.discretisation.extremes import Extremes
 from fdal.discretisation.fields import DirichletControl, ExplicitField, Field
 from fdal.discretisation.forms import Term, by_variable
-from fdal.discretisation.gains import Reaction, VaryingGain, loads_of
+from fdal.discretisation.gains import GainTerms, Reaction, VaryingGain
 from fdal.discretisation.identity import identity
 from fdal.discretisation.nodal import NodalFunction, NodalTerm, Values, derivative, evaluated, is_affine, summed
 from fdal.discretisation.operator import operator_of
@@ -110,7 +110,7 @@ def _varying_gain(data: Data, y: Function, u: Function, control: Control, sinks:
         return None
     terms, loads = [NodalTerm(gain, y, [0, 1, 2]) for gain in gains], control.loads
     on_walls = [(loads[:, [n]].toarray().ravel() * data.walls.mask)[term.nodes] for n, term in enumerate(terms)]
-    return VaryingGain(partial(loads_of, terms, ~data.determined, on_walls), sinks)
+    return VaryingGain(GainTerms(terms, ~data.determined, on_walls), sinks)
 
 
 def _field(data: Data, y: Function, u: Function) -> Field:

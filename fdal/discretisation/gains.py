@@ -23,11 +23,20 @@ class VaryingGain(NamedTuple):
     sinks: Reaction  # The System's own, without the control.
 
 
-def loads_of(gains: Sequence[NodalTerm], counted: Array, constant: Sequence[Array], y: Array) -> list[csc_array]:
-    """On the `counted` nodes. `constant` has what each adds to B on its own nodes, as a Dirichlet actuator does."""
-    nodes = [np.arange(len(y))[gain.nodes] for gain in gains]
-    rows, starts = np.concatenate(nodes), np.cumsum([0, *map(len, nodes)])
-    by_order = zip(*(gain(y) for gain in gains), strict=True)
-    entries = [np.where(counted[rows], np.concatenate(values), 0) for values in by_order]
-    entries[0] += np.concatenate(constant)
-    return [csc_array((values, rows, starts), shape=(len(y), len(gains))) for values in entries]
+class GainTerms(NamedTuple):
+    """The `loads` of one load case: the gains on the `counted` nodes.
+
+    `constant` has what each adds to B on its own nodes, as a Dirichlet actuator does.
+    """
+
+    gains: Sequence[NodalTerm]
+    counted: Array
+    constant: Sequence[Array]
+
+    def __call__(self, y: Array) -> list[csc_array]:
+        nodes = [np.arange(len(y))[gain.nodes] for gain in self.gains]
+        rows, starts = np.concatenate(nodes), np.cumsum([0, *map(len, nodes)])
+        by_order = zip(*(gain(y) for gain in self.gains), strict=True)
+        entries = [np.where(self.counted[rows], np.concatenate(values), 0) for values in by_order]
+        entries[0] += np.concatenate(self.constant)
+        return [csc_array((values, rows, starts), shape=(len(y), len(nodes))) for values in entries]

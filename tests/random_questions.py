@@ -58,6 +58,8 @@ class Recipe:
         self._draw_loads()
         self._draw_control()
         self._draw_cost()
+        if rng.random() < 0.3 and (self.sets_state or self.gain in ("film", "boiling")):
+            self._insulate()
         unit, zero = 10 ** rng.uniform(-3, 3), rng.choice([0, 300, 300])
         zero = min(zero, self.kelvin) if self.cooling == "radiation" else zero
         self.odd = Units(unit, zero * unit, *(10 ** rng.uniform(-3, 3) for _ in range(4)))
@@ -103,6 +105,13 @@ class Recipe:
         self.sparsity = rng.choice([0, 0, 0, 10 ** rng.uniform(-3, -1)]) * (self.control != "dirichlet")
         if self.upper is None or self.lower is None:  # So that u stays near 1.
             self.alpha = max(self.alpha, abs(self.price) / MOST, self.peak / 100)
+
+    def _insulate(self):
+        """Then only the control holds the level of y. A film must not vanish, unless the cost prevents that."""
+        self.cooling = "insulated"
+        if not self.sets_state:
+            self.loads = [loads._replace(gain=loads.gain or 1) for loads in self.loads]
+            self.lower = 0 if self.peak and all(loads.heat for loads in self.loads) else 0.1
 
     def _fit_to_a_control(self, refine):
         """Draw limits and a budget that one admissible control keeps with little to spare."""
@@ -172,7 +181,7 @@ class Recipe:
             emission = Constant(self.film * flux / (4 * self.kelvin**3))
             law = lambda x, y: emission * (((y - zero) / unit + kelvin) ** 4 - ambient**4)  # noqa: E731
             case["boundary"] = [fdal.Neumann("right", nonlinearity=law)]
-        else:
+        elif self.cooling == "sink":
             perfusion, blood = Constant(film / units.length), Constant(outside)
             case["nonlinearity"] = lambda x, y: perfusion * (y - blood)
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fdal.data.natural_states import natural_states
 from fdal.data.sampling import values_of
 from fdal.runtime.parallel import maxima, totals
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 def named_states(data: Data) -> Iterator[float]:
     """Of the target within the bounds, the readings, each bound, the Dirichlet values, the surroundings and the bounds
-    of Dirichlet actuators: the means, and then the extremes. Last comes 0.
+    of Dirichlet actuators: the means, and then the extremes. If there are none, the natural states. Last comes 0.
     """
     bounds, walls = data.limits.tightest, [actuator for actuator in data.problem.actuators if actuator.sets_state]
     films = [flux.part.mass * values_of(flux.coefficient) for flux in data.fluxes]
@@ -39,4 +40,4 @@ def named_states(data: Data) -> Iterator[float]:
             values = np.broadcast_to(values, weights.shape)[weights != 0]
             high, low = maxima(data.level.comm, values, -values)
             extremes += [high, -low]
-    yield from (*extremes, 0.0)
+    yield from (*(extremes or natural_states(data)), 0.0)

@@ -1,6 +1,6 @@
 """From the forms to the System. Vertex quadrature leaves one matrix, and makes every other term nodal."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.sparse import csc_array, hstack
 from fdal.data.coefficients import Data
 from fdal.data.conditions import depends_on
 from fdal.data.named_states import named_states
+from fdal.data.natural_states import natural_states
 from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.actuators import Actuators
@@ -65,6 +66,7 @@ def _one_case(data: Data, memo: Memo) -> System:
         control=control,
         gain=gain,
         identify=partial(identity, data),
+        natural_states=cache(partial(natural_states, data)),
     )
 
 

@@ -185,11 +185,13 @@ def mean_states(system: System) -> list[float]:
 
 
 def _reference_candidates(system: System) -> list[float]:
-    """The mean states, 0, and without a target the tightest bounds. With a k(y), the state that K belongs to."""
+    """The mean states, the natural ones or 0, and without a target the tightest bounds. With a k(y), that of K."""
     lower, upper = system.state_bounds
     highest, lowest = maxima(system.comm, lower, -upper)
     bounds = [] if system.state_cost.mean_weight else [bound for bound in (highest, -lowest) if np.isfinite(bound)]
-    return [system.conduction.reference] if system.conduction else [*mean_states(system), 0.0, *bounds]
+    if system.conduction:
+        return [system.conduction.reference]
+    return [*mean_states(system), *(system.natural_states() or [0.0]), *bounds]
 
 
 def _residual_at_rest(system: System, constant: float) -> Array:

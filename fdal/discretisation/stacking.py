@@ -61,6 +61,7 @@ def stacked(cases: Sequence[System]) -> System:
         control=first.control.with_loads(vstack([case.control.loads for case in cases], format="csc"), len(cases)),
         gain=VaryingGain(partial(_loads, cases), reaction) if any(case.gain for case in cases) else None,
         identify=_identity,
+        natural_states=first.natural_states,
         load_cases=tuple(cases),
     )
 

@@ -30,7 +30,7 @@ def cold_start(system: System, options: Options) -> Iterate:
     See test_heuristic[named-states].
     """
     named = named_states(system) if options.preset.warm_starts else []
-    arbitrary = [0.0, 1.0] if len(named) == 1 else [0.0]
+    arbitrary = system.natural_states() or ([0.0, 1.0] if len(named) == 1 else [0.0])
     # A control that cannot place y freely may not bring it back from an arbitrary start, such as 0 K with radiation.
     handicap = _HANDICAP if system.has_partial_control and not system.is_linear else 1
     constants = [(constant, handicap) for constant in arbitrary] + [(constant, 1) for constant in named]
@@ -51,14 +51,18 @@ def constant_start(system: System, y: np.ndarray, options: Options) -> Iterate:
 
 
 def named_states(system: System) -> list[float]:
-    """The mean target, or without a target the mean bound, and then the mean Dirichlet value if there is one."""
+    """The mean target, or without a target the mean bound, and then the mean Dirichlet value if there is one.
+
+    Without a bound either, the natural states come first, or else 0.
+    """
     if system.state_cost.mean_weight:
         return mean_states(system)
     lower, upper = system.state_bounds
     weights = system.mass * (np.isfinite(lower) | np.isfinite(upper))
     bound = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
     total, weight = totals(system.comm, weights * bound, weights)
-    return [total / (weight or np.inf), *mean_states(system)]
+    first = [total / weight] if weight else system.natural_states() or [0.0]
+    return [*first, *mean_states(system)]
 
 
 def starts_within_bounds(point: Point, options: Options) -> Iterator[Iterate]:

@@ -15,6 +15,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdal.discretisation.control import Control
+from fdal.discretisation.nodal import Values
 from fdal.discretisation.pinned import PinnedSolver
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
@@ -53,6 +54,7 @@ class Scales:
     layer: float  # The volume of the limited nodes over their place's size: 1 in a region, a thickness on a face.
     curvature: float  # The curvature of J for a constant change of y: moving y by δ costs about curvature δ².
     is_tracking: bool  # Whether the state has a cost of its own.
+    origin: Values  # From which the control's size counts. It is 0 but for Dirichlet actuators, whose settings are y.
     _control: Control
     _influence: Array
 
@@ -102,8 +104,8 @@ class Scales:
         return self.curvature * max(tol * self.state, STATE_ROUND_OFF * self.level) ** 2
 
     def in_proportion(self, sizes: Array, u: Array) -> Array:
-        """`sizes`, times the mean of |u|/sizes if that is above 1."""
-        return sizes * max(self._control.total(np.abs(u) / sizes) / self._control.size, 1)
+        """`sizes`, times the mean of |u − origin|/sizes if that is above 1."""
+        return sizes * max(self._control.total(np.abs(u - self.origin) / sizes) / self._control.size, 1)
 
 
 @np.errstate(all="ignore")
@@ -151,6 +153,7 @@ def scales_of(system: System, response: Response) -> Scales:
         layer,
         curvature,
         is_tracking,
+        _origin(system, reference),
         control,
         influence,
     )
@@ -159,6 +162,16 @@ def scales_of(system: System, response: Response) -> Scales:
 def _at_rest(system: System, constant: float) -> System:
     """For a constant y, and the admissible control that is nearest to 0."""
     return system.at(system.constant_state(constant), system.control.nearest_zero) if system.gain else system
+
+
+def _origin(system: System, reference: float) -> Values:
+    """The settings with which the Dirichlet actuators come nearest to the reference state."""
+    if not anywhere(system.comm, len(system.walls)):
+        return 0.0
+    shapes = system.control.loads.tocsr()[system.walls].toarray() / system.stiffness_diagonal[system.walls, None]
+    products, sums = (system.comm.allreduce(values) for values in (shapes.T @ shapes, shapes.sum(axis=0)))
+    norms = np.sqrt(np.where(np.diag(products) > 0, np.diag(products), 1))
+    return reference * np.linalg.lstsq(products / np.outer(norms, norms), sums / norms)[0] / norms
 
 
 def _strongest_control(system: System, reference: float, state: float) -> Control:

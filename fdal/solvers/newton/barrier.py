@@ -103,7 +103,7 @@ class Barrier:
         control, scales, measures = point.system.control, self._system.scales, point.measures
         is_cold = relative_complementarity > 1
         y_size, cost = max(measures.spread, measures.violation), self.cost_scale(point)
-        u_over_scale = np.sqrt(control.total((point.u / scales.control_step) ** 2) / control.size)
+        u_over_scale = np.sqrt(control.total(((point.u - scales.origin) / scales.control_step) ** 2) / control.size)
         if is_cold:
             y_size = max(y_size, scales.state)
             cost = max(cost, scales.cost, control.cost_of_moving(scales.control_step))

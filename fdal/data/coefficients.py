@@ -111,13 +111,11 @@ class Data:
         fixed = self._sampled(partial(FixedNodes, self.dirichlet, len(level.points)))
         self.fixed, self.fixed_values = fixed.mask, fixed.values(self.dirichlet)
         self.walls: Walls = self._sampled(partial(Walls, problem.actuators, self.fixed, validation), "actuators")
-        self._actuators: list[Data] | None = None
         self.conductivity: Diffusion = self._sampled(self._diffusion, "diffusion")
         self.diffusion, self.materials = self.conductivity.sampled, self.conductivity.materials
         self.contacts = read_contacts(self._numbered("contacts"), validation)
         self.surfaces = [*self.contacts, *read_sheets(self._numbered("sheets"), problem, validation)]
-        if problem.actuators:
-            self._actuators = [self._as_seen_by(*numbered) for numbered in self._numbered("actuators").items()]
+        self._actuators = self._each_actuator()
         self._check()
         if not self.stated.cases:
             validation.mistakes.report()
@@ -254,7 +252,13 @@ class Data:
         return read_diffusion(self.problem.diffusion, self.validation, self._reference_states)
 
     def _reference_states(self) -> Iterable[float]:
-        return named_states(self)
+        """The actuators' own data are made after the diffusion, so a copy has them ahead of that."""
+        view = copy(self)
+        view._actuators = self._each_actuator()
+        return named_states(view)
+
+    def _each_actuator(self) -> list["Data"] | None:
+        return [self._as_seen_by(*numbered) for numbered in self._numbered("actuators").items()] or None
 
     def _velocity(self) -> Any:
         """None if there is no flow."""

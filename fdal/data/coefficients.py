@@ -111,6 +111,7 @@ class Data:
         fixed = self._sampled(partial(FixedNodes, self.dirichlet, len(level.points)))
         self.fixed, self.fixed_values = fixed.mask, fixed.values(self.dirichlet)
         self.walls: Walls = self._sampled(partial(Walls, problem.actuators, self.fixed, validation), "actuators")
+        self._actuators: list[Data] | None = None
         self.conductivity: Diffusion = self._sampled(self._diffusion, "diffusion")
         self.diffusion, self.materials = self.conductivity.sampled, self.conductivity.materials
         self.contacts = read_contacts(self._numbered("contacts"), validation)

@@ -219,6 +219,9 @@ class Point:
         slope_term = self.reaction[1] * dy + (system.conduction.slope(self.y, dy) if system.conduction else 0)
         residual, linear = totals(system.comm, np.abs(r), np.abs(slope_term))
         terms = self.scales.state * system.volume
+        negligible = _NEGLIGIBLE_REMAINDER * terms
+        if system.gain:  # Where one such as 300 − y vanishes, so do the terms, but not the round-off that y gives it.
+            negligible += NODAL_ROUND_OFF * totals(system.comm, np.abs(self.reaction[1] * self.y))[0]
 
         @cache  # Most steps pass without it, which saves a product with K.
         def load() -> float:
@@ -232,7 +235,7 @@ class Point:
             if u is not None:
                 change -= trial.system.control.forcing(u) - system.control.forcing(u)
             (remainder,) = totals(system.comm, np.abs(change - length * slope_term))
-            excess = (remainder - _NEGLIGIBLE_REMAINDER * terms) / length
+            excess = (remainder - negligible) / length
             is_in_range = np.isfinite(trial.error) and remainder <= _MOST_REMAINDER * (length * linear + terms)
             if is_in_range and (excess <= _ARMIJO * residual or excess <= load()):
                 return trial, length

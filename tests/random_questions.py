@@ -256,7 +256,7 @@ class Recipe:
         extras |= {f"price {self.price:.0e}": self.price, "sparsity": self.sparsity, "budget": self.budget}
         extras |= {"no heat": not self.loads[0].heat, f"zero {self.odd.zero / self.odd.y:g}": self.odd.zero}
         return (
-            f"{self.dimension}D, {self.cooling}, on {self.observed[1]}, {self.control} in [{self.lower}, {self.upper}], "
+            f"{self.dimension}D, {self.cooling}, on {self.observed[1]}, {self.control} in {[self.lower, self.upper]}, "
             f"alpha {self.alpha:.0e}" + "".join(f", {name}" for name, has in extras.items() if has)
         )
 

@@ -45,7 +45,10 @@ def natural_states(data: Data) -> list[float]:
 
 def _on_walls(data: Data) -> float | None:
     walls = [own for own in data.controls if own.sets_state]
-    values = [np.clip(float(own.control_target), *map(float, own.control_bounds)) * own.wall_shape() for own in walls]
+    values = []
+    for own in walls:
+        lower, upper = map(float, own.control_bounds)
+        values.append(min(max(float(own.control_target), lower), upper) * own.wall_shape())
     total, count = totals(data.level.comm, sum(values), data.walls.mask)
     return total / count if walls and count else None
 

@@ -5,6 +5,7 @@ and its derivatives in y are the true ones. Only the Lagrangian's mixed derivati
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,8 @@ class VaryingGain(NamedTuple):
     sinks: Reaction  # The System's own, without the control.
 
 
-class GainTerms(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class GainTerms:
     """The `loads` of one load case: the gains on the `counted` nodes.
 
     `constant` has what each adds to B on its own nodes, as a Dirichlet actuator does.

@@ -1,6 +1,6 @@
 """From the forms to the System. Vertex quadrature leaves one matrix, and makes every other term nodal."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.sparse import csc_array, hstack
 from fdal.data.coefficients import Data
 from fdal.data.conditions import depends_on
 from fdal.data.named_states import named_states
+from fdal.data.natural_states import natural_states
 from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.actuators import Actuators
@@ -18,7 +19,7 @@ from fdal.discretisation.control import Branch, Control
 from fdal.discretisation.extremes import Extremes
 from fdal.discretisation.fields import DirichletControl, ExplicitField, Field
 from fdal.discretisation.forms import Term, by_variable
-from fdal.discretisation.gains import Reaction, VaryingGain, loads_of
+from fdal.discretisation.gains import GainTerms, Reaction, VaryingGain
 from fdal.discretisation.identity import identity
 from fdal.discretisation.nodal import NodalFunction, NodalTerm, Values, derivative, evaluated, is_affine, summed
 from fdal.discretisation.operator import operator_of
@@ -65,6 +66,7 @@ def _one_case(data: Data, memo: Memo) -> System:
         control=control,
         gain=gain,
         identify=partial(identity, data),
+        natural_states=cache(partial(natural_states, data)),
     )
 
 
@@ -110,7 +112,7 @@ def _varying_gain(data: Data, y: Function, u: Function, control: Control, sinks:
         return None
     terms, loads = [NodalTerm(gain, y, [0, 1, 2]) for gain in gains], control.loads
     on_walls = [(loads[:, [n]].toarray().ravel() * data.walls.mask)[term.nodes] for n, term in enumerate(terms)]
-    return VaryingGain(partial(loads_of, terms, ~data.determined, on_walls), sinks)
+    return VaryingGain(GainTerms(terms, ~data.determined, on_walls), sinks)
 
 
 def _field(data: Data, y: Function, u: Function) -> Field:

@@ -11,6 +11,7 @@ exit status: 0 written, 2 bad input
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from fdal.runtime import launch
@@ -26,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     where("--points", type=Path, metavar="FILE.csv", help="a point on each line")
     where("--line", nargs=2, metavar=("FROM", "TO"), help="two points, each as x1,x2 or x1,x2,x3")
     parser.add_argument("--count", type=int, default=101, metavar="N", help="points on the line (default 101)")
+    parser.add_argument("--case", metavar="NAME", help="the load case to sample (default: the one that binds most)")
     parser.add_argument("--output", type=Path, metavar="FILE.csv", help="default: the standard output")
     parser.add_argument("--overwrite", action="store_true", help="replace that file if it exists")
 
@@ -42,6 +44,7 @@ def _end_of_line(text: str, dimension: int) -> list[float]:
 def _sample(arguments: argparse.Namespace) -> None:
     import numpy as np
 
+    from fdal.results.case_views import case_view
     from fdal.spreadsheets.point_files import Points, read_points
     from fdal.spreadsheets.sheets import as_csv, write_csv
     from fdal.storage.folder import FIELDS
@@ -58,6 +61,10 @@ def _sample(arguments: argparse.Namespace) -> None:
     if not (folder / FIELDS).exists():
         raise InputError(f"the run in {folder} left no fields; let it finish, and without --no-fields")
     grid = read_grid(folder, summary)
+    if arguments.case is not None:
+        grid = replace(grid, fields=case_view(grid.fields, summary, arguments.case, "--case")[0])
+    elif len(summary.get("cases", {})) > 1:
+        print(f"fdal: took the load case {summary['shown_case']!r}; --case chooses another", file=sys.stderr)
     dimension = grid.points.shape[1]
     if arguments.line:
         start, end = (_end_of_line(text, dimension) for text in arguments.line)

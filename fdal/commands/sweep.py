@@ -28,12 +28,13 @@ from fdal.commands.solve import (
     report_as_flags,
 )
 from fdal.model.options import check_values
+from fdal.results import EXTREME_COSTS
 from fdal.runtime import interruption, launch
 from fdal.runtime.errors import InputError
 from fdal.spreadsheets.sheets import write_csv
 from fdal.storage.folder import SWEEP_FIGURES, SWEEP_PICTURE, SWEEP_TABLE, fresh_folder, lock_folder
 from fdal.storage.ownership import make_way, remove_ours
-from fdal.storage.sweep_folder import BAD_INPUT, listed_runs, remove_runs, run_folder
+from fdal.storage.sweep_folder import BAD_INPUT, extreme_column, listed_runs, remove_runs, run_folder
 
 _OPTIONS = [*MESH_OPTIONS, "tol"]
 _VERDICTS = ("converged", "infeasible", "unbounded")
@@ -72,7 +73,7 @@ def _take(folder: Path, overwrite: bool, held: ExitStack) -> None:
     make_way(paths)
 
 
-def _record(folder: Path, name: str, rows: list[dict[str, Any]], quiet: bool) -> None:
+def _record(folder: Path, name: str, rows: list[dict[str, Any]], printed: list[str], quiet: bool) -> None:
     """Nothing is written until a value has been solved, so that a mistake does not cost an earlier sweep."""
     solved = [row for row in rows if row["status"] != BAD_INPUT]
     if solved == rows[-1:]:
@@ -82,17 +83,17 @@ def _record(folder: Path, name: str, rows: list[dict[str, Any]], quiet: bool) ->
         columns = [*dict.fromkeys(key for row in rows for key in row if key != "message"), "message"]
         write_csv(folder / SWEEP_TABLE, [columns, *([row.get(key) for key in columns] for row in rows)])
     if not quiet:
-        _print_row(name, rows[-1], with_header=len(rows) == 1)
+        _print_row(name, rows[-1], printed, with_header=len(rows) == 1)
     *earlier, last = (row["message"] * (row["status"] == "converged") for row in rows)
     if last and last not in earlier:
         print(f"fdal: warning: at {name}={rows[-1][name]:g}, {last}", file=sys.stderr, flush=True)
 
 
-def _print_row(name: str, row: dict[str, Any], with_header: bool) -> None:
+def _print_row(name: str, row: dict[str, Any], printed: list[str], with_header: bool) -> None:
     if with_header:
-        print(f"{name:>13}  {'status':14}" + "".join(f"{key:>15}" for key in SWEEP_FIGURES))
-    converged = row["status"] == "converged"
-    figures = "".join(f"{row[key]:15.7g}" for key in SWEEP_FIGURES) if converged else f" {row['message']}"
+        print(f"{name:>13}  {'status':14}" + "".join(f"{key:>15}" for key in printed))
+    figures = "".join(" " * 15 if row.get(key) is None else f"{row[key]:15.7g}" for key in printed)
+    figures = figures if row["status"] == "converged" else f" {row['message']}"
     print(f"{row[name]:13.7g}  {row['status']:14}{figures}", flush=True)
 
 
@@ -118,9 +119,10 @@ def run(arguments: argparse.Namespace) -> int:
             folder, fields=not arguments.no_fields, overwrite=arguments.overwrite, verbose=False, final_report=False
         )
         rows: list[dict[str, Any]] = []
+        printed = [*SWEEP_FIGURES, *(extreme_column(cost, name) for cost in EXTREME_COSTS if getattr(problem, cost))]
         for row in sweep(problem, name, values, given(arguments, _OPTIONS), job):
             rows.append(row)
-            launch.on_root(lambda: _record(folder, name, rows, arguments.quiet))
+            launch.on_root(lambda: _record(folder, name, rows, printed, arguments.quiet))
     statuses = [row["status"] for row in rows]
     if set(statuses) == {BAD_INPUT}:
         raise InputError(*dict.fromkeys(row["message"] for row in rows))

@@ -1,4 +1,4 @@
-"""The panel that shows where y and u are at their bounds."""
+"""The panel that shows where y and u are at their bounds, and y at its peak or at the ends of its spread."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,8 +17,11 @@ _SETS = {
     "u at lower bound": ("control_active", -1, "#7fcdbb"),
     "y at upper bound": ("state_active", 1, UPPER),
     "y at lower bound": ("state_active", -1, LOWER),
+    "y at its peak": ("extremes_active", 1, "#c51b8a"),
+    "y at its lowest": ("extremes_active", -1, "#1b7837"),
 }
 _STRIPE = 6  # Pixels.
+_FEW = 50  # Nodes. So many get large marks.
 
 
 def draw_active_sets(axes: Axes, scene: Scene, raster: Raster) -> None:
@@ -42,11 +45,15 @@ def draw_active_sets(axes: Axes, scene: Scene, raster: Raster) -> None:
             lines = LineCollection(list(halves[member[grid.cells]]), colors=colour, linewidths=7, capstyle="round")
             axes.add_collection(lines, autolim=False)
             continue
+        if name == "extremes_active" and member.sum() < _FEW:  # Rings, since the nodes may be at a bound too.
+            x, y = grid.points[member].T
+            axes.scatter(x, y, s=75, facecolors="none", edgecolors=colour, lw=1.5, zorder=4)
+            continue
         covered = raster.sample(sign * grid.fields[name]) > 0.5
         image[covered & (stripes | ~taken)] = to_rgba(colour)
         taken |= covered
         x, y = grid.points[raster.specks(member.astype(float))].T
-        axes.scatter(x, y, s=25 if len(x) < 50 else 5, color=colour, lw=0, zorder=3)
+        axes.scatter(x, y, s=25 if len(x) < _FEW else 5, color=colour, lw=0, zorder=3)
     paint(axes, raster, image)
     if keys:
         below = 0.5, -0.16 * max(1, raster.shape[1] / raster.shape[0])

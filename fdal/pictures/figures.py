@@ -2,6 +2,7 @@
 
 import os
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,9 @@ from fdal.pictures.history import history_figure
 from fdal.pictures.scene import Scene
 from fdal.pictures.solution import solution_figure
 from fdal.pictures.style import AXES, save
-from fdal.results.final_report import settings_add_up
+from fdal.results import EXTREME_COSTS
+from fdal.results.case_views import case_view
+from fdal.results.final_report import setting_state, settings_add_up
 from fdal.runtime.errors import InputError
 from fdal.runtime.text import format_coordinate
 from fdal.storage.folder import FIELDS, PICTURE_FOLDER, PICTURES, picture_path
@@ -25,19 +28,20 @@ _MOST_SETTINGS = 5
 _SLICES = ("slice-x1", "slice-x2", "slice-x3")
 
 
-def plot(folder: str | os.PathLike[str]) -> list[Path]:
+def plot(folder: str | os.PathLike[str], case: str | None = None) -> list[Path]:
     """Write the pictures of a run to the subfolder "pictures", in place of any earlier ones. Call it on one rank.
 
     Args:
         folder: The run's output folder.
+        case: The name of the load case to draw, in place of the summary's `shown_case`.
 
     Returns:
         The paths of the files.
 
     Raises:
-        InputError: If the folder is missing, damaged or not writable.
+        InputError: If the folder is missing, damaged or not writable, or has no such load case.
     """
-    figures = draw(folder)
+    figures = draw(folder, case)
     paths = {name: picture_path(Path(folder), name) for name in PICTURES}
     try:
         make_way(paths[name] for name in figures)
@@ -48,30 +52,34 @@ def plot(folder: str | os.PathLike[str]) -> list[Path]:
     return [save(figure, paths[name]) for name, figure in figures.items()]
 
 
-def draw(folder: str | os.PathLike[str]) -> dict[str, Figure]:
+def draw(folder: str | os.PathLike[str], case: str | None = None) -> dict[str, Figure]:
     """The Matplotlib figures that `plot` writes, to change or to save in another format. Call it on one rank.
 
     Args:
         folder: The run's output folder.
+        case: The name of the load case to draw, in place of the summary's `shown_case`.
 
     Returns:
         The figures by the names of their files. A run without fields has only its history.
 
     Raises:
-        InputError: If the folder is missing or damaged.
+        InputError: If the folder is missing or damaged, or has no such load case.
     """
     folder = Path(folder)
     summary = read_summary(folder)
-    title = _title(summary)
+    title = of_run = _title(summary)
     figures, scene = {}, None
     grid = read_grid(folder, summary) if (folder / FIELDS).exists() else None
+    if (case := summary.get("shown_case") if case is None else case) is not None:
+        fields, summary = case_view(grid.fields if grid else {}, summary, case, "case")
+        grid, title = grid and replace(grid, fields=fields), f"{title}; load case {case!r}"
     if grid and grid.points.shape[1] == grid.cells.shape[1]:
         print("fdal: note: a surface in space is not drawn; open fields.pvd in ParaView", file=sys.stderr)
     elif grid:
         tolerance = summary.get("optimality", {}).get("limits", {}).get("violation") or 0
         labels = summary.get("labels") or {}
-        if summary.get("actuators"):  # The field is a density, and has not the settings' unit.
-            labels = labels | {"control": "setting × profile"}
+        if summary.get("actuators"):
+            labels = labels | {"control": _actuators_label(summary)}
         scene = Scene.of(grid, labels, tolerance)
         if len(scene.focus) == 2:
             figures["solution"] = solution_figure(scene, title + _totals(summary))
@@ -82,8 +90,16 @@ def draw(folder: str | os.PathLike[str]) -> dict[str, Figure]:
             if scene.control_boundary:
                 figures["boundary-control"] = boundary_figure(scene.control_boundary, scene, title)
     if summary.get("adaptation"):
-        figures["adaptation"] = adaptation_figure(scene, summary, title)
-    return figures | {"history": history_figure(summary["history"], title)}
+        figures["adaptation"] = adaptation_figure(scene, summary, of_run)
+    return figures | {"history": history_figure(summary["history"], of_run)}
+
+
+def _actuators_label(summary: dict[str, Any]) -> str:
+    """The field has not the settings' unit. It is a density, or y itself where an actuator sets that."""
+    walls = setting_state(summary)
+    if len(walls) == len(summary["actuators"]):
+        return f"{summary['labels'].get('state', 'y')} as the actuators set it"
+    return "setting × profile" + f"\n(y itself for {', '.join(walls[:_MOST_SETTINGS])})" * bool(walls)
 
 
 def _title(summary: dict[str, Any]) -> str:
@@ -100,4 +116,7 @@ def _totals(summary: dict[str, Any]) -> str:
     settings = [f"{name} {value:.4g}" for name, value in summary["actuators"].items()]
     listed = f" ({', '.join(settings)})" if 0 < len(settings) <= _MOST_SETTINGS else ""
     control = f"total {total:.5g}" if settings_add_up(summary) else "settings"
-    return f"\ncontrol {control}{listed}; {summary['labels'].get('state', 'y')} from {low:.5g} to {high:.5g}"
+    state = f"{summary['labels'].get('state', 'y')} from {low:.5g} to {high:.5g}"
+    costs = {cost: summary[cost]["value"] for cost in EXTREME_COSTS if summary.get(cost)}
+    extremes = "".join(f"; {cost} {value:.5g}" for cost, value in costs.items() if value is not None)
+    return f"\ncontrol {control}{listed}; {state}{extremes}"

@@ -7,6 +7,7 @@ import numpy as np
 
 from fdal.pictures.simplices import boundary_facets, cut, without_flaps
 from fdal.pictures.style import AXES
+from fdal.results import EXTREMES
 from fdal.storage.vtk import Array, FieldMesh
 
 _AT_BOUND = 1e-4  # Of the state's range: a node this near to a bound is at it.
@@ -14,10 +15,11 @@ _AT_BOUND = 1e-4  # Of the state's range: a node this near to a bound is at it.
 
 @dataclass(frozen=True)
 class Scene:
-    """The grid has two more fields than the files: `state_active` and `control_active`, each +1, −1 or 0 at a node.
+    """The grid also has `state_active`, `control_active` and `extremes_active`, each +1, −1 or 0 at a node.
 
     The control is NaN where there is none, and the multiplier 0 where y is inside its bounds. `focus` is the node at
-    which the multiplier is largest in size or, if that is zero everywhere, the node nearest to the middle.
+    the peak, or at the top of the spread, that bears most of that cost. Without one it is the node at which the
+    multiplier is largest in size or, if that is zero everywhere, the node nearest to the middle.
     `control_boundary` is None unless the control acts on facets.
     """
 
@@ -37,8 +39,11 @@ class Scene:
         controlled, multiplier = ~np.isnan(activity), np.nan_to_num(fields["multiplier"])
         fields["control"][~controlled] = np.nan
         fields.update(state_active=state_activity, control_active=np.nan_to_num(activity))
-        grid = FieldMesh(grid.points, grid.cells, fields)
-        focus = np.abs(multiplier).argmax() if multiplier.any() else _middle_node(grid.points)
+        extremes = np.nan_to_num(fields.get(EXTREMES, np.zeros(len(grid.points))))
+        fields["extremes_active"] = _extremes_activity(fields["state"], extremes, tolerance)
+        extremes = extremes * (fields["extremes_active"] != 0)
+        grid, interest = FieldMesh(grid.points, grid.cells, fields), extremes if extremes.any() else np.abs(multiplier)
+        focus = interest.argmax() if interest.any() else _middle_node(grid.points)
         return cls(grid, grid.points[focus], _control_boundary(grid, controlled), AXES[: grid.points.shape[1]], labels)
 
     def slice(self, axis: int) -> "Scene":
@@ -62,11 +67,24 @@ def _state_activity(fields: Mapping[str, Array], tolerance: float) -> Array:
     The multiplier alone does not tell, since a run that ends under the interior method's barrier has one everywhere.
     """
     state, activity = fields["state"], np.zeros(len(fields["state"]))
-    nearness = np.fmax(tolerance, _AT_BOUND * (np.fmax.reduce(state) - np.fmin.reduce(state)))
+    nearness = _nearness(state, tolerance)
     for sign, name in ((-1, "lower_bound"), (1, "upper_bound")):
         excess = sign * (state - fields.get(name, state))
         activity[(excess > nearness) | ((excess >= -nearness) & (sign * fields["multiplier"] > 0))] = sign
     return activity
+
+
+def _extremes_activity(state: Array, extremes: Array, tolerance: float) -> Array:
+    """The nodes that have a multiplier of peak or spread, and are the highest or the lowest of those."""
+    activity = np.zeros(len(state))
+    for sign in (-1, 1):
+        heights = np.where(sign * extremes > 0, sign * state, np.nan)
+        activity[heights >= np.fmax.reduce(heights) - _nearness(state, tolerance)] = sign
+    return activity
+
+
+def _nearness(state: Array, tolerance: float) -> float:
+    return np.fmax(tolerance, _AT_BOUND * (np.fmax.reduce(state) - np.fmin.reduce(state)))
 
 
 def _middle_node(points: Array) -> np.intp:

@@ -122,8 +122,9 @@ def _draw_multiplier(axes: Axes, scene: Scene, raster: Raster) -> None:
         frame(axes, raster, scene.axis_titles, "multiplier μ")
         remark(axes, "zero everywhere")
         return
-    peak = values[np.abs(values).argmax()]
-    frame(axes, raster, scene.axis_titles, f"multiplier μ\npeak {peak:.4g} at {format_point(scene.focus)}")
+    peak = values[node := np.abs(values).argmax()]
+    place = scene.grid.points[node] if scene.grid.fields["extremes_active"].any() else scene.focus
+    frame(axes, raster, scene.axis_titles, f"multiplier μ\npeak {peak:.4g} at {format_point(place)}")
     largest, typical = abs(peak), np.median(np.abs(values[nodes]))
     # A density beside a measure on a curve or a point needs a logarithmic scale for both to show.
     knee = 10 ** np.floor(np.log10(max(typical, 1e-4 * largest)))
@@ -135,5 +136,5 @@ def _draw_multiplier(axes: Axes, scene: Scene, raster: Raster) -> None:
     specks = raster.specks(values)
     x, y = scene.grid.points[specks].T
     axes.scatter(x, y, s=25 if len(specks) < 50 else 5, c=values[specks], norm=norm, cmap=_SIGNED, lw=0, zorder=3)
-    axes.plot(*scene.focus, "o", markersize=15, fillstyle="none", color=INK, clip_on=False, zorder=4)
+    axes.plot(*place, "o", markersize=15, fillstyle="none", color=INK, clip_on=False, zorder=4)
     colour_bar(axes, colours).ax.set_ylim(-largest * (values.min() < 0), largest * (values.max() > 0))

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fdal.pictures.style import LOWER, UPPER, new_figure
+from fdal.storage.sweep_folder import extreme_column
 
 _MANY_DECADES = 100  # Values whose ratio is above this get a logarithmic axis.
 _TOGETHER = 0.04  # Of each axis: about the height of a caption.
@@ -16,9 +17,9 @@ _ROOM = 0.18  # Of the axis, for a caption beside its last point.
 def trade_off_figure(name: str, rows: list[dict[str, Any]], problem: str, labels: Mapping[str, str]) -> Figure:
     """J, the control's total and the state's extremes against the parameter, and the total against what it buys."""
     rows = sorted(rows, key=lambda row: row[name])
-    x, cost, total, low, high, miss = (
+    x, cost, total, low, high = (
         np.array([row.get(key) for row in rows], dtype=float)
-        for key in (name, "objective", "control_total", "state_min", "state_max", "target_miss")
+        for key in (name, "objective", "control_total", "state_min", "state_max")
     )
     figure = new_figure(10, 7.5, f"{problem}: a sweep of {name}")
     panels = figure.subplot_mosaic([["objective", "control"], ["state", "trade-off"]])
@@ -36,16 +37,28 @@ def trade_off_figure(name: str, rows: list[dict[str, Any]], problem: str, labels
         axes.set_ylabel(label, parse_math=False)
     panels["state"].legend(panels["state"].lines[:2], ["highest", "lowest"])
 
-    axes, bought = panels["trade-off"], high if np.isnan(miss).all() else miss
+    axes, (bought, meaning) = panels["trade-off"], _bought(name, rows, state)
     axes.plot(total, bought, "o-", color=LOWER)
     for text, point in _captions(x, np.column_stack([total, bought])):
         axes.annotate(text, point, (4, 4), textcoords="offset points", fontsize="small")
     axes.margins(x=_ROOM)
     axes.set_xlabel(control, parse_math=False)
-    axes.set_ylabel(f"highest {state}" if bought is high else "miss of the target (root mean square)", parse_math=False)
+    axes.set_ylabel(meaning, parse_math=False)
     for axes in panels.values():
         axes.grid(alpha=0.3)
     return figure
+
+
+def _bought(name: str, rows: list[dict[str, Any]], state: str) -> tuple[Any, str]:
+    """The first of these figures that the rows have, and its label."""
+    meanings = {
+        extreme_column("spread", name): f"spread of {state}",
+        extreme_column("peak", name): f"peak of {state}",
+        "target_miss": "miss of the target (root mean square)",
+        "state_max": f"highest {state}",
+    }
+    key = next((key for key in meanings if any(row.get(key) is not None for row in rows)), "state_max")
+    return np.array([row.get(key) for row in rows], dtype=float), meanings[key]
 
 
 def _captions(values: Any, points: Any) -> list[tuple[str, tuple[float, float]]]:

@@ -1,9 +1,9 @@
 """The Result, its summary and its display, and the checks that say how far to trust it."""
 
 SUMMARY_FORMAT = 1
-EXTREMES = (
-    "extremes"  # The field of the multipliers of peak and spread: positive at the highest y, negative at the lowest.
-)
+EXTREME_COSTS = ("peak", "spread")
+# The field of the multipliers of peak and spread: positive at the highest y, negative at the lowest.
+EXTREMES = "extremes"
 
 
 def in_case(field: str, count: int) -> str:

@@ -9,8 +9,7 @@ from firedrake import Function
 
 from fdal.meshes.geometry import Kind, Where, resolve_tags
 from fdal.meshes.rings import measure_on
-from fdal.results import EXTREMES, in_case
-from fdal.runtime.errors import InputError, suggestion
+from fdal.results.case_views import case_view
 
 
 class _SummaryKey:
@@ -132,15 +131,8 @@ class Result(_Summarised):
         Args:
             name: The case's.
         """
-        names = list(self.summary.get("cases", {}))
-        if name not in names:
-            raise InputError.about("name", f"there is no load case {name!r}; {suggestion(name, names)}")
-        suffix = in_case("", names.index(name) + 1)
-        own = {key.removesuffix(suffix): values for key, values in self._further.items() if key.endswith(suffix)}
-        fields = (
-            {key: values for key, values in self._further.items() if key != EXTREMES} | {"control": self.control} | own
-        )
-        return result_of(fields, self.summary | self.cases[name] | {"shown_case": name}, self.output)
+        fields = self._further | {"control": self.control}
+        return result_of(*case_view(fields, self.summary, name, "name"), self.output)
 
     def dx(self, region: Where = "all") -> ufl.Measure:
         """The measure of a region, as in `assemble(result.control * result.dx("heater"))`.

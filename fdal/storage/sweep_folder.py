@@ -35,3 +35,8 @@ def remove_runs(runs: Iterable[Path]) -> None:
                 run.rmdir()
         finally:
             os.close(descriptor)
+
+
+def extreme_column(cost: str, varied: str) -> str:
+    """The title for the value of "peak" or "spread". The parameter that is varied may have that name."""
+    return cost + " of y" * (cost == varied)

@@ -20,7 +20,7 @@ SOLUTION = ("state", "control", "adjoint", "multiplier")
 
 _DATA_FOLLOWS = b'<AppendedData encoding="raw">\n_'
 _END = b"</VTKFile>"
-_LONGEST_HEADER = 2**16
+_LONGEST_HEADER = 2**22  # Bytes. Each load case adds under 1,000.
 _CORNERS = {5: 3, 10: 4}  # Of VTK's triangle and tetrahedron.
 
 

@@ -13,6 +13,7 @@ from fdal.discretisation.system import System
 from fdal.meshes.hierarchy import Hierarchy
 from fdal.model.options import Options
 from fdal.model.problem import Problem
+from fdal.results import EXTREME_COSTS
 from fdal.results.result import Result
 from fdal.runtime.errors import ConvergenceError, InputError, Mistakes, suggestion
 from fdal.runtime.timing import Stopwatch
@@ -21,7 +22,7 @@ from fdal.solvers.events import Iterate
 from fdal.solvers.outer.continuation import along_a_parameter, from_another_problem
 from fdal.solvers.sequencing import Restart
 from fdal.storage.folder import SWEEP_FIGURES
-from fdal.storage.sweep_folder import BAD_INPUT, run_folder
+from fdal.storage.sweep_folder import BAD_INPUT, extreme_column, run_folder
 
 Row = dict[str, Any]
 
@@ -112,6 +113,7 @@ def _row(name: str, value: float, result: Result) -> Row:
     figures = {key: result.summary[key] for key in SWEEP_FIGURES} | {
         "target_miss": (result.target_miss or {}).get("rms")
     }
+    figures |= {extreme_column(cost, name): own["value"] for cost in EXTREME_COSTS if (own := result.summary[cost])}
     figures |= {f"actuator {actuator}": setting for actuator, setting in result.actuators.items()}
     figures = figures if result.status == "converged" else dict.fromkeys(figures)
     message = ". ".join(filter(None, [result.message, *result.warnings]))

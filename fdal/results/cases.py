@@ -12,7 +12,7 @@ from fdal.results.margins import limits_of_all, limits_of_case
 from fdal.results.presentation import Presentation
 from fdal.results.sensors import miss_at_sensors, sensor_misses
 from fdal.results.statistics import PlaceStatistics, extremes, observed_extremes, target_miss
-from fdal.runtime.parallel import totals
+from fdal.runtime.parallel import anywhere, totals
 
 Entries = dict[str, Any]
 
@@ -48,6 +48,18 @@ def state_entries(
             whole[cost] = named[worst][cost] | {"share": 1.0, "case": worst, "binds_in": binding}
     whole["limits"] = limits_of_all({name: case["limits"] for name, case in named.items()})
     return cases[number] | whole | {"cases": named, "shown_case": list(named)[number]}, number
+
+
+def is_idle(case: Data, system: System, answer: Answer) -> bool:
+    """Whether this is one of several load cases, and its state neither costs nor binds.
+
+    Its adjoint is then 0, but for what the barrier has left.
+    """
+    number, weights = case.case.number, case.sensors.weights if case.sensors else case.tracking_weights
+    loads = [answer.cases[number].multiplier.dat.data_ro, weights]
+    if system.extremes:
+        loads.append(system.by_case(answer.nu.sum(axis=0))[number])
+    return len(answer.cases) > 1 and not anywhere(system.comm, np.concatenate(loads) != 0)
 
 
 def _of_case(data: Data, answer: Answer, shown: Presentation, state_residual: Any, converged: bool) -> Entries:

@@ -26,6 +26,7 @@ from fdal.solvers.outer.feasibility import is_about_feasibility
 _REACHED = 0.1
 _UNBALANCED = 0.1  # Where more than this share of the limits' pulls on a control is left, only its bound holds it.
 _ACCURACY = 1e-6  # Of those pulls.
+_MOST_NAMED = 3  # Load cases, for one limit.
 _SAME = 1e-9  # Two values of a bound that differ by less than this share are one limit.
 
 
@@ -44,7 +45,7 @@ def with_conflict(reason: str, data: Data, point: Point, shown: Presentation) ->
         q, w = certificate.q, certificate.w
     else:
         q, w = point.p, point.system.constrained * point.mu_bar
-    texts: list[str] = []
+    texts: dict[str, list[Data]] = {}  # With the load cases in which each takes part.
     involved: dict[tuple[str, int], tuple[NodalLimit, int]] = {}
     for side, (sign, word) in enumerate(SIDES):
         reached = sign * (point.system.state_bounds[side] - point.y) <= _REACHED * point.measures.violation
@@ -58,16 +59,28 @@ def with_conflict(reason: str, data: Data, point: Point, shown: Presentation) ->
                         case, limit.in_words(word), sign, limit.on_all_nodes(side), own_weights * (nodes & is_own)
                     )
                 ]
-                texts += [text + case.case.in_words for text in found]
+                for text in found:
+                    texts.setdefault(text, []).append(case)
                 involved |= {(limit.name, side): (limit, side)} if found else {}
             if data.problem.has_dirichlet_control:
                 held = own_weights * (system.control.held & ~is_own)
-                texts += _by_place(data, f"the control's {word} bound", sign, shown.bounds[side], held)
-    if not (texts := [*texts, *_control_limits(data, point, q, w)]):
+                texts |= {
+                    text: [] for text in _by_place(data, f"the control's {word} bound", sign, shown.bounds[side], held)
+                }
+    limits = [*(text + _in_cases(cases) for text, cases in texts.items()), *_control_limits(data, point, q, w)]
+    if not limits:
         return Conflict(reason, [])
     verdict, _, evidence = reason.partition(": ")
-    subject = "the limits that conflict are" if len(texts) > 1 else "the limit that is not kept is"
-    return Conflict(f"{verdict}: {subject} {', and '.join(texts)}; {evidence}", list(involved.values()))
+    subject = "the limits that conflict are" if len(limits) > 1 else "the limit that is not kept is"
+    return Conflict(f"{verdict}: {subject} {', and '.join(limits)}; {evidence}", list(involved.values()))
+
+
+def _in_cases(cases: list[Data]) -> str:
+    if len(cases) <= 1:
+        return "".join(case.case.in_words for case in cases)
+    names = [repr(case.case.name) for case in cases[:_MOST_NAMED]]
+    names += [f"{len(cases) - _MOST_NAMED} more"] * (len(cases) > _MOST_NAMED)
+    return f" (in the load cases {' and '.join(names)})"
 
 
 def _control_limits(data: Data, point: Point, q: Array, w: Array) -> Iterator[str]:

@@ -1,10 +1,11 @@
 """The final report of a run, from its summary: the answer, then how far to trust it."""
 
 import math
-from collections.abc import Iterator
-from itertools import zip_longest
+from collections.abc import Callable, Iterator
+from itertools import product, zip_longest
 from typing import Any
 
+from fdal.results import EXTREME_COSTS
 from fdal.results.mesh_convergence import FOLLOW_CURVES, geometry_margin, near_zero, relative_error
 from fdal.runtime.text import format_point
 
@@ -15,6 +16,7 @@ _NAME_WIDTH = 18
 _ALIKE = 0.005
 _NOTABLE = 0.1  # Of the error estimate.
 _MOST_PLACES = 12  # The summary has them all.
+_MOST_CASES = 3  # In one line.
 _LIMITS = {
     "state_upper": "y at its upper bound",
     "state_lower": "y at its lower bound",
@@ -29,8 +31,15 @@ _COLUMNS = {
     "control": "control",
     "inflow": "inflow",
 }
-_LIMIT_COLUMNS = {"margin": "margin", "price": "dJ/d bound"}
-_CASE_COLUMNS = {"state_min": "least y", "state_max": "most y", "inflow": "by control"}
+_LIMIT_COLUMNS = {"margin": "margin", "price": "dJ/d bound", "must_give": "must give"}
+_CASE_COLUMNS = {
+    "state_min": "least y",
+    "state_max": "most y",
+    "peak": "peak",
+    "spread": "spread",
+    "miss": "miss (rms)",
+    "inflow": "by control",
+}
 _CONTACT_COLUMNS = {"size": "size", "flow": "flow", "largest_jump": "most jump"}
 
 
@@ -41,22 +50,22 @@ def final_report(summary: Summary) -> list[str]:
     lines = ["", f"{summary['problem']}: {summary['status']} on {size}{whole}"]
     lines += _aligned(_answer(summary))
     if summary["status"] in ("converged", "infeasible", "max_iterations"):
-        lines += _limits(summary["limits"])
-        cases = {name: case | {"inflow": case["flows"]["control"]} for name, case in summary["cases"].items()}
-        lines += _table("load case", _CASE_COLUMNS, cases)
-        lines += _table(
-            "place" + _in_shown_case(summary),
-            _COLUMNS,
-            {name: _with_inflow(place) for name, place in summary["places"].items()},
-        )
-        lines += _table("contact", _CONTACT_COLUMNS, summary.get("contacts", {}))
+        places = {name: _with_inflow(place) for name, place in summary["places"].items()}
+        lines += _limits(summary) + _cases(summary)
+        lines += _table("place" + _in_shown_case(summary), _COLUMNS, places)
+        lines += _table("contact" + _in_shown_case(summary), _CONTACT_COLUMNS, summary.get("contacts", {}))
     return [*lines, "", *_aligned(_trust(summary))]
+
+
+def setting_state(summary: Summary) -> list[str]:
+    """The names of the Dirichlet actuators."""
+    return [name for name in summary.get("delivered", {}) if name not in summary["delivered_per_unit"]]
 
 
 def settings_add_up(summary: Summary) -> bool:
     """Whether a unit of each actuator's setting delivers the same, as it does if they are all powers."""
     amounts = list(summary.get("delivered_per_unit", {}).values())
-    if len(amounts) < len(summary.get("delivered", {})):  # Some set y.
+    if setting_state(summary):
         return False
     return all(math.isclose(amount, amounts[0], rel_tol=_ALIKE) for amount in amounts)
 
@@ -71,26 +80,28 @@ def _answer(summary: Summary) -> Rows:
     if has_total := settings_add_up(summary):
         yield "control total", f"{summary['control_total']:.7g}" + (integral or labels.get("control", ""))
     else:
-        yield (
-            "control delivers",
-            f"{summary['flows']['control']:.7g}  (the settings differ in meaning, and have no total)",
-        )
+        why = "  (the settings differ in meaning, and have no total)" * (len(summary["actuators"]) > 1)
+        yield "control delivers", f"{summary['flows']['control']:.7g}{_in_shown_case(summary)}{why}"
+    walls, errors = setting_state(summary), (summary["identifiability"] or {}).get("error_per_unit", {})
     for name, setting in summary["actuators"].items():
-        delivered = "" if has_total else f"  delivers {summary['delivered'][name] + 0:.7g}"
-        yield f"  {name}", f"{setting:.7g}{delivered}"
+        delivered = (
+            "" if has_total else f"  {'sets y, and ' * (name in walls)}delivers {summary['delivered'][name] + 0:.7g}"
+        )
+        error = f"  ± {errors[name]:.2g} for an error of 1 in the readings" if name in errors else ""
+        yield f"  {name}", f"{setting:.7g}{delivered}{error}"
     if peak := summary["peak"]:
         yield "peak", f"{peak['value']:.7g} at {format_point(peak['at'])}{_in_cases(peak)}"
     if spread := summary["spread"]:
         ends = (f"{spread[end]:.7g} at {format_point(spread[end + '_at'])}" for end in ("lowest", "highest"))
         yield "spread", f"{spread['value']:.7g}, from {' to '.join(ends)}{_in_cases(spread)}"
     for name, key in [("highest state", "state_max"), ("lowest state", "state_min")]:
-        yield name, f"{summary[key]:.7g} at {format_point(summary[key + '_at'])}" + labels.get("state", "")
+        case = next((f" in {case!r}" for case, own in summary["cases"].items() if own[key] == summary[key]), "")
+        yield name, f"{summary[key]:.7g} at {format_point(summary[key + '_at'])}{case}" + labels.get("state", "")
     if miss := summary["target_miss"]:
-        largest = f"at most {miss['largest']:.4g} at {format_point(miss['largest_at'])}"
-        yield (
-            "readings missed by" if summary["sensors"] else "target missed by",
-            f"{miss['rms']:.4g} (root mean square), {largest}",
-        )
+        sensors, where = summary["sensors"], format_point(miss["largest_at"])
+        where = next((f"{name!r} {where}" for name in sensors if abs(sensors[name]) == miss["largest"]), where)
+        figures = f"{miss['rms']:.4g} (root mean square), at most {miss['largest']:.4g} at {where}"
+        yield "sensors missed by" if sensors else "target missed by", figures + _in_shown_case(summary)
     if summary["status"] != "converged":
         return
     yield "limits that bind", ", ".join(_binding(summary)) or "none"
@@ -101,35 +112,71 @@ def _answer(summary: Summary) -> Rows:
     if advice := summary["alpha_advice"]:
         cause = f"the control's cost, and no limit, causes {advice['removable']:.0%} or more of the miss"
         yield "alpha", f"{cause}; try --alpha {advice['alpha']:g}"
-    for name, slope in summary["sensitivities"].items():
-        yield f"dJ/d {name}", f"{slope:.5g}"
-    for case, entries in list(summary["cases"].items())[:_MOST_PLACES]:
-        for name, slope in entries["sensitivities"].items():
-            yield f"dJ/d {name}", f"{slope:.5g} in {case!r}" * bool(slope)
-    yield "no dJ/d for", ", ".join(f"{name} ({why})" for name, why in summary["without_sensitivity"].items())
-    yield "inflows", _flows(summary["flows"]) + _in_shown_case(summary) * any(summary["flows"].values())
+    yield from _sensitivities(summary)
+    if flows := _flows(summary["flows"]):
+        yield "inflows", f"{_in_shown_case(summary)}: ".lstrip() * bool(summary["cases"]) + flows
+
+
+def _sensitivities(summary: Summary) -> Rows:
+    """For a parameter that load cases set, those of the cases in which it matters most."""
+    cases, missing = summary["cases"], dict(summary["without_sensitivity"])
+    for name in dict.fromkeys([*summary["sensitivities"], *missing]):
+        slopes = {case: own["sensitivities"][name] for case, own in cases.items() if name in own["sensitivities"]}
+        reasons = {case: why for case, own in cases.items() if (why := own["without_sensitivity"].get(name))}
+        largest = sorted(filter(slopes.get, slopes), key=lambda case: -abs(slopes[case]))
+        figures = [f"{slopes[case]:.5g} in {case!r}" for case in largest[:_MOST_CASES]]
+        figures += [f"less in {len(largest) - _MOST_CASES} more"] * (len(largest) > _MOST_CASES)
+        if (own := summary["sensitivities"].get(name)) or (own == 0 and not figures and not reasons):
+            figures.append(f"{own:.5g}" + " in the cases that do not set it" * bool(own and (slopes or reasons)))
+        if cases and len(slopes) == len(cases):
+            figures = figures or ["0"]
+            del missing[name]
+        elif reasons:
+            missing[name] = next(f"in {case!r} {why}" for case, why in reasons.items())
+        yield f"dJ/d {name}", ", ".join(figures)
+    yield "no dJ/d for", ", ".join(f"{name} ({why})" for name, why in missing.items())
 
 
 def _in_cases(entries: dict[str, Any]) -> str:
     """The load cases in which it binds, or else the one in which it comes nearest."""
     names = entries.get("binds_in") or [entries["case"]] if "case" in entries else []
-    return f" in {' and '.join(map(repr, names))}" * bool(names)
+    more = [f"{len(names) - _MOST_CASES} more"] * (len(names) > _MOST_CASES)
+    return f" in {' and '.join([*map(repr, names[:_MOST_CASES]), *more])}" * bool(names)
 
 
 def _in_shown_case(summary: Summary) -> str:
     return f" in {summary['shown_case']!r}" * bool(summary["cases"])
 
 
-def _limits(limits: dict[str, dict[str, Any]]) -> list[str]:
-    rows = {
-        f"{name}, {side}": limit[side] for name, limit in limits.items() for side in ("lower", "upper") if side in limit
-    }
-    lines = _table("limit", _LIMIT_COLUMNS, {name: row | {"price": row["price"] or 0} for name, row in rows.items()})
+def _limits(summary: Summary) -> list[str]:
+    """A margin within the run's tolerance is 0."""
+    tolerance, rows = summary["optimality"]["limits"]["violation"], {}
+    for (name, limit), side in product(summary["limits"].items(), ("lower", "upper")):
+        if row := limit.get(side):
+            rows[f"{name}, {side}"] = row | {"margin": row["margin"] * (abs(row["margin"]) > tolerance)}
+    rows = _first(rows, lambda row: bool(row["price"]) or row["margin"] <= 0)
     places = [f"  {format_point(row['margin_at'])}{_in_cases(row)}" for row in rows.values()][:_MOST_PLACES]
-    return [
-        line + place
-        for line, place in zip_longest(lines, ["", "  least margin at", *places] if rows else [], fillvalue="")
-    ]
+    ends = ["", "  least margin at", *places] if rows else []
+    return [line + end for line, end in zip_longest(_table("limit", _LIMIT_COLUMNS, rows), ends, fillvalue="")]
+
+
+def _cases(summary: Summary) -> list[str]:
+    rows = {}
+    for name, case in summary["cases"].items():
+        costs = {cost: case[cost] for cost in EXTREME_COSTS if case[cost]}
+        binds = [limit for limit, own in case["limits"].items() if own["price"]]
+        rows[name] = case | {cost: own["value"] for cost, own in costs.items()}
+        rows[name] |= {"miss": (case["target_miss"] or {}).get("rms"), "inflow": case["flows"]["control"]}
+        rows[name]["binds"] = ", ".join([*binds, *(cost for cost, own in costs.items() if own.get("share"))])
+    rows = _first(rows, lambda row: bool(row["binds"]))
+    binding = [f"  {row['binds']}".rstrip() for row in rows.values()][:_MOST_PLACES]
+    ends = ["", "  what binds", *binding] if any(binding) else []
+    return [line + end for line, end in zip_longest(_table("load case", _CASE_COLUMNS, rows), ends, fillvalue="")]
+
+
+def _first(rows: dict[str, Any], matters: Callable[[Any], bool]) -> dict[str, Any]:
+    """If a table cannot hold them all, those that matter come first."""
+    return rows if len(rows) <= _MOST_PLACES else dict(sorted(rows.items(), key=lambda item: not matters(item[1])))
 
 
 def _binding(summary: Summary) -> Iterator[str]:
@@ -154,10 +201,12 @@ def _table(kind: str, columns: dict[str, str], places: dict[str, dict[str, Any]]
     if not places:
         return []
     shown = list(places.items())[:_MOST_PLACES]
+    columns = {key: title for key, title in columns.items() if any(place.get(key) is not None for _, place in shown)}
     width = max(_NAME_WIDTH - 2, len(kind), *(len(name) for name, _ in shown))
     lines = ["", f"  {kind:{width}}" + "".join(f"{title:>13}" for title in columns.values())]
     for name, place in shown:
-        lines.append(f"  {name:{width}}" + "".join(f"{place[key] + 0:13.6g}" for key in columns))
+        figures = (" " * 13 if place.get(key) is None else f"{place[key] + 0:13.6g}" for key in columns)
+        lines.append(f"  {name:{width}}" + "".join(figures))
     return lines + [f"  and {len(places) - len(shown)} more in summary.json"] * (len(places) > len(shown))
 
 

@@ -27,9 +27,9 @@ from fdal.solvers.strategy import Coarser, solve_from
 _ACCURACY = 1e-5  # Of the solve.
 
 
-def relief(stage: Stage, name: str, side: int, options: Options) -> float | None:
-    """For one side of the limit with this name. It is infinite if no amount is enough, and None if the solve failed."""
-    system = _with_unknown_bound(stage.data, stage.linear.system, name, side)
+def relief(stage: Stage, names: list[str], side: int, options: Options) -> float | None:
+    """For one side of these limits, all alike. It is infinite if no amount is enough, and None if the solve failed."""
+    system = _with_unknown_bound(stage.data, stage.linear.system, names, side)
     options = Options(tol=_ACCURACY, linear_solver=options.chosen_linear_solver)
     linear = LinearSolvers(system, options, stage.linear.transfers, Listener(), stage.linear.cycle)
     attempts = Attempts(stage.data.level, system, options, linear, Listener())
@@ -40,21 +40,37 @@ def relief(stage: Stage, name: str, side: int, options: Options) -> float | None
 
 def with_relief(conflict: Conflict, stage: Stage, options: Options, limits: dict[str, Any]) -> str:
     """The conflict's message, with how far each of its limits must give. The summary's `limits` get `must_give`."""
-    offers = []
+    offers, amounts = [], []
     for limit, side in conflict.limits if stage.outcome.status == "infeasible" else ():
-        amount, word, entries = relief(stage, limit.name, side, options), SIDES[side][1], limits[limit.name]
+        amount, word, entries = relief(stage, [limit.name], side, options), SIDES[side][1], limits[limit.name]
+        amounts.append(amount)
         if amount is not None and 0 < amount < np.inf:
             entries[word]["must_give"] = amount
             entries["must_give"] = min(amount, entries.get("must_give", np.inf))
             offers.append(f"{limit.in_words(word)} {'rises' if side else 'falls'} by {amount:.5g}")
+    if len(amounts) > 1 and set(amounts) == {np.inf}:
+        return f"{conflict.message}. No one limit of the state can give enough{_together(conflict, stage, options)}"
     return conflict.message + f". It has a feasible point if {', or if '.join(offers)}" * bool(offers)
 
 
-def _with_unknown_bound(data: Data, system: System, name: str, side: int) -> System:
+def _together(conflict: Conflict, stage: Stage, options: Options) -> str:
+    """The first side on which it is enough that all of the conflict's limits give alike."""
+    for side, (_, word) in enumerate(SIDES):
+        names = [limit.name for limit, own in conflict.limits if own == side]
+        amount = relief(stage, names, side, options) if len(names) > 1 else None
+        if amount is not None and 0 < amount < np.inf:
+            bounds = f"the {word} bounds of {' and '.join(map(repr, names))}"
+            return f", but it has a feasible point if {bounds} all {'rise' if side else 'fall'} by {amount:.5g}"
+    return ""
+
+
+def _with_unknown_bound(data: Data, system: System, names: list[str], side: int) -> System:
     others, own = [], []
     for case in map(copy, data.cases):
-        own.append(next(limit for limit in case.limits if limit.name == name).on_all_nodes(side))
-        case.limits = case.limits.without(name, side)
+        bounds = [limit.on_all_nodes(side) for limit in case.limits if limit.name in names]
+        own.append((np.min if side else np.max)(bounds, axis=0))
+        for name in names:
+            case.limits = case.limits.without(name, side)
         others.append([bound + 0 * case.domain.mass for bound in bounds_on_state(case)[1]])
     (lower, upper), bound, zero = np.concatenate(others, axis=1), np.concatenate(own), 0 * system.mass
     applies = np.isfinite(bound)

@@ -22,6 +22,7 @@ from fdal.discretisation.system import System
 from fdal.discretisation.transport import transported
 from fdal.model.parameters import Parameters
 from fdal.results.answer import Answer, Residuals
+from fdal.results.cases import is_idle
 from fdal.results.differences import Change, Finding, slope
 from fdal.results.presentation import Presentation
 from fdal.runtime.errors import InputError
@@ -63,6 +64,8 @@ def sensitivities(
     for case, own, slopes in zip(data.cases, answer.cases, system.by_case(residuals.adjoint), strict=True):
         found: dict[str, float | str] = {}
         if whole and (parameters := case.problem.parameters):
+            if is_idle(case, system, answer):
+                own, slopes = own._replace(adjoint=case.level.function(0 * slopes, "adjoint")), 0 * slopes
             lagrangian = _Lagrangian(case, own, slopes, whole)
             for name in parameters.values:
                 derivative = _derivative(name, parameters, case, lagrangian)

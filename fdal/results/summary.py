@@ -23,7 +23,7 @@ from fdal.model.options import Options
 from fdal.results import EXTREMES, SUMMARY_FORMAT, in_case
 from fdal.results.advice import alpha_advice
 from fdal.results.answer import Answer
-from fdal.results.cases import state_entries
+from fdal.results.cases import is_idle, state_entries
 from fdal.results.check import Checked
 from fdal.results.conflict import with_conflict
 from fdal.results.curvature import second_order
@@ -192,6 +192,9 @@ def _all_fields(data: Data, system: System, answer: Answer, shown: Presentation,
     if extremes := system.extremes:
         densities = system.by_case(extremes.load(answer.nu) / np.where(extremes.mass > 0, extremes.mass, 1))
     each = [*map(_fields, data.cases, answer.cases, shown.cases, densities)]
+    for case, own in zip(data.cases, each, strict=True):
+        if is_idle(case, system, answer):
+            own["adjoint"] = Function(data.level.space, name="adjoint")
     fields = dict(each[number])
     for count, own in enumerate(each if data.stated.cases else (), 1):
         for name, field in own.items():

@@ -106,6 +106,22 @@ def test_crucible():
     assert (result.discrete_objective, result.control_total) == approx((0.68732564, 1995), rel=2e-4)
 
 
+def test_wafer_chuck():
+    """Its peer is the cryostat's, on 40 × 40 squares."""
+    result = solve("wafer-chuck", refine=2)
+    assert (result.discrete_objective, result.spread["value"]) == approx((0.42436997, 0.42436997), rel=1e-6)
+    assert list(result.actuators.values()) == approx([5080, 3548, 7753], rel=2e-3)  # On 80 × 80.
+    assert result.limits["process"]["price"] == approx(result.sensitivities["limit"], rel=1e-4)
+
+
+def test_cold_plate():
+    """Its peer is the cryostat's, on 40 × 40 squares. The chip and the driver give off 4,400 W for each metre."""
+    result = solve("cold-plate", refine=2)
+    assert (result.discrete_objective, result.flows["control"]) == approx((221.71578, -4400), rel=1e-6)
+    prices = [limit["price"] for limit in result.limits.values()]
+    assert sum(prices) == approx(-result.sensitivities["coolant"], rel=1e-4)
+
+
 @pytest.mark.mpi
 def test_circuit_board():
     """With its copper and its paste meshed in layers, on 79,000 nodes, the board takes 3.62 W."""

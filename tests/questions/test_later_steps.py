@@ -63,6 +63,7 @@ def test_the_error_estimate_is_a_little_above_the_true_error(folder, text, exact
 
 
 @pytest.mark.mpi
+@pytest.mark.in_parallel_one_in(6)
 @each_question
 def test_stop_resume_load_and_start(folder, text, exact):
     problem, run = read(folder, text), folder / "run"
@@ -92,7 +93,9 @@ def test_a_run_of_one_rank_resumes_on_all(folder):
     )
     result = solve(in_python(**fields), **options)
     assert result.objective == approx(8)
-    assert distance(result.case("hot").state, lambda x: state(106, 102, x=x)) < 1e-5
+    on_root(world(), (folder / "checkpoint.h5").unlink)
+    for each in (result, fdal.load(folder)):
+        assert distance(each.case("hot").state, lambda x: state(106, 102, x=x)) < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from fdal.pictures import draw
 from fdal.runtime.parallel import on_root
 
 
+@pytest.mark.mpi
 def test_which_case_binds(folder):
     result = solve(read(folder, CASES))
     warm, safe = result.limits.values()
@@ -62,7 +63,6 @@ def test_a_control_field_in_two_seasons():
         assert limit["price"] == approx(-result.cases[case]["sensitivities"]["outside"], rel=1e-4)
 
 
-@pytest.mark.mpi
 def test_twenty_cases_are_stored_and_loaded(folder):
     right = fdal.Robin("right", 1, coefficient=1)
     air = {count: fdal.Robin("left", (20 - count) / 10, coefficient=1) for count in range(1, 21)}

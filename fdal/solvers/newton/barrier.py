@@ -30,7 +30,7 @@ _PROXIMAL = 1e-8  # This much keeps the matrix regular where no bound holds the 
 # to bound, which hardly changes J but keeps the residual from falling. See test_heuristic[bang-bang].
 _DAMPING = 0.02
 
-# The most that ν may change for a unit of y, over its mean and the range of y. It is as large as the first ρ.
+# The most that ν may change for a unit of y, over its size and the range of y. It is as large as the first ρ.
 _STIFFEST_EXTREME = 1e10
 
 
@@ -166,7 +166,7 @@ class Barrier:
             slacks, price = self._extremes.slacks(point.y, self._extreme_values), self._extremes.prices.sum()
             for (_, block), slack in zip(self.extremes, slacks, strict=True):
                 block.concentrate(block.value)
-                proximal = point.measures.spread * block.volume / (_STIFFEST_EXTREME * price)
+                proximal = point.measures.spread / (_STIFFEST_EXTREME * (block.value + price / block.volume))
                 hessian[block.nodes] += block.mass * block.linearise(proximal, slack[block.nodes])
             hessian[self._system.fixed] = 0
         if self._budget:
@@ -188,14 +188,7 @@ class Barrier:
         predicted = predictor.steps if predictor else [None] * len(self._blocks)
         parameters = complementarity / self._sides, self.complementarity / self._sides
         shifts = {block: block.shift(*parameters, step) for block, step in zip(self._blocks, predicted, strict=True)}
-        return self._direction(shifts, rtol)
 
-    def recentred(self, last: Direction, length: float, complementarity: float, rtol: float) -> Direction:
-        """The `last` direction with a centrality corrector (Gondzio, 1996), for a step of this length."""
-        pairs, parameter = zip(self._blocks, last.steps, strict=True), complementarity / self._sides
-        return self._direction({block: block.recentring_shift(step, length, parameter) for block, step in pairs}, rtol)
-
-    def _direction(self, shifts: Shifts, rtol: float) -> Direction:
         # The scalars' equations. The budget's multiplier λ has δλ = shift + D δ(∫u).
         curvature, residual = np.zeros(len(self._prices)), self._border.total(lambda block: block.value) - self._prices
         if self._budget:

@@ -12,7 +12,6 @@ _CONCENTRATED = 0.5  # The share of a multiplier's barrier that is spread in pro
 _LARGEST_CORRECTION = 10
 # A value below this share of its bound loses two digits if it is taken from the slack. See test_heuristic[far-bound].
 _CANCELLED = 1e-2
-_CENTRED = 10  # A product of slack and dual is well centred within this factor of its aim.
 _FARTHEST = 1e100  # Distances to bounds are capped at this, so that they can be squared.
 
 
@@ -91,17 +90,7 @@ class BoundedVariables:
         if predictor:
             limit = _LARGEST_CORRECTION * np.maximum(present_parameter * self.density, self.slack * self.dual)
             product = product - np.clip(predictor.slack * predictor.dual, -limit, limit)
-        return self._aim_at(product)
-
-    def recentring_shift(self, step: Step, length: float, parameter: float) -> Array:
-        """For the last `step` again, but so that a step of this length leaves no product far from the central path."""
-        central = parameter * self.density
-        products = (self.slack + length * step.slack) * (self.dual + length * step.dual)
-        wanted = np.clip(products, central / _CENTRED, central * _CENTRED)
-        return self._aim_at(self._product + np.maximum(wanted - products, -central * _CENTRED))
-
-    def _aim_at(self, product: Values) -> Array:
-        self._product, self._central_dual = product, self._has_bound * product / self.slack
+        self._central_dual = self._has_bound * product / self.slack
         self._shift = self.inverse_hessian * ((self._signs * self._central_dual).sum(axis=0) - self._gradient)
         return self._shift
 

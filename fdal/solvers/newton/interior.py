@@ -47,10 +47,6 @@ _TO_BOUNDARY = 0.995  # The fraction-to-the-boundary rule.
 _BLOCKED, _LEAST_CENTRING = 2 / 3, 0.2
 _OVERSHOOT = 0.03  # The share of the complementarity that may lie on nodes which a step takes through their bounds.
 _SHORTENING = 0.8  # The backtracking factor that finds such a step.
-# Stopping such nodes short leaves a residual. Once that is this many times the relative complementarity, no step takes
-# a node through its bound, and centrality correctors lengthen the steps instead. See test_heuristic[centrality].
-_LAG = 10
-_MOST_CORRECTORS, _LONG_ENOUGH, _FURTHER = 2, 0.7, 0.3  # For a step that is shorter, each aims so much further.
 
 _PATIENCE = 12  # A restart follows more than this many steps without progress.
 _TIGHTENING, _TIGHTEST = 0.01, 1e-6  # Factors on the linear solves' tolerances: for each restart, and for all together.
@@ -172,6 +168,9 @@ class InteriorMethod(Method):
 
         A negligible barrier does not fall at all until they have. Each fall moves multipliers that are nearly tied, and
         the inexact solve for that move leaves as large a residual again. See test_heuristic[wait-for-residuals].
+
+        Nor does any barrier fall below |p · r|, the worth in J of the state equation's residual. Controls that stop
+        short of their bounds leave such a residual. See test_heuristic[worth-of-the-residual].
         """
         point, present = self._point, self._barrier.complementarity
         if self.system.control.is_explicit:
@@ -179,7 +178,10 @@ class InteriorMethod(Method):
         residual = point.means.relative_to(point.floored_scales) * self._barrier.cost_scale(point)
         is_negligible = self._relative_complementarity < _OUTER_FALL * self.test.tol
         slowest = 1 if is_negligible else _SLOWEST_FALL
-        return min(max(_RESIDUAL_FLOOR * residual, _FASTEST_FALL * present), slowest * present)
+        worth = abs(totals(self.system.comm, point.p * point.state_residual)[0])
+        return max(
+            min(max(_RESIDUAL_FLOOR * residual, _FASTEST_FALL * present), slowest * present), min(worth, present)
+        )
 
     def _penalty(self, rho: float) -> float:
         """ρ, raised so far that the penalty's shift of the bounds does not hold the path back.
@@ -231,7 +233,6 @@ class InteriorMethod(Method):
         predictor = barrier.direction(0, None, self._forcing * _PREDICTOR_FORCING)
         centring = self._centring(predictor, floor)
         corrector = barrier.direction(centring * barrier.complementarity, predictor, self._forcing * _CORRECTOR_FORCING)
-        corrector = self._recentred(corrector, centring * barrier.complementarity) if self._is_lagging else corrector
         corrector = corrector._replace(dp=self.linear.adjoint_step(corrector.dp, self._forcing * _CORRECTOR_FORCING))
 
         to_boundary, beyond = self._lengths(corrector)
@@ -241,24 +242,6 @@ class InteriorMethod(Method):
             length = self._corners.shortened(point, corrector.dy, length)
         barrier.advance(corrector, length, max(centring, 1 - length) * barrier.complementarity)
         return length
-
-    @property
-    def _is_lagging(self) -> bool:
-        point = self._point
-        return point.means.relative_to(point.floored_scales) > _LAG * self._relative_complementarity
-
-    def _recentred(self, direction: Direction, complementarity: float) -> Direction:
-        """With Gondzio's centrality correctors, for as long as they lengthen a short step."""
-        barrier, rtol = self._barrier, self._forcing * _CORRECTOR_FORCING
-        length = barrier.length_to_boundary(direction)
-        for _ in range(_MOST_CORRECTORS):
-            if length >= _LONG_ENOUGH:
-                break
-            corrected = barrier.recentred(direction, length + _FURTHER, complementarity, rtol)
-            if (longer := barrier.length_to_boundary(corrected)) <= length:
-                break
-            direction, length = corrected, longer
-        return direction
 
     def _centring(self, predictor: Direction, floor: float) -> float:
         """σ, the share of the complementarity that the corrector aims at."""
@@ -276,8 +259,6 @@ class InteriorMethod(Method):
         """
         barrier, beyond = self._barrier, 1.0
         to_boundary = barrier.length_to_boundary(direction)
-        if self._is_lagging:
-            return to_boundary, to_boundary
         while beyond > to_boundary:
             _, on_crossing_nodes = barrier.complementarity_after(direction, beyond)
             if on_crossing_nodes < _OVERSHOOT * beyond * barrier.complementarity:

@@ -136,12 +136,12 @@ class Recipe:
     def cost_unit(self, units):
         return units.weight * units.y**2 * units.length ** (self.dimension + self.is_ring)
 
-    def cost_of_zero(self, units):
+    def costs_of_zero(self, units):
         """What J has more because y's zero is moved: by the peak, and by the price of a setting that is y."""
-        shift = self.peak + (self.price + self.sparsity) * ("wall" in self.features)
+        price = (self.price + self.sparsity) * ("wall" in self.features)
         if self.control == "dirichlet":
-            shift += self.price * (np.pi if self.is_ring else self.height ** (self.dimension - 2))
-        return self.cost_unit(units) * shift * units.zero / units.y
+            price = self.price * (np.pi if self.is_ring else self.height ** (self.dimension - 2))
+        return self.cost_unit(units) * units.zero / units.y * np.array([self.peak, price])
 
     def problem(self, units, comm):
         sides = units.length * np.array([1, *[self.height] * (self.dimension - 1)])
@@ -280,6 +280,7 @@ def draw_questions(seed, refine=1, comm=COMM_WORLD):
     def least_cost():
         plain = recipe.problem(Units(), COMM_SELF)
         cost = peer.least_cost(plain, peer.finest_level(plain.mesh, refine), recipe.cost_unit(recipe.odd))
-        return cost and cost._replace(value=cost.value + recipe.cost_of_zero(recipe.odd))
+        by_peak, paid = recipe.costs_of_zero(recipe.odd)  # Only what is paid counts in the size of J.
+        return cost and cost._replace(value=cost.value + by_peak + paid, size=cost.size + abs(paid))
 
     return peer.Draw(recipe.problem(recipe.odd, comm), recipe.description, "converged", least_cost)

@@ -20,7 +20,9 @@ def blocks(name, language):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", ["README.md", "docs/python.md", "docs/materials.md", "docs/questions.md", "docs/trust.md"])
+@pytest.mark.parametrize(
+    "name", ["README.md", "docs/python.md", "docs/materials.md", "docs/questions.md", "docs/trust.md"]
+)
 def test_python_blocks(name, folder, monkeypatch):
     monkeypatch.chdir(folder)
     names = {}

@@ -259,7 +259,9 @@ class Data:
         return named_states(view)
 
     def _each_actuator(self) -> list["Data"] | None:
-        return [self._as_seen_by(*numbered) for numbered in self._numbered("actuators").items()] or None
+        if not self.problem.actuators:
+            return None
+        return [self._as_seen_by(*numbered) for numbered in self._numbered("actuators").items()]
 
     def _velocity(self) -> Any:
         """None if there is no flow."""

@@ -12,6 +12,7 @@ verifies the result from q alone.
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -48,9 +49,8 @@ def find_certificate(point: Point, share: float) -> Certificate | None:
     A proof counts only if it explains `share` of the present violation, as weighted by w.
     """
     system, comm = point.system, point.system.comm
-    # Under a barrier, a bound that takes part may still have a slack. See test_two_cases_that_one_field_cannot_serve.
-    takes_part = point.measures.under_barrier | (point.mu_bar * system.overshoot(point.y) > 0)
-    weights = system.constrained * point.mu_bar * takes_part
+    loads = system.constrained * point.mu_bar
+    weights = loads * (point.mu_bar * system.overshoot(point.y) > 0)
     no_lower, no_upper = system.control.unlimited_nodes()
     (violation,) = totals(comm, weights * system.overshoot(point.y))
     bt_p = system.control.transpose(point.p * ~(no_lower | no_upper))
@@ -62,7 +62,10 @@ def find_certificate(point: Point, share: float) -> Certificate | None:
     if anywhere(comm, pins[0]):
         unconstrained = (np.isinf(system.state_bounds[0]) | np.isinf(system.state_bounds[1])) & system.free
         pins.append(pins[0] | (sparse.absolute_product(system.stiffness, unconstrained.astype(float)) > 0))
-    for pinned in pins:
+    # The broken bounds give the shortest proof. But under a barrier, one that takes part may still have a slack.
+    # See test_two_cases_that_one_field_cannot_serve.
+    choices = [weights, loads] if point.measures.under_barrier else [weights]
+    for weights, pinned in product(choices, pins):
         if anywhere(comm, (weights != 0) & ~pinned):
             found = check(point, _search(point, weights, pinned))
             if found.least > 0 and found.least >= share * found.present:

@@ -21,8 +21,20 @@ static inline PetscScalar Residual(const Sweep *s, PetscInt row)
   return rest;
 }
 
+/* Where the control cannot move, q acts on nothing, and the cases need not wait for it. */
+static inline void RelaxApart(const Sweep *s, PetscInt i)
+{
+  const PetscInt tip = 2 * s->cases * s->nodes + i;
+  for (PetscInt k = 0, j = i; k < s->cases; k++, j += s->nodes) {
+    const PetscScalar inverse = s->frozen[j] ? 0 : 1 / s->pivot[j];
+    s->x[2 * j] += inverse * Residual(s, 2 * j);
+    s->x[2 * j + 1] += inverse * Residual(s, 2 * j + 1);
+  }
+  s->x[tip] += Residual(s, tip);
+}
+
 /* Each case's step is (y0, p0) + dq (y1, p1). A node with a frozen case keeps its q. */
-static inline void Relax(const Sweep *s, PetscInt i)
+static inline void RelaxTogether(const Sweep *s, PetscInt i)
 {
   const PetscInt tip = 2 * s->cases * s->nodes + i;
   PetscScalar    y0[s->cases], y1[s->cases], p0[s->cases], p1[s->cases];
@@ -50,6 +62,12 @@ static inline void Relax(const Sweep *s, PetscInt i)
   }
   /* Where a bound holds y, the two parts of dp cancel. The equation of q then gives it without that round-off. */
   if (leader >= 0 && !is_frozen) s->x[2 * (leader * s->nodes + i) + 1] -= left / s->gain[leader * s->nodes + i];
+}
+
+static inline void Relax(const Sweep *s, PetscInt i)
+{
+  if (s->control[i] == 0) RelaxApart(s, i);
+  else RelaxTogether(s, i);
 }
 
 /* So many symmetric sweeps over this rank's nodes, from the x that is given. */

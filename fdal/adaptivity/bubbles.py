@@ -112,7 +112,9 @@ class Bubbles:
         self.state = given + heights(residual, transposed=False)
         self.converged = solver.converged
         load = load + data.sensors.slope(y.dat.data_ro) if data.sensors else load
-        spread = assemble(data.level.function(load / data.domain.mass) * v * data.domain.accurate).dat.data_ro
+        place = data.domain if data.sensors or data.peak or data.spread else data.limits.place
+        density = data.level.function(load / np.where(place.mass > 0, place.mass, 1))
+        spread = assemble(density * v * place.accurate).dat.data_ro
         self.adjoint = heights(-slopes - spread, transposed=True)
         solver.destroy()
         self.changes = edges.to_ends(self.state * slopes)

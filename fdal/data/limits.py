@@ -58,6 +58,11 @@ class Limits:
     def __iter__(self) -> Iterator[NodalLimit]:
         return iter(self._each)
 
+    @property
+    def place(self) -> Part:
+        """That of a single limit, or else the whole domain."""
+        return self._each[0].part if len(self._each) == 1 else self._domain
+
     @cached_property
     def mass(self) -> Array:
         """What μ is a density by: the volume or area of a single limit's place, and the volume if there are several."""

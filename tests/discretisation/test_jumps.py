@@ -162,7 +162,7 @@ def test_a_state_bound_holds_up_to_its_jump(edge, compare):
 
 def test_a_bound_on_a_spot_between_the_nodes_or_on_a_line(square):
     bounds = typed("1 if (x1 - 0.54)^2 + (x2 - 0.53)^2 < 1e-6 else -inf", bound=True), typed("2 if x1 >= 1 else 9")
-    lower, upper = map(values_of, sampled(square, state_bounds=bounds).state_bounds)
+    lower, upper = sampled(square, state_bounds=bounds).limits.tightest
     assert totals(square.comm, lower == 1, lower == -np.inf, upper == 2) == [3, 78, 9]
 
 

@@ -105,8 +105,8 @@ def test_two_cases_that_one_field_cannot_serve():
     """Whatever the field, the mild case is far warmer than the gale, and the limits leave less room than that."""
     problem = fdal.read_problem(CHECKOUT / "tests/cases/seasons.toml", cells=20)
     with pytest.raises(fdal.ConvergenceError, match="a checked certificate") as caught:
-        fdal.solve(replace(problem, state_bounds=(285, 310)), verbose=False)
+        fdal.solve(replace(problem, state_bounds=(285, 305)), verbose=False)
     room = caught.value.result.limits["state"]["upper"]["must_give"]
     for share, has_a_solution in [(0.98, False), (1.02, True)]:
-        eased = replace(problem, state_bounds=(285, 310 + share * room))
+        eased = replace(problem, state_bounds=(285, 305 + share * room))
         assert (peer.least_cost(eased, peer.finest_level(eased.mesh, 0), 1) is not None) == has_a_solution

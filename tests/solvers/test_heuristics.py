@@ -43,7 +43,7 @@ CASES = {
     "violation-floor": Case("infeasible 22", 36),
     "residual-floor": Case("convex 1629", 100),
     "wait-for-residuals": Case("convex 920", 58),
-    "worth-of-the-residual": Case("tests/cases/plateau.toml", 30, refine=4, on_finest=True, objective=400),
+    "worth-of-the-residual": Case("tests/cases/least-peak.toml", 30, refine=4, on_finest=True, objective=352.05654),
     "restart": Case("infeasible 4", 90),
     "tighter-after-a-restart": Case("convex 1486", 150),
     "convexified-hessian": Case("part 121", 33),

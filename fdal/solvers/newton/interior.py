@@ -132,7 +132,7 @@ class InteriorMethod(Method):
             if barrier.complementarity <= max(goal, 2 * floor) and residual_share < _OUTER_FALL:
                 self._last_outer = first_violation, maxima(self.system.comm, np.abs(self._point.mu_bar - mu))[0]
                 return self._point
-            residual_share *= 1 - self._step(max(floor, self._floor_for_residuals()))
+            residual_share *= 1 - self._step(max(floor, self._floor_for_residuals(), self._floor_for_extremes()))
             self._restart_if_stalled()
             if ending := endless_descent(self._point):
                 raise Stopped(*ending, self._point)
@@ -168,9 +168,6 @@ class InteriorMethod(Method):
 
         A negligible barrier does not fall at all until they have. Each fall moves multipliers that are nearly tied, and
         the inexact solve for that move leaves as large a residual again. See test_heuristic[wait-for-residuals].
-
-        Nor does any barrier fall below |p · r|, the worth in J of the state equation's residual. Controls that stop
-        short of their bounds leave such a residual. See test_heuristic[worth-of-the-residual].
         """
         point, present = self._point, self._barrier.complementarity
         if self.system.control.is_explicit:
@@ -178,10 +175,16 @@ class InteriorMethod(Method):
         residual = point.means.relative_to(point.floored_scales) * self._barrier.cost_scale(point)
         is_negligible = self._relative_complementarity < _OUTER_FALL * self.test.tol
         slowest = 1 if is_negligible else _SLOWEST_FALL
-        worth = abs(totals(self.system.comm, point.p * point.state_residual)[0])
-        return max(
-            min(max(_RESIDUAL_FLOOR * residual, _FASTEST_FALL * present), slowest * present), min(worth, present)
-        )
+        return min(max(_RESIDUAL_FLOOR * residual, _FASTEST_FALL * present), slowest * present)
+
+    def _floor_for_extremes(self) -> float:
+        """|p · r|, the worth in J of the state equation's residual, if J has a peak or a spread.
+
+        A field then flattens y on a plateau, at whose rim many controls stop short of their bounds and leave such a
+        residual. Under a smaller barrier the steps would jam. See test_heuristic[worth-of-the-residual].
+        """
+        point = self._point
+        return abs(totals(self.system.comm, point.p * point.state_residual)[0]) if self.system.extremes else 0
 
     def _penalty(self, rho: float) -> float:
         """ρ, raised so far that the penalty's shift of the bounds does not hold the path back.

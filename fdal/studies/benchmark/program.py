@@ -108,12 +108,12 @@ def _case(case: System, y: casadi.MX, u: Any, moving: Array, resting: Array, wei
         d, d_y, d_yy = (own - casadi.mtimes(load, whole) for own, load in zip(sinks, loads, strict=True))
         in_u = -casadi.mtimes([rows, loads[0], chosen])
         mixed = -casadi.mtimes([casadi.diag(on_nodes), loads[1], chosen])
-        equation = casadi.mtimes(rows, d) - case.load[free]
+        forcing, load = 0, case.load
     else:
         d, d_y, d_yy = sinks
         in_u, mixed = -matrix(case.control.matrix.tocsr()[free][:, moving]), casadi.DM(case.nodes, len(moving))
-        equation = casadi.mtimes(rows, d) + casadi.mtimes(in_u, u) - (case.load + case.control.forcing(resting))[free]
-    equation += casadi.mtimes(stiffness, y)
+        forcing, load = -casadi.mtimes(in_u, u), case.load + case.control.forcing(resting)
+    equation = casadi.mtimes(stiffness, y) + casadi.mtimes(rows, d) - forcing - load[free]
     in_y = stiffness + casadi.mtimes(rows, casadi.diag(d_y))
 
     (costs,), (of_cost,) = (summed(f, y, 1) for f in (case.state_cost.value, case.state_cost.curvature))

@@ -35,8 +35,12 @@ def _factor_bytes(dimension: int, nodes: float) -> float:
 
 
 def factors_fit(comm: Comm, dimension: int, nodes: int) -> bool:
-    """Whether MUMPS has room for the factors, and as much again to work in."""
-    return 2 * _factor_bytes(dimension, nodes) < _available_memory(comm)
+    return has_room_for_factors(comm, _factor_bytes(dimension, nodes))
+
+
+def has_room_for_factors(comm: Comm, size: float) -> bool:
+    """Whether MUMPS has room for so many bytes, and as much again to work in."""
+    return 2 * size < _available_memory(comm)
 
 
 def _available_memory(comm: Comm) -> float:

@@ -52,7 +52,10 @@ def first_method(attempts: Attempts, start: Iterate, coarser: Coarser) -> tuple[
 
 
 def linear_solvers(attempts: Attempts, method: type[Method]) -> list[Linear]:
-    """Each takes over when the one before it fails. See test_the_default_solver_recovers_with_a_factorisation."""
+    """Each takes over when the one before it fails, and a factorisation also when it is forecast to take less work.
+
+    See test_the_default_solver_recovers_with_a_factorisation.
+    """
     chosen, has_coarser_meshes = attempts.options.chosen_linear_solver, bool(attempts.linear.transfers)
     if chosen == "direct" or (not chosen and attempts.system.is_small and not has_coarser_meshes):
         return [Linear.DIRECT]

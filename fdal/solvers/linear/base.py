@@ -14,6 +14,7 @@ from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.runtime.petsc_options import options_in_force, petsc_options, set_from_options
 from fdal.solvers.linear.blocks import Blocks, Solution
+from fdal.solvers.linear.forecast import DirectForecast
 from fdal.solvers.linear.krylov import RecyclingGCR
 
 _LEAST_REDUCTION = 0.9  # A step that leaves more than this share of the true residual has failed.
@@ -36,6 +37,7 @@ class LinearSolver(ABC):
 
     exact: ClassVar[bool] = False  # Whether a tight tolerance costs no more than a loose one.
     name: str
+    rival: DirectForecast | None = None  # The factorisation that may take over.
 
     def __init__(self, system: System, options: Options, defaults: Mapping[str, Any], recycling: bool) -> None:
         self.system = system
@@ -61,6 +63,9 @@ class LinearSolver(ABC):
 
     def configure(self) -> None:
         set_from_options(self.ksp)
+
+    def give_way(self) -> None:  # noqa: B027
+        """Raise a LinearSolveError if the `rival` should solve with the next matrix."""
 
     def try_harder(self) -> bool:
         """After a failure, strengthen the preconditioner. Returns whether that was possible."""

@@ -11,9 +11,10 @@ from fdal.model.options import Options
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Comm
 from fdal.runtime.shifted import restrict, set_up_cycle
-from fdal.solvers.linear.base import LinearSolver
+from fdal.solvers.linear.base import LinearSolveError, LinearSolver
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
+from fdal.solvers.linear.forecast import work_of_cycle
 from fdal.solvers.linear.grids import Cycle, Grid, shallow
 from fdal.solvers.linear.matrices import CoupledMatrix, Couplings, GalerkinMatrix, NodalMatrix
 from fdal.solvers.linear.patches import PATCH_SIZES, PatchSmoother
@@ -126,12 +127,16 @@ class FastMultigrid(LinearSolver):
 
 
 class PatchedMultigrid(LinearSolver):
-    """A V-cycle whose smoothers solve exactly on patches, which grow if a solve fails."""
+    """A V-cycle whose smoothers solve exactly on patches, which grow if a solve fails.
+
+    It counts the work for each Newton matrix, and gives way once its `rival` would take less.
+    """
 
     _coupled: list[Any]  # The Newton matrix of each grid, finest first.
 
-    def __init__(self, system: System, options: Options, defaults: Mapping[str, Any]) -> None:
+    def __init__(self, system: System, options: Options, defaults: Mapping[str, Any], cycle_work: float) -> None:
         super().__init__(system, options, defaults, recycling=True)
+        self._cycle_work, self._work, self._counted = cycle_work, 0.0, 0  # Up to that many iterations.
         self._smoothers: list[PatchSmoother] = []
         self._patch_sizes = list(PATCH_SIZES[system.dimension])  # The first is in force.
         # Without a projection formula, α may be 0. Nothing then limits the control's block, so the patches start wider.
@@ -158,7 +163,20 @@ class PatchedMultigrid(LinearSolver):
             self._smoothers = [self._smoother(self._coupled[-1 - level], pc.getMGSmoother(level)) for level in levels]
             self._update_patches()
 
+    def give_way(self) -> None:
+        """The present matrix's work is the forecast for the next, since the steps get no easier."""
+        patches = 2 * sum(smoother.work_of_solve for smoother in self._smoothers)
+        self._work += (self.iterations - self._counted) * (self._cycle_work + patches)
+        self._counted = self.iterations
+        if self.rival and self.rival.beats(self._work):
+            raise LinearSolveError("a factorisation is forecast to take less work than multigrid")
+
+    def _new_matrix(self) -> None:
+        self._work, self._counted = 0.0, self.iterations
+        self._update_patches()
+
     def try_harder(self) -> bool:
+        self.give_way()
         if len(self._patch_sizes) == 1:
             return False
         del self._patch_sizes[0]
@@ -173,6 +191,7 @@ class PatchedMultigrid(LinearSolver):
     def _update_patches(self) -> None:
         for smoother in self._smoothers:
             smoother.update(self._patch_sizes[0])
+            self._work += smoother.work
 
     def destroy(self) -> None:
         super().destroy()
@@ -193,7 +212,8 @@ class RobustMultigrid(PatchedMultigrid):
     def __init__(self, system: System, options: Options, grids: Sequence[Grid], cycle: Cycle) -> None:
         grids = shallow(grids, system.dimension)
         coarsest = FACTORISE if system.dimension == 3 and grids[-1].nodes > _MUMPS_PAYS else _OWN_LU
-        super().__init__(system, options, cycle_parameters(system.comm, cycle, coarsest=coarsest))
+        work = work_of_cycle([grid.stiffness for grid in grids], cycle.sweeps)
+        super().__init__(system, options, cycle_parameters(system.comm, cycle, coarsest=coarsest), work)
         self._couplings = Couplings(*(sparse.identity(len(system.mass), system.comm) for _ in range(2)))
         kind = _kind_of_matrix(system.comm, cycle, self.petsc.parameters) if grids[1:] else CoupledMatrix
         self._finest = kind(grids[0])
@@ -213,7 +233,7 @@ class RobustMultigrid(PatchedMultigrid):
             coarse.couplings.refresh(finer, coarse.grid)
             finer, reaction = coarse.couplings, restrict(coarse.grid.prolongation, reaction)
             coarse.update(reaction)
-        self._update_patches()
+        self._new_matrix()
 
     def destroy(self) -> None:
         super().destroy()

@@ -18,6 +18,7 @@ from fdal.meshes.capacity import factors_fit
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, maxima, totals
 from fdal.solvers.linear.flow import carried, upstream_shares
+from fdal.solvers.linear.forecast import work_of_factors
 from fdal.solvers.linear.matrices import GalerkinMatrix, NodalMatrix
 
 _MOST_RINGS = 30
@@ -58,7 +59,7 @@ class PatchSmoother:
         self._both = PETSc.PC().createPython(self, self._comm)
         self._both.setOperators(coupled.matrix)
         self._held: list[PETSc.Object] = []
-        self.size = 0
+        self._release()
 
     def update(self, patch_size: PatchSize) -> None:
         """Choose the patch for the Newton matrix as it now is, and factorise it."""
@@ -121,6 +122,7 @@ class PatchSmoother:
         self._change, self._left = square.createVecs()
         self._held = [self._factors, square, self._rows, self._change, self._left]
         self.size = square.getSize()[0] // 2
+        self.work, self.work_of_solve = work_of_factors(self._factors.getFactorMatrix())
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         self._sweeps.apply(residual, correction)
@@ -130,7 +132,7 @@ class PatchSmoother:
         correction.array[self._unknowns] -= self._change.array_r
 
     def _release(self) -> None:
-        self.size = 0
+        self.size, self.work, self.work_of_solve = 0, 0.0, 0.0
         while self._held:
             self._held.pop().destroy()
 

@@ -9,7 +9,6 @@ from firedrake.petsc import PETSc
 
 from fdal.discretisation.control import Control
 from fdal.discretisation.system import System
-from fdal.meshes.capacity import factors_fit
 from fdal.model.options import Options
 from fdal.runtime.parallel import Array
 from fdal.solvers.events import Listener
@@ -18,6 +17,7 @@ from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coarsening import LARGEST_TRIAL, choose_cycle
 from fdal.solvers.linear.coupled import Direct, FastMultigrid, RobustMultigrid
 from fdal.solvers.linear.fieldsplit import Fieldsplit
+from fdal.solvers.linear.forecast import DirectForecast
 from fdal.solvers.linear.grids import Cycle, Grid, regridded, shallow
 from fdal.solvers.linear.reduced import Reduced
 from fdal.solvers.linear.shared import SharedSolver
@@ -54,6 +54,13 @@ class LinearSolvers:
         self._earlier_iterations = 0
         self._control = system.control
         self._coupled_cases = len(system.cases) if system.control.is_nodal else 1
+        self._is_shared = system.control.is_nodal and bool(
+            system.load_cases or system.gain or system.state_cost.sensors
+        )
+        if system.control.is_nodal:
+            self._direct = DirectForecast(system.cases[0].stiffness, 2 * len(system.cases) + self._is_shared)
+        else:
+            self._direct = DirectForecast(system.stiffness, 1)
         self._tangent = system  # Whose K the solvers have.
         self._states: tuple[Array, Array] | None = None  # The y of that K, and that of the last step.
 
@@ -95,8 +102,18 @@ class LinearSolvers:
         self._prepared = blocks, weight, equilibrate, mixed
         self._hand_over()
 
+    def reconsider(self) -> None:
+        """Before a Newton step: go on with a factorisation, if that would have taken less work in the last one."""
+        try:
+            if isinstance(self._built, LinearSolver):
+                self._built.give_way()
+        except LinearSolveError as error:
+            self._take_the_next(error)
+
     def _hand_over(self) -> None:
         blocks, weight, equilibrate, mixed = self._prepared
+        if isinstance(self._solver, LinearSolver):
+            self._solver.rival = self._direct if Linear.DIRECT in self._queue[1:] else None
         self._solver.act_through(self._control, mixed)
         self._solver.prepare(blocks, weight, equilibrate)
 
@@ -149,14 +166,13 @@ class LinearSolvers:
     def _build(self, kind: Linear) -> LinearSolver | Reduced:
         system, options = self._tangent, self._options
         grids, cycle = ([Grid.of(system)], None) if kind is Linear.DIRECT else (self._grids, self._cycle)
-        is_shared = system.control.is_nodal and bool(system.load_cases or system.gain or system.state_cost.sensors)
-        if cycle and is_shared:
+        if cycle and self._is_shared:
             grids = [*shallow(grids, system.dimension, self._coupled_cases)]
         if grids[0].stiffness is not system.stiffness:
             grids = regridded(system, grids)
         if not system.control.is_nodal:  # The control's block is dense, so y and p are eliminated instead of u.
             return Reduced(system, options, grids, cycle)
-        if is_shared:
+        if self._is_shared:
             return SharedSolver(system, options, grids, cycle)
         if kind is Linear.DIRECT:
             return Direct(system, options, self._recycling)
@@ -174,8 +190,8 @@ class LinearSolvers:
                 self._hand_over()
 
     def _take_the_next(self, error: LinearSolveError) -> None:
-        system, (failed, *rest) = self.system, self._queue
-        if not rest or (rest[0] is Linear.DIRECT and not factors_fit(system.comm, system.dimension, system.nodes)):
+        failed, *rest = self._queue
+        if not rest or (rest[0] is Linear.DIRECT and not self._direct.fits):
             raise error
         self._listener.note(f"{error}; going on with {rest[0].value} on this mesh")
         if failed is Linear.FAST_CYCLE:

@@ -16,12 +16,14 @@ from fdal.runtime.parallel import Array, maxima
 from fdal.solvers.linear.base import regular_reaction
 from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coupled import FACTORISE, PatchedMultigrid, cycle_parameters
+from fdal.solvers.linear.forecast import work_of_cycle
 from fdal.solvers.linear.grids import Cycle, Grid
 from fdal.solvers.linear.matrices import Couplings
 from fdal.solvers.linear.patches import PatchSmoother
 from fdal.solvers.linear.shared_matrix import NodalTerms, SharedMatrix
 
 _LEAST_WEIGHT = 1e-12  # In the residual's norm, of the equation of q where the control cannot move.
+_GENERAL = 2  # Its cycle reads whole rows, and so is this many times as much work as one that reads K alone.
 
 
 class _Sweeps:
@@ -71,8 +73,9 @@ class SharedSolver(PatchedMultigrid):
         parameters = (
             cycle_parameters(system.comm, Cycle(damped=cycle.damped), coarsest=FACTORISE) if cycle else FACTORISE
         )
+        work = _GENERAL * work_of_cycle([grid.stiffness for grid in grids], self._sweeps)
         super().__init__(
-            system, options, {name: value for name, value in parameters.items() if "levels_pc" not in name}
+            system, options, {name: value for name, value in parameters.items() if "levels_pc" not in name}, work
         )
         self._sensors = system.state_cost.sensors.curvature() if system.state_cost.sensors else None
         control, hessian = (sparse.identity(len(mass), system.comm) for mass in (system.control.mass, system.mass))
@@ -122,7 +125,7 @@ class SharedSolver(PatchedMultigrid):
             coarse.couplings.refresh(finer.couplings, coarse.grid)
             finer, terms = coarse, terms.coarsened(coarse.grid.of_one_case, finer.control)
             coarse.update(terms)
-        self._update_patches()
+        self._new_matrix()
 
     def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
         return self.solve_step(state, adjoint, np.zeros(len(self._mobility)), rtol)[:2]

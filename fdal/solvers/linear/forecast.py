@@ -1,0 +1,85 @@
+"""The work of a Newton step by multigrid and by a factorisation, from counts alone, so that the choice is repeatable.
+
+The unit is the work of applying one entry of a sparse matrix, which takes about a nanosecond.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdal.meshes.capacity import has_room_for_factors
+from fdal.runtime.native import call, petsc
+
+# MUMPS's work, in that unit. They are fitted to meshes of about 20,000 nodes, in 2D, in 3D and of thin walls.
+_PER_ENTRY = 20  # For each entry of the factors, to assemble and to store it.
+_PER_OPERATION = 0.02  # Its dense blocks run at BLAS's speed.
+_PER_SOLVE = 1.5  # For each entry, in one solve.
+_ANALYSIS = 2  # A factorisation that must first be ordered and analysed costs this many times as much.
+_SOLVES_IN_A_STEP = 4
+_NEGLIGIBLE_WORK = 1e8  # A step with less takes no longer than a change of solver.
+_MARGIN = 1.3  # The saving must repay the first analysis, and the forecast is no more exact than this.
+_BYTES_PER_ENTRY = 8
+
+_LEAST_FILL = 5  # No mesh's LU factors have fewer entries than this times n log n.
+_ESTIMATED_ENTRIES, _ESTIMATED_OPERATIONS = 20, 1  # MUMPS's INFOG and RINFOG after its analysis.
+_OPTIONS = 64  # More numbers than PETSc's MatFactorInfo holds.
+
+
+def _size(factors: PETSc.Mat) -> tuple[float, float]:
+    """Entries and operations. MUMPS gives a count beyond 32 bits in millions, and negative."""
+    entries = factors.getMumpsInfog(_ESTIMATED_ENTRIES)
+    return max(entries, -1e6 * entries), factors.getMumpsRinfog(_ESTIMATED_OPERATIONS)
+
+
+def work_of_cycle(matrices: Iterable[PETSc.Mat], sweeps: int) -> float:
+    """On y and p, with K on each grid. Two symmetric sweeps, two residuals and the Krylov method each apply K."""
+    return 2 * (4 * sweeps + 3) * sum(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] for matrix in matrices)
+
+
+def work_of_factors(factors: PETSc.Mat) -> tuple[float, float]:
+    """Of making these of MUMPS's with their analysis, and of one solve with them."""
+    entries, operations = _size(factors)
+    return _ANALYSIS * (_PER_ENTRY * entries + _PER_OPERATION * operations), _PER_SOLVE * entries
+
+
+class DirectForecast:
+    """For a Newton matrix with so many `unknowns` at each node of this K."""
+
+    def __init__(self, stiffness: PETSc.Mat, unknowns: int) -> None:
+        self._stiffness, self._unknowns, self._comm = stiffness, unknowns, stiffness.comm.tompi4py()
+        nodes = stiffness.getSize()[0]
+        self._least_entries = _LEAST_FILL * nodes * math.log(nodes + 1)
+
+    def beats(self, work: float) -> bool:
+        """Whether a step would take less than this, and the factors fit. K is analysed only if they may."""
+        may_beat = work > max(_NEGLIGIBLE_WORK, self._work(self._least_entries, 0))
+        return may_beat and self.fits and work > _MARGIN * self._work(*self._analysed)
+
+    @cached_property
+    def fits(self) -> bool:
+        return self._has_room(self._least_entries) and self._has_room(self._analysed[0])
+
+    def _has_room(self, entries: float) -> bool:
+        return has_room_for_factors(self._comm, _BYTES_PER_ENTRY * entries * self._unknowns**2)
+
+    def _work(self, entries: float, operations: float) -> float:
+        """Of a step, which keeps the analysis of the last. MUMPS's speed-up is taken as the root of the ranks."""
+        per_entry = _PER_ENTRY + _SOLVES_IN_A_STEP * _PER_SOLVE
+        work = per_entry * entries * self._unknowns**2 + _PER_OPERATION * operations * self._unknowns**3
+        return work * math.sqrt(self._comm.size)
+
+    @cached_property
+    def _analysed(self) -> tuple[float, float]:
+        """The `_size` of K's own factors. MUMPS analyses it, and factorises nothing."""
+        pc = PETSc.PC().create(self._comm)
+        pc.setOperators(self._stiffness)
+        pc.setType("lu")
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        call(petsc.MatLUFactorSymbolic, pc.getFactorMatrix(), self._stiffness, None, None, np.zeros(_OPTIONS))
+        size = _size(pc.getFactorMatrix())
+        pc.destroy()
+        return size

@@ -31,6 +31,7 @@ from fdal.solvers.cache import DiscretisationCache
 from fdal.solvers.events import Listener, Snapshot
 from fdal.solvers.sequencing import Restart, Stage, sequence
 from fdal.storage.recorder import Recorder
+from fdal.storage.statement import statement
 from fdal.storage.warm import restart_from_result
 
 _FEW_NODES_PER_RANK = 20000  # Below this, messages outweigh work.
@@ -186,6 +187,7 @@ def run(
         )
         with closing(stages), stopwatch.phase("report"):
             result, snapshot, shown = _reported(stages, check, options, job, recorder, adaptive)
+            result.summary["settings"]["statement"] = comm.bcast(statement(problem))
         result.summary.update(seconds=comm.bcast(stopwatch.seconds()), peak_memory_mb=peak_memory_mb(comm))
         with stopwatch.phase("output"):
             recorder.write_fields(result, snapshot, shown)

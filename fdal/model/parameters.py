@@ -19,6 +19,7 @@ class Parameters:
 
     `reread_data(name, value)` reads only the data that the parameter enters. `warnings` are of the tables that were
     used for a number. In a load case's problem, `set_by_case` are the names that this case sets.
+    `file` and `text` are the file's name and content, and `overrides` the entries that were given other values.
     """
 
     values: Mapping[str, float]
@@ -28,6 +29,9 @@ class Parameters:
     warnings: tuple[str, ...] = ()
     as_read: dict[str, Any] = field(default_factory=dict)
     set_by_case: frozenset[str] = frozenset()
+    file: str = ""
+    text: str = ""
+    overrides: Mapping[str, Any] = field(default_factory=dict)
 
     def varied(self, problem: "Problem", name: str, value: float) -> "Problem":
         """A field of `problem` that has been replaced since it was read stays as it is."""

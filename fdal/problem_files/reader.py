@@ -37,7 +37,7 @@ from fdal.problem_files.tables import Table, choice
 from fdal.problem_files.values import Values, boolean, place
 from fdal.runtime.errors import InputError, Mistake, Mistakes, suggestion
 from fdal.runtime.parallel import on_root
-from fdal.runtime.text import read_bytes
+from fdal.runtime.text import decode, read_bytes
 
 _TOP_KEYS = ("format_version", "parameters", "tables", *PLACES, *KEYS)
 
@@ -61,8 +61,8 @@ def read_problem(
     """
     path = Path(path)
     check_values({} if cells is None else {"cells": cells}).report()
-    document, mistakes = _document(path)
-    source = _Source(document, path, cells, dict(parameters or {}), None if results is None else Path(results))
+    document, text, mistakes = _document(path)
+    source = _Source(document, path, cells, dict(parameters or {}), None if results is None else Path(results), text)
     problem = _Reader(source, mistakes).problem()
     if problem is not None:
         mistakes += _mistakes_on_mesh(problem, mistakes)
@@ -73,7 +73,7 @@ def read_problem(
 
 def read_domain(path: Path) -> Problem:
     """A problem with only the file's mesh and its named places. Mistakes in the other tables are passed over."""
-    document, mistakes = _document(path)
+    document, _, mistakes = _document(path)
     tables = {
         key: value for key, value in document.items() if key.lower() in ("parameters", "tables", "domain", *PLACES)
     }
@@ -83,14 +83,14 @@ def read_domain(path: Path) -> Problem:
     return problem
 
 
-def _document(path: Path) -> tuple[dict[str, Any], Mistakes]:
+def _document(path: Path) -> tuple[dict[str, Any], str, Mistakes]:
     unreadable = Mistakes()
     with unreadable.under(str(path)):
         content = on_root(COMM_WORLD, lambda: read_bytes(path))
     unreadable.report()
     document, mistakes = parse_document(content, str(path))
     _check_version(next((value for key, value in document.items() if key.lower() == "format_version"), None))
-    return document, mistakes
+    return document, decode(content), mistakes
 
 
 def _check_version(version: Any) -> None:
@@ -129,6 +129,7 @@ class _Source:
     cells: int | None
     overrides: dict[str, Any]
     results: Path | None
+    text: str = ""
     mesh: MeshGeometry | None = None
     in_mesh: frozenset[str] = frozenset()
     functions: Functions | None = None
@@ -246,8 +247,16 @@ class _Reader:
         fields["defaults"] = {name: value for name, value in options.items() if value is not None}
         fields["labels"] = {name: text for name, text in labels.entries.items() if text is not None}
         warnings = tuple(dict.fromkeys(self._scope.warnings))
+        source = self._source
         fields["parameters"] = Parameters(
-            self._scope.numbers, self._uses, self._source.reread, self._reread_data, warnings
+            self._scope.numbers,
+            self._uses,
+            source.reread,
+            self._reread_data,
+            warnings,
+            file=source.path.name,
+            text=source.text,
+            overrides=source.overrides,
         )
         return Reading(fields, {name: [field for field, _ in own] for name, own in self._readers.items()}, self._shared)
 

@@ -10,6 +10,7 @@ RANKS ?= 1
 SITE ?= slurm/site.toml
 STUDIES ?= strong weak
 PYTHON = python=$$(scripts/install.sh)
+PYTHON_AND_BROWSER = python=$$(scripts/install.sh --browser)
 
 export OMP_NUM_THREADS = 1
 # Open MPI 4 and 5 otherwise refuse to run as root, or with more ranks than cores.
@@ -46,13 +47,13 @@ quick: lint
 	mpiexec -n 2 "$$python" -m pytest -qx tests/solvers/test_strategy.py tests/test_api.py
 
 test:
-	$(PYTHON)
+	$(PYTHON_AND_BROWSER)
 	"$$python" $(SIDE_BY_SIDE)
 	mpiexec -n 2 "$$python" -m pytest -qx -m mpi
 	mpiexec -n 3 "$$python" -m pytest -qx tests/solvers/linear/test_solver_choices.py tests/meshes/test_meshes.py
 
 coverage:
-	$(PYTHON)
+	$(PYTHON_AND_BROWSER)
 	mkdir -p build
 	"$$python" $(SIDE_BY_SIDE) --cov --cov-report=term-missing:skip-covered
 

@@ -3,6 +3,8 @@
 #
 # A Python that already has a recent enough Firedrake is used as it is. Otherwise PETSc and Firedrake are built into $FDAL_ENV from
 # Debian's packages and PyPI. Finished steps are skipped, so a stopped run can be repeated.
+#
+# With --browser it also installs Chromium, in which the tests open the report's pages.
 set -euo pipefail
 
 FIREDRAKE_VERSION=2026.10.0
@@ -15,6 +17,7 @@ DEBIAN_PACKAGES=(build-essential gfortran python3-dev python3-venv ca-certificat
 # What Gmsh's Python library links against, though it opens no window.
 GMSH_PACKAGES=(libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 libxft2 libfontconfig1 libxinerama1
     libgomp1)
+BROWSER_PACKAGES=(chromium fonts-dejavu-core)
 
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${FDAL_ENV:-$HOME/.cache/fdal/env}
@@ -173,5 +176,10 @@ if ! "$python" -c "import gmsh" 2>/dev/null; then
     else
         say "for CAD files, Gmsh needs these libraries (by Debian's names): ${GMSH_PACKAGES[*]}"
     fi
+fi
+if [[ ${1:-} == --browser ]] && ! command -v "${FDAL_BROWSER:-chromium}" >/dev/null; then
+    [[ -z ${FDAL_BROWSER:-} ]] && command -v apt-get >/dev/null ||
+        fail "the tests need Chromium. Install it, or set FDAL_BROWSER to the path of Chromium or Chrome."
+    debian_packages "${BROWSER_PACKAGES[@]}"
 fi
 echo "$python"

@@ -5,9 +5,11 @@ FILE is a CAD part, a mesh, or a problem file. The places that a problem file na
 examples:
   fdal inspect part.step
   fdal inspect bracket.inp --scale 0.001
+  fdal inspect part.step --report part.html
 """
 
 import argparse
+import os
 from pathlib import Path
 
 import fdal
@@ -15,6 +17,7 @@ from fdal.commands.solve import given, report_as_flags
 from fdal.runtime import launch
 from fdal.runtime.errors import InputError
 from fdal.runtime.rules import POSITIVE, broken_rules
+from fdal.storage.ownership import is_ours
 
 _OPTIONS = ("scale", "size", "timeout")
 
@@ -25,6 +28,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--scale", type=float, metavar="X", help="multiply the coordinates, as `scale` in a problem file does")
     add("--size", type=float, metavar="X", help="the largest cell of a CAD part (default: from the part)")
     add("--timeout", type=float, metavar="SECONDS", help="for meshing a CAD part (default: 600)")
+    add("--report", type=Path, metavar="PAGE.html", help="also write a page on which each face shows its name")
+
+
+def _check_page(page: Path) -> None:
+    if page.suffix != ".html":
+        raise InputError.about("--report", f"must be a name that ends in .html, not {str(page)!r}")
+    if not os.path.isdir(page.parent):
+        raise InputError.about("--report", f"there is no folder {page.parent}")
+    if os.path.lexists(page) and not is_ours(page):
+        raise InputError.about("--report", f"{page} is there already, and fdal did not write it; choose another name")
+
+
+def _write_page(page: Path, file: Path, problem: "fdal.Problem", lines: list[str]) -> None:
+    from fdal.data.coefficients import Data
+    from fdal.meshes.geometry import KINDS, marks
+    from fdal.meshes.hierarchy import base_level
+    from fdal.report.part import write_part
+    from fdal.storage.fields import gathered_mesh
+
+    level = base_level(problem.mesh)
+    places = Data(problem, level, on_nodes=True, finest=False).places
+    grid, names = gathered_mesh(level), [places.names(kind) for kind in KINDS]
+    added = [marks(level.mesh, kind) for kind in KINDS]
+    launch.on_root(lambda: grid and write_part(page, file.name, grid, names, added, lines))
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -32,6 +59,8 @@ def run(arguments: argparse.Namespace) -> int:
     report_as_flags(broken_rules(options, dict.fromkeys(_OPTIONS, POSITIVE)))
     if is_problem and options:
         raise InputError.about(f"--{next(iter(options))}", "a problem file gives this under [domain]")
+    if page := arguments.report:
+        launch.on_root(lambda: _check_page(page))
     launch.start_firedrake([])
     from fdal.problem_files.reader import read_domain
     from fdal.results.inventory import inventory
@@ -42,4 +71,8 @@ def run(arguments: argparse.Namespace) -> int:
     lines = inventory(problem)
     if launch.is_root():
         print(f"{arguments.file}: " + "\n".join(lines))
+    if page:
+        _write_page(page, arguments.file, problem, lines)
+        if launch.is_root():
+            print(f"\nthe view of the part is in {page}")
     return 0

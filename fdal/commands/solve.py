@@ -23,6 +23,7 @@ from typing import Any
 
 import fdal
 from fdal.commands.plot import draw
+from fdal.commands.report import write_report
 from fdal.model.options import OPTIONS, check_values
 from fdal.runtime import interruption, launch
 from fdal.runtime.errors import ConvergenceError, InputError, Mistakes
@@ -75,7 +76,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", type=Path, metavar="DIR", help="where results go (default: a new folder under results/)")
     add("--overwrite", action="store_true", help="replace results that DIR already holds")
     add("--no-fields", action="store_true", help="write the summary only")
-    add("--plot", action="store_true", help="draw the results in DIR/pictures, as `fdal plot` does")
+    add(
+        "--plot",
+        action="store_true",
+        help="write DIR/pictures and DIR/report.html, as `fdal plot` and `fdal report` do",
+    )
     add("--checkpoint", action="store_true", help="save the state in DIR as the run goes")
     add("--resume", action="store_true", help="go on from the checkpoint in DIR, if there is one yet")
     add("--max-time", type=float, metavar="SECONDS", help="save and stop after this long, as on SIGUSR1 or SIGTERM")
@@ -146,4 +151,5 @@ def run(arguments: argparse.Namespace) -> int:
             raise
     if arguments.plot and status != STOPPED_EARLY:
         draw(output, arguments.quiet)
+        write_report(output, arguments.quiet)
     return status

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import fdal
+from fdal.commands.report import write_report
 from fdal.commands.solve import (
     MESH_OPTIONS,
     NOT_CONVERGED,
@@ -32,7 +33,7 @@ from fdal.results import EXTREME_COSTS
 from fdal.runtime import interruption, launch
 from fdal.runtime.errors import InputError
 from fdal.spreadsheets.sheets import write_csv
-from fdal.storage.folder import SWEEP_FIGURES, SWEEP_PICTURE, SWEEP_TABLE, fresh_folder, lock_folder
+from fdal.storage.folder import REPORT, SWEEP_FIGURES, SWEEP_PICTURE, SWEEP_TABLE, fresh_folder, lock_folder
 from fdal.storage.ownership import make_way, remove_ours
 from fdal.storage.sweep_folder import BAD_INPUT, extreme_column, listed_runs, remove_runs, run_folder
 
@@ -49,6 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", type=Path, metavar="DIR", help="default: a new folder under results/")
     add("--overwrite", action="store_true", help="replace a sweep that DIR already holds")
     add("--no-fields", action="store_true", help="write only the summary of each run")
+    add("--plot", action="store_true", help="also write DIR/report.html, as `fdal report` does")
     add("--quiet", action="store_true", help="print nothing but warnings and errors")
 
 
@@ -80,6 +82,7 @@ def _record(folder: Path, name: str, rows: list[dict[str, Any]], printed: list[s
         remove_runs(listed_runs(folder) - {run_folder(folder, name, rows[-1][name])})
         remove_ours([folder / SWEEP_PICTURE], folder)
     if solved:
+        remove_ours([folder / REPORT], folder)
         columns = [*dict.fromkeys(key for row in rows for key in row if key != "message"), "message"]
         write_csv(folder / SWEEP_TABLE, [columns, *([row.get(key) for key in columns] for row in rows)])
     if not quiet:
@@ -127,6 +130,8 @@ def run(arguments: argparse.Namespace) -> int:
     if set(statuses) == {BAD_INPUT}:
         raise InputError(*dict.fromkeys(row["message"] for row in rows))
     launch.on_root(lambda: _draw(folder, problem, name, rows))
+    if arguments.plot:
+        write_report(folder, arguments.quiet)
     if launch.is_root() and not arguments.quiet:
         print(f"results are in {folder}")
     if "interrupted" in statuses:

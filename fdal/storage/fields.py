@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from firedrake import Function, FunctionSpace, VTKFile
 
 from fdal.meshes.geometry import KINDS, marks, present_tags, tagged
+from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import cells_of, facets_of
 from fdal.runtime.parallel import on_root
 from fdal.storage.folder import FIELD_FOLDER, FIELDS, require_room
 from fdal.storage.tags import PieceTags, tags_path, write_tags
-from fdal.storage.vtk import adapt_to_meshio
+from fdal.storage.vtk import FieldMesh, adapt_to_meshio, merge
 
 _BYTES_PER_NODE = {2: 130, 3: 240}  # With the usual fields.
 _USUAL_FIELDS, _BYTES_PER_VALUE = 7, 8
@@ -27,6 +29,14 @@ def write_fields(folder: Path, fields: Sequence[Function]) -> None:
     adapt_to_meshio(folder / FIELD_FOLDER / f"fields_0{f'_{space.comm.rank}' * (space.comm.size > 1)}.vtu")
     write_tags(tags_path(folder, space.comm.rank), _piece_tags(space))
     space.comm.Barrier()
+
+
+def gathered_mesh(level: Level) -> FieldMesh | None:
+    """The whole mesh with its tags on rank 0, as `read_grid` would give it. The other ranks get None."""
+    points = level.with_halos(level.points)
+    piece = FieldMesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells_of(level.space).nodes, {})
+    pieces, tags = level.comm.gather(piece), level.comm.gather(_piece_tags(level.space))
+    return merge(pieces, tags) if pieces else None
 
 
 def _piece_tags(space: FunctionSpace) -> PieceTags:

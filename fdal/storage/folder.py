@@ -19,6 +19,7 @@ from fdal.storage.ownership import is_ours, make_way, remove_ours
 SUMMARY = "summary.json"
 FIELDS = "fields.pvd"
 CHECKPOINT = "checkpoint.h5"
+REPORT = "report.html"
 SWEEP_TABLE, SWEEP_PICTURE = "sweep.csv", "sweep.png"
 SWEEP_FIGURES = ("objective", "control_total", "state_min", "state_max")  # The summary's keys among its columns.
 FIELD_FOLDER = "fields"
@@ -71,7 +72,7 @@ def _field_paths(folder: Path) -> list[Path]:
 
 
 def _result_paths(folder: Path) -> list[Path]:
-    files = (folder / name for name in (SUMMARY, CHECKPOINT, KEPT_MESH))
+    files = (folder / name for name in (SUMMARY, CHECKPOINT, KEPT_MESH, REPORT))
     return [*files, *_field_paths(folder), *(picture_path(folder, name) for name in PICTURES)]
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 SEAL = b"fdal-crc"  # Near the end of a checkpoint.
 TABLE_TITLE = "# The paper's table, computed again"
+PAGE_MARK = '<meta name="generator" content="fdal">'
 
 _HEAD = 2**14
 _SOLUTION = rb'(?s)\A(?=.*Name="state")(?=.*Name="control")(?=.*Name="adjoint")(?=.*Name="multiplier")'
@@ -22,6 +23,7 @@ _MARKS = {
     ".csv": rb"\A[^\n]*,status,objective,control_total,state_min,state_max,",
     ".npz": rb"fdal_format",
     ".png": rb"Software\x00Matplotlib",
+    ".html": re.escape(PAGE_MARK.encode()),
     ".md": re.escape(TABLE_TITLE.encode()),
 }
 

@@ -50,7 +50,7 @@ def read_grid(folder: Path, summary: dict[str, Any]) -> FieldMesh:
             pieces.append(piece)
             tags += [read_tags(tags_path(folder, rank), len(piece.points), len(piece.cells))] if tagged else []
     with _reading(path):
-        grid = _merge(pieces, tags)
+        grid = merge(pieces, tags)
     if len(grid.points) != nodes:
         raise InputError(f"{path} has {len(grid.points):,} nodes, but {SUMMARY} is of a run on {nodes:,}")
     return grid
@@ -130,7 +130,7 @@ def _read_piece(path: Path) -> FieldMesh | None:
     return FieldMesh(points, cells, fields)
 
 
-def _merge(pieces: list[FieldMesh], tags: list[PieceTags]) -> FieldMesh:
+def merge(pieces: list[FieldMesh], tags: list[PieceTags]) -> FieldMesh:
     """Pieces repeat the nodes that they share."""
     fields = {name: np.concatenate([piece.fields[name] for piece in pieces]) for name in pieces[0].fields}
     points = np.vstack([piece.points for piece in pieces])

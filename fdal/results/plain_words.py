@@ -5,10 +5,13 @@ plain text with the user's own names in it. A key that an earlier version did no
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from fdal.results.quantities import Summary, labelled, objective
 from fdal.runtime.text import format_point
+
+Rows = Iterator[tuple[str, str]]
 
 MOST_CASES = 3  # In one line.
 _NEAR = 1e-4  # Of the state's range. The price of a limit that is further away is only what the barrier has left.
@@ -90,6 +93,10 @@ def in_cases(entries: dict[str, Any]) -> str:
     return f" in {' and '.join([*map(repr, names[:MOST_CASES]), *more])}" * bool(names)
 
 
+def in_shown_case(summary: Summary) -> str:
+    return f" in {summary['shown_case']!r}" if summary.get("cases") else ""
+
+
 def trust_verdicts(summary: Summary) -> list[Verdict]:
     """What was checked, and what was not. Of a run that did not converge, only that is said."""
     if (status := summary["status"]) != "converged":
@@ -104,7 +111,9 @@ def trust_verdicts(summary: Summary) -> list[Verdict]:
 def _solved(summary: Summary) -> Verdict:
     if not summary.get("optimality", {}).get("passed"):
         return Verdict("solved", None, "the solver finished, but no separate check has confirmed it")
-    return Verdict("solved", True, "yes: a separate check found the equation and the limits met on this mesh")
+    return Verdict(
+        "solved", True, "yes: a separate check found the equation and the limits met, to the solver's tolerance"
+    )
 
 
 def _best(summary: Summary) -> Verdict | None:
@@ -119,10 +128,12 @@ def _best(summary: Summary) -> Verdict | None:
         kept = " and ".join(f"{relation} {state.amount(end)}" for relation, end in each if end is not None)
         rivals = f"no control that keeps the {state.name} {kept}" if kept else "no other control"
         sampled = f", by a test at sample values of the {state.name}" * ("tried at" in overall["reason"])
-        alike = "; another may do as well" * ("perhaps not the only one" in local["verdict"])
+        alike = ", though another may do as well" * ("perhaps not the only one" in local["verdict"])
         lead = "within a range" if kept else "yes"
         return Verdict(
-            "best possible", None if kept else True, f"{lead}: {rivals} does better on this mesh{sampled}{alike}"
+            "best possible",
+            None if kept else True,
+            f"{lead}: {rivals} does measurably better on this mesh{sampled}{alike}",
         )
     further = "; --certify looks further" * ("--certify" in local["reason"] + overall.get("reason", ""))
     if local["verdict"] == "undecided":

@@ -11,6 +11,8 @@ Summary = dict[str, Any]
 _ALIKE = 0.005  # Actuators whose unit settings deliver within this share of each other have one meaning.
 _SAME = 1e-6  # J is the control's total if it is within this share of it, and has no other term.
 _WITH_UNIT = re.compile(r"(.*\S)\s+(?:\(((?:[^()]|\([^()]*\))+)\)|\[([^\[\]]+)\])")
+_POWER = re.compile(r"[mkM]?W|[Ww]atts?")
+_EXPONENTS = {"length": "", "area": "²", "volume": "³"}
 _TEMPERATURE = re.compile(r"\btemp|°[CF]|^K$", re.IGNORECASE)
 
 
@@ -27,7 +29,7 @@ class Quantity(NamedTuple):
 
 
 def labelled(summary: Summary, key: str) -> Quantity:
-    """The "state" or the "control". A label's unit is what it ends with in brackets."""
+    """The "state", the "control" or the "length". A label's unit is what it ends with in brackets."""
     label = (summary.get("labels") or {}).get(key, "").strip()
     found = _WITH_UNIT.fullmatch(label)
     return Quantity(found[1], found[2] or found[3]) if found else Quantity(label or key)
@@ -58,9 +60,48 @@ def settings_add_up(summary: Summary) -> bool:
 
 
 def control_total(summary: Summary) -> Quantity:
-    """The sum of settings has their unit. The integral of a field has another, which no label gives."""
+    """The sum of settings has their unit. The integral of a field has one only if the labels tell it."""
     control = labelled(summary, "control")
-    return Quantity(f"total {control.name}", control.unit if summary.get("actuators") else "")
+    if summary.get("actuators") or _labels_the_total(summary):
+        return Quantity(f"total {control.name}", control.unit)
+    per = _per_unit(summary)
+    written = control.unit.replace("^", "").replace("2", "²").replace("3", "³")
+    if not per or not written.endswith(per):
+        return Quantity(f"total {control.name}")
+    unit = control.unit.rpartition("/")[0]
+    return Quantity("total power" if _POWER.fullmatch(unit) else f"total {control.name}", unit)
+
+
+def control_field(summary: Summary) -> Quantity:
+    """What the field `control` holds. The label is that of the settings, or may be that of a field's total."""
+    control, field = labelled(summary, "control"), summary.get("control_field") or {}
+    actuators, walls = summary.get("actuators") or {}, setting_state(summary)
+    if actuators and len(walls) == len(actuators):
+        state = labelled(summary, "state")
+        return Quantity(f"{state.name} that the actuators set", state.unit)
+    if field.get("holds") == "density" and (actuators or _labels_the_total(summary)):
+        per = _per_unit(summary) or f" per unit {field['per']}"
+        return Quantity(f"{control.name} per {field['per']}", control.unit and control.unit + per)
+    if _labels_the_total(summary):
+        return Quantity(f"{control.name} density")
+    if not actuators or field.get("holds") == "control":
+        return control
+    return Quantity("setting × profile of each actuator")
+
+
+def _labels_the_total(summary: Summary) -> bool:
+    """Whether a field that is a source or a flux has a label in watts, which can only be the unit of its integral."""
+    is_density = (summary.get("control_field") or {}).get("holds", "density") == "density"
+    return not summary.get("actuators") and is_density and bool(_POWER.fullmatch(labelled(summary, "control").unit))
+
+
+def _per_unit(summary: Summary) -> str:
+    """Such as "/m²", for the place where the control acts. The label of a length may be a unit, or words with one."""
+    per = (summary.get("control_field") or {}).get("per")
+    if not per or not summary["labels"].get("length"):
+        return ""
+    length = labelled(summary, "length")
+    return f"/{length.unit or length.name}{_EXPONENTS[per]}"
 
 
 def objective(summary: Summary) -> tuple[Quantity, int]:

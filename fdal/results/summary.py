@@ -28,6 +28,7 @@ from fdal.results.check import Checked
 from fdal.results.conflict import with_conflict
 from fdal.results.curvature import second_order
 from fdal.results.falling_laws import falling_laws
+from fdal.results.field_notes import control_field, target_place
 from fdal.results.global_minimum import global_minimum
 from fdal.results.mesh_convergence import adaptive_convergence, adaptive_warnings, mesh_convergence
 from fdal.results.presentation import Presentation
@@ -101,7 +102,9 @@ def build_result(
         "control_total": shown.control_total(),
         "actuators": shown.actuator_settings(),
         "budget_multiplier": shown.budget_multiplier(options),
+        "control_field": control_field(data),
         **of_state,
+        "target_place": target_place(data, of_state),
         "identifiability": determined,
         "alpha_advice": alpha_advice(data, point, stage.linear, shown) if converged else None,
         **slopes,

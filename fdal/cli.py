@@ -17,6 +17,7 @@ from fdal.runtime import launch
 from fdal.runtime.errors import InputError
 
 BAD_INPUT = 2
+CLOSED_PIPE = 141  # As a shell reports an end by SIGPIPE.
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,7 +61,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         if words[:1] == ["sample"]:  # argparse would take a point such as -1,0 for a flag.
             words = [f" {word}" if re.fullmatch(r"-[\d.].*,.*", word) else word for word in words]
         arguments = parser().parse_args(words, argparse.Namespace(petsc_options=petsc_options))
-        return int(arguments.run(arguments))
+        status = int(arguments.run(arguments))
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # The reader has gone, as `head` does. Python would flush once more at its exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        launch.abort()
+        return CLOSED_PIPE
     except InputError as error:
         if launch.is_root():
             print(*(f"fdal: error: {mistake}" for mistake in error.mistakes), sep="\n", file=sys.stderr, flush=True)

@@ -1,162 +1,140 @@
 """The answer of a run, from its summary. That of an earlier version lacks many keys, and any number may be null."""
 
+import math
 from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
-from fdal.report.markup import UNKNOWN, Html, block, facts, figure, join, place, section, table, tag
+from fdal.report.markup import UNKNOWN, Html, block, capital, figure, join, note, place, section, table, tag
 from fdal.report.trust import trust
-from fdal.report.words import Summary, Words, in_cases, tolerance_of
 from fdal.results import EXTREME_COSTS
-from fdal.results.final_report import settings_add_up
+from fdal.results.plain_words import in_cases, in_shown_case, limit_verdicts, margin
+from fdal.results.quantities import (
+    Quantity,
+    Summary,
+    control_total,
+    extreme_names,
+    is_thermal,
+    labelled,
+    objective,
+    settings_add_up,
+)
 
 _VERDICTS = {
-    "infeasible": "The limits cannot all be kept.",
-    "unbounded": "There is no best answer, since the cost falls without end.",
+    "infeasible": "No control was found that meets all the limits.",
+    "unbounded": "There is no best answer, since the objective falls without end.",
     "interrupted": "The run was stopped before it had an answer.",
 }
 _FLOWS = {
-    "control": "From the control",
-    "source": "From fixed sources",
-    "nonlinearity": "From terms that depend on the state",
-    "boundary": "Through the boundary",
-    "velocity": "Carried by the flow",
-    "imbalance": "Left over",
+    "control": "By the control",
+    "source": "By the fixed sources",
+    "nonlinearity": "By the nonlinearity",
+    "boundary": "Through the boundaries",
+    "velocity": "With the flow",
 }
 _MOST_CARDS = 4  # For settings. Their table has them all.
-_ROUND_OFF = 1e-12  # Of the largest flow.
+_MOST_SENTENCES = 3  # About limits. Their table has them all.
+_NEGLIGIBLE = 1e-9  # Of the largest flow.
+_SAME = 1e-6  # The control's flow has the unit of its total if they differ by less than this share.
 
 
 def answer_section(summary: Summary) -> Html:
-    words = Words.of(summary)
     title = "The answer" if summary["status"] == "converged" else "No answer"
-    blocks = [_limits(summary, words), _settings(summary, words), _cases(summary, words), _balance(summary, words)]
-    cards = tag("div", list(_cards(summary, words)), class_="cards")
     warnings = [tag("p", f"Warning: {text}", class_="warning") for text in summary.get("warnings") or ()]
-    return section(
-        "answer", title, _verdict(summary), warnings, cards, tag("div", blocks, trust(summary), class_="blocks")
-    )
-
-
-def details_section(summary: Summary) -> Html:
-    words, case = Words.of(summary), _in_shown_case(summary)
-    columns = ("size", "state_min", "state_mean", "state_max", "control")
-    places = [
-        [name, own["kind"], *(figure(own.get(key)) for key in columns), figure(own.get("flux", own.get("net_source")))]
-        for name, own in (summary.get("places") or {}).items()
-    ]
-    contacts = [
-        [name, *(figure(own[key]) for key in ("size", "flow", "largest_jump"))]
-        for name, own in (summary.get("contacts") or {}).items()
-    ]
-    sensors = [[name, figure(miss)] for name, miss in (summary.get("sensors") or {}).items()]
-    blocks = join(
-        block(
-            f"Named places{case}",
-            table(["Place", "Kind", "Size", "Lowest", "Mean", "Highest", "Control", "Flows in"], places),
-            f"Lowest, mean and highest are of {words.state}.",
-        ),
-        block(f"Contacts{case}", table(["Contact", "Size", "Flows across", "Largest jump"], contacts)),
-        block(f"Sensors{case}", table(["Sensor", "Computed less measured"], sensors)),
-        _sensitivities(summary),
-    )
-    return blocks and section("details", "More figures", blocks)
-
-
-def _in_shown_case(summary: Summary) -> str:
-    return f", in the load case “{summary['shown_case']}”" if summary.get("cases") else ""
-
-
-def _sides(summary: Summary) -> Iterator[tuple[str, str, Summary]]:
-    for (name, limit), side in product((summary.get("limits") or {}).items(), ("lower", "upper")):
-        if limit.get(side):
-            yield name, side, limit[side]
+    cards = tag("div", list(_cards(summary)), class_="cards")
+    blocks = [_limits(summary), _settings(summary), _cases(summary), _balance(summary), trust(summary)]
+    return section("answer", title, _verdict(summary), warnings, cards, tag("div", blocks, class_="blocks"))
 
 
 def _verdict(summary: Summary) -> Html:
     if (status := summary["status"]) != "converged":
-        lead = _VERDICTS.get(status, "The solver did not reach an answer.")
-        why = f" It ended as “{status}”" + (f": {summary['message'].rstrip('.')}" if summary.get("message") else "")
+        lead = tag("strong", _VERDICTS.get(status, "The solver did not reach an answer."))
+        why = f" It ended as {status}" + (f": {summary['message'].rstrip('.')}" if summary.get("message") else "")
         caution = ". The figures below show where it stopped. Do not design with them."
-        return tag("p", tag("strong", lead), why, caution, class_="verdict failed")
-    binding = [
-        f"the {side} limit" + f" “{name}”" * (name != "state") for name, side, own in _sides(summary) if own["price"]
-    ]
-    binding += ["the budget"] * bool(summary.get("budget_multiplier"))
-    held = f" It is held back by {' and '.join(binding)}." if binding else ""
-    return tag("p", tag("strong", "An answer was found that keeps every limit."), held, class_="verdict")
+        return tag("p", lead, why, caution, class_="verdict failed")
+    limits = [tag("div", f"{topic}: {text}.") for topic, _, text in limit_verdicts(summary)[:_MOST_SENTENCES]]
+    return tag("div", tag("strong", "An answer was found that meets every limit."), limits, class_="verdict")
 
 
-def _card(title: str, value: float | None, *lines: str) -> Html:
-    shown = tag("div", figure(value, missing=UNKNOWN), class_="value")
-    return tag(
-        "div", tag("div", title, class_="title"), shown, [tag("div", line) for line in lines if line], class_="card"
-    )
+def _card(title: str, value: float | None, unit: str, *lines: str) -> Html:
+    shown = tag("div", tag("span", figure(value, missing=UNKNOWN), class_="value"), f" {unit}" * bool(unit))
+    more = [tag("div", line) for line in lines if line]
+    return tag("div", tag("div", title, class_="title"), shown, more, class_="card")
 
 
-def _at(point: Any, case: str = "") -> str:
-    return f"at {place(point)}" * bool(place(point)) + f" in “{case}”" * bool(case)
+def _at(point: Any) -> str:
+    return f"at {place(point)}" * bool(place(point))
 
 
-def _cards(summary: Summary, words: Words) -> Iterator[Html]:
+def _setting(summary: Summary) -> Quantity:
+    """Settings that differ in meaning cannot all have the label's unit."""
+    is_alike = len(summary.get("actuators") or {}) == 1 or settings_add_up(summary)
+    return Quantity("Setting", labelled(summary, "control").unit * is_alike)
+
+
+def _cards(summary: Summary) -> Iterator[Html]:
     settings, cases = summary.get("actuators") or {}, summary.get("cases") or {}
-    if "control_total" in summary and not settings:
-        yield _card("Control in all", summary["control_total"], f"the integral of {words.control}")
-    elif len(settings) > 1 and settings_add_up(summary):
-        yield _card("All settings together", summary["control_total"], words.control)
+    state, control, total = labelled(summary, "state"), labelled(summary, "control"), control_total(summary)
+    has_total = "control_total" in summary and len(settings) != 1 and settings_add_up(summary)
+    if has_total:
+        integral = f"the integral of {control.label}" * (not settings and not total.unit)
+        yield _card(capital(total.name), summary["control_total"], total.unit, integral)
     for name, setting in settings.items() if len(settings) <= _MOST_CARDS else ():
-        yield _card(f"Setting of {name}", setting, words.control)
+        yield _card(f"Set {name} to", setting, _setting(summary).unit)
     if peak := summary.get("peak"):
-        yield _card("Peak where it counts", peak["value"], words.state, _at(peak["at"], in_cases(peak)))
+        yield _card(f"Peak {state.name}", peak["value"], state.unit, _at(peak["at"]) + in_cases(peak))
     if spread := summary.get("spread"):
-        ends = f"from {figure(spread['lowest'])} to {figure(spread['highest'])}"
-        yield _card("Spread where it counts", spread["value"], words.state, ends + _at(None, in_cases(spread)))
-    for title, key in [(words.highest, "state_max"), (words.lowest, "state_min")]:
+        ends = f"from {figure(spread['lowest'])} to {figure(spread['highest'])}{in_cases(spread)}"
+        yield _card(f"Spread of {state.name}", spread["value"], state.unit, ends)
+    for title, key in zip(extreme_names(summary), ("state_max", "state_min"), strict=True):
         if key in summary:
-            case = next((name for name, own in cases.items() if own[key] == summary[key]), "")
-            yield _card(title, summary[key], words.state, _at(summary.get(f"{key}_at"), case))
+            case = next((f" in {name!r}" for name, own in cases.items() if own[key] == summary[key]), "")
+            yield _card(capital(title), summary[key], state.unit, _at(summary.get(f"{key}_at")) + case)
     if miss := summary.get("target_miss"):
         title = "Sensors missed by" if summary.get("sensors") else "Target missed by"
-        largest = f"at most {figure(miss['largest'], 4)} {_at(miss['largest_at'], summary.get('shown_case') or '')}"
-        yield _card(title, miss["rms"], "root mean square", largest)
-    yield _card("Cost J", summary["objective"], "what is made least")
+        largest = f"at most {figure(miss['largest'], 4)} {_at(miss['largest_at'])}{in_shown_case(summary)}"
+        yield _card(title, miss["rms"], state.unit, "root mean square", largest)
+    if objective(summary)[0] != total:
+        yield _card("Objective J", summary["objective"], "", "what is made least")
 
 
-def _settings(summary: Summary, words: Words) -> Html:
-    delivered, errors = (
-        summary.get("delivered") or {},
-        (summary.get("identifiability") or {}).get("error_per_unit") or {},
-    )
+def _settings(summary: Summary) -> Html:
+    """Nothing, if the cards have said it all."""
+    settings, errors = summary.get("actuators") or {}, (summary.get("identifiability") or {}).get("error_per_unit", {})
+    delivered = summary.get("delivered") or {}
+    if all(figure(delivered.get(name, value)) == figure(value) for name, value in settings.items()):
+        delivered = {}
+    if len(settings) <= _MOST_CARDS and not delivered and not errors:
+        return Html()
     rows = [
         [name, figure(setting, missing=UNKNOWN), figure(delivered.get(name)), figure(errors.get(name), 2)]
-        for name, setting in (summary.get("actuators") or {}).items()
+        for name, setting in settings.items()
     ]
-    titles = ["Actuator", f"Setting: {words.control}", "Delivers", "± for an error of 1 in the readings"]
-    return block(
-        "Settings",
-        table(titles, rows),
-        f"What they deliver is given{_in_shown_case(summary)[1:]}." * bool(summary.get("cases")),
-    )
+    titles = ["Actuator", _setting(summary).label, f"Delivers{in_shown_case(summary)}"]
+    return block("Settings", table([*titles, "± for an error of 1 in the readings"], rows))
 
 
-def _limits(summary: Summary, words: Words) -> Html:
-    tolerance, rows = tolerance_of(summary), []
-    for name, side, own in _sides(summary):
-        margin = own["margin"] and own["margin"] * (abs(own["margin"]) > tolerance)
-        verdict = UNKNOWN if margin is None else "broken" if margin < 0 else "binds" if own["price"] else "kept"
-        figures = figure(margin), figure(own["price"]), figure(own.get("must_give"))
-        rows.append([f"{name}, {side}", verdict, *figures, place(own["margin_at"]), in_cases(own)])
+def _limits(summary: Summary) -> Html:
+    state, rows = labelled(summary, "state"), []
+    for (name, limit), side in product((summary.get("limits") or {}).items(), ("lower", "upper")):
+        if own := limit.get(side):
+            room = None if own["margin"] is None else margin(summary, own)
+            verdict = UNKNOWN if room is None else "BROKEN" if room < 0 else "met" if room else "reached"
+            figures = figure(room), figure(own["price"]), figure(own.get("must_give"))
+            title = f"{state.name if name == 'state' else name}, {side}"
+            rows.append([title, verdict, *figures, place(own["margin_at"]) + in_cases(own)])
     if (price := summary.get("budget_multiplier")) is not None:
-        rows.append(["budget", "binds" if price else "kept", "", figure(-price), "", "", ""])
+        rows.append(["budget", "reached" if price else "met", "", figure(-price), "", ""])
+    (cost, sign), room_title = objective(summary), Quantity("Margin", state.unit).label
     return block(
         "Limits",
-        table(["Limit", "Verdict", "Margin", "Price", "Must give", "Nearest at", "Load case"], rows),
-        f"The margin is how far {words.state} stays inside the limit. "
-        "The price is what the cost J gains for each unit by which the limit is raised.",
+        table(["Limit", "Verdict", room_title, "Price", Quantity("Must give", state.unit).label, "Nearest at"], rows),
+        f"The price is how much the {cost.label} {'rises' if sign > 0 else 'falls'} for each {state.unit or 'unit'} "
+        "by which the limit is raised." * (summary["status"] == "converged"),
     )
 
 
-def _cases(summary: Summary, words: Words) -> Html:
+def _cases(summary: Summary) -> Html:
     rows = []
     for name, case in (summary.get("cases") or {}).items():
         costs = {cost: case.get(cost) or {} for cost in EXTREME_COSTS}
@@ -165,49 +143,20 @@ def _cases(summary: Summary, words: Words) -> Html:
         values = [case["state_min"], case["state_max"], *(own.get("value") for own in costs.values())]
         values += [(case.get("target_miss") or {}).get("rms"), case["flows"]["control"]]
         rows.append([name, *map(figure, values), ", ".join(binds)])
-    titles = ["Load case", "Lowest", "Highest", "Peak", "Spread", "Target missed by", "From the control", "What binds"]
-    return block(
-        "Load cases", table(titles, rows), f"One control serves them all. Lowest and highest are of {words.state}."
-    )
+    unit = labelled(summary, "state").unit
+    titles = [Quantity(name, unit).label for name in ("Lowest", "Highest", "Peak", "Spread", "Target missed by")]
+    listed = table(["Load case", *titles, "Control delivers", "What binds"], rows)
+    return block("Load cases", listed, "One control serves them all.")
 
 
-def _balance(summary: Summary, words: Words) -> Html:
-    flows = summary.get("flows") or {}
-    least = _ROUND_OFF * max((abs(value or 0) for value in flows.values()), default=0)
-    rows = [
-        [title, figure(flows[key], 2 if key == "imbalance" else 6, UNKNOWN)]
-        for key, title in _FLOWS.items()
-        if key in flows and (key == "imbalance" or flows[key] is None or abs(flows[key]) > least)
-    ]
-    whole = " The figures are those of the whole body of revolution." * bool(summary.get("axisymmetric"))
-    title = ("Heat balance" if words.is_thermal else "Balance of flows") + _in_shown_case(summary)
-    return block(title, table(["Flow", "Enters"], rows), f"What leaves is negative.{whole}")
-
-
-def _sensitivities(summary: Summary) -> Html:
-    values, cases = summary.get("parameters") or {}, summary.get("cases") or {}
-    rows = [
-        [name, "", figure(values.get(name)), figure(slope), ""]
-        for name, slope in summary.get("sensitivities", {}).items()
-    ]
-    rows += [
-        [name, case, "", figure(slope), ""]
-        for case, own in cases.items()
-        for name, slope in own.get("sensitivities", {}).items()
-    ]
-    rows += [
-        [name, "", figure(values.get(name)), "", why] for name, why in summary.get("without_sensitivity", {}).items()
-    ]
-    advice = summary.get("alpha_advice")
-    hint = (
-        advice
-        and f"The control's own cost, and no limit, causes much of the miss. Try --alpha {figure(advice['alpha'])}."
-    )
-    return block(
-        "What a change would cost",
-        join(
-            table(["Parameter", "Load case", "Value", "J gains for each unit more", "Why there is no figure"], rows),
-            facts([("Advice", hint)]),
-        ),
-        "These slopes hold while the same limits bind." * bool(rows),
-    )
+def _balance(summary: Summary) -> Html:
+    if not (flows := summary.get("flows")):
+        return Html()
+    least, total = _NEGLIGIBLE * max(abs(value or 0) for value in flows.values()), summary.get("control_total")
+    rows = [[title, figure(flows[key])] for key, title in _FLOWS.items() if abs(flows.get(key) or 0) > least]
+    rows.append(["Left over", figure(flows["imbalance"], 2, UNKNOWN)])
+    has_unit = bool(total and flows["control"] and math.isclose(flows["control"], total, rel_tol=_SAME))
+    whole = " Sizes and totals are those of the whole body of revolution." * bool(summary.get("axisymmetric"))
+    title = ("Heat balance" if is_thermal(summary) else "Balance") + in_shown_case(summary)
+    listed = table(["Flow", Quantity("Enters", control_total(summary).unit * has_unit).label], rows)
+    return block(title, join(listed, note(f"What leaves is negative.{whole}")))

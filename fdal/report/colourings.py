@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fdal.pictures.scene import Scene
-from fdal.report.words import Summary, tolerance_of
 from fdal.results.case_views import case_view
+from fdal.results.quantities import Summary
 from fdal.storage.vtk import Array, FieldMesh
 
 # What may bind at a node, by its number from 1. Where several do, the first counts.
@@ -39,7 +39,8 @@ def colourings(grid: FieldMesh, summary: Summary) -> list[Colouring]:
 
 def _colouring(case: str, grid: FieldMesh, fields: Mapping[str, Array], summary: Summary) -> Colouring:
     own = {name: values for name, values in fields.items() if not name[-1].isdigit()}  # Without the other cases'.
-    shown = Scene.of(FieldMesh(grid.points, grid.cells[:0], own), {}, tolerance_of(summary)).grid.fields
+    tolerance = summary.get("optimality", {}).get("limits", {}).get("violation") or 0
+    shown = Scene.of(FieldMesh(grid.points, grid.cells[:0], own), {}, tolerance).grid.fields
     binding = np.select([shown[name] == sign for name, sign in BINDING.values()], list(range(1, len(BINDING) + 1)))
     (held,) = np.nonzero((binding > 0) & (binding <= OF_THE_STATE))
     focus = int(held[np.abs(np.nan_to_num(shown["multiplier"][held])).argmax()]) if len(held) else None

@@ -2,7 +2,7 @@
 
 from fdal.report.charts import chart
 from fdal.report.markup import Html, facts, figure, note, section, table, tag
-from fdal.report.words import Summary
+from fdal.results.quantities import Summary
 
 _SERIES = {
     "residual": "Distance from an answer (the residual R)",
@@ -21,7 +21,7 @@ def convergence_section(summary: Summary) -> Html:
     ]
     if len(levels) > 1:
         nodes = [level["nodes"] for level in levels]
-        for key, title in [("objective", "Cost J on each mesh"), ("error_estimate", "Estimated error of J")]:
+        for key, title in [("objective", "Objective J on each mesh"), ("error_estimate", "Estimated error of J")]:
             charts.append(chart(title, "nodes", nodes, [level.get(key) for level in levels]))
     rows = [
         [
@@ -36,7 +36,7 @@ def convergence_section(summary: Summary) -> Html:
         "convergence",
         "Convergence",
         tag("div", charts, class_="charts") if history else note("No step was completed."),
-        table(["Nodes", "Status", "Cost J", "Estimated error"], rows),
+        table(["Nodes", "Status", "Objective J", "Estimated error"], rows),
         _figures(summary),
     )
 

@@ -28,7 +28,7 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Shape:
-    """A zone is the cells that lie in the same regions, whose tags `zones` lists. In 3D, faces point out of their zone."""
+    """A zone is the cells in the same regions, whose tags `zones` lists. In 3D, faces point out of their zone."""
 
     points: Array
     cells: Array

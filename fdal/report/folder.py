@@ -3,9 +3,10 @@
 import os
 from pathlib import Path
 
-from fdal.report.answer import answer_section, details_section
+from fdal.report.answer import answer_section
 from fdal.report.colourings import colourings
 from fdal.report.convergence import convergence_section
+from fdal.report.details import details_section
 from fdal.report.markup import note, section
 from fdal.report.page import Page, write_page
 from fdal.report.places import names_in

@@ -73,5 +73,9 @@ def figure(value: float | None, digits: int = 6, missing: str = "") -> Figure:
     return Figure(missing if value is None or not math.isfinite(value) else f"{value + 0:.{digits}g}")
 
 
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def place(point: Sequence[float | None] | None) -> str:
     return format_point(point) if point and None not in point else ""  # type: ignore[arg-type]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from fdal.report.words import Summary
+from fdal.results.quantities import Summary
 from fdal.storage.vtk import FieldMesh
 
 

@@ -1,7 +1,7 @@
 """The problem as it was stated, from the summary's `settings.statement`."""
 
 from fdal.report.markup import Html, block, facts, figure, note, section, table, tag
-from fdal.report.words import Summary
+from fdal.results.quantities import Summary
 
 
 def problem_section(summary: Summary, varied: str | None = None) -> Html:

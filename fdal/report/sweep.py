@@ -5,11 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from fdal.report.charts import chart
-from fdal.report.markup import Html, figure, note, section, table, tag
+from fdal.report.markup import Html, capital, figure, note, section, table, tag
 from fdal.report.page import Page
 from fdal.report.statement import problem_section
-from fdal.report.words import Summary, Words
-from fdal.results.final_report import settings_add_up
+from fdal.results.quantities import Summary, control_total, labelled, objective, settings_add_up
 from fdal.runtime.errors import InputError
 from fdal.spreadsheets.sheets import number_in, read_sheet
 from fdal.storage.folder import SWEEP_TABLE
@@ -40,7 +39,7 @@ def sweep_page(folder: Path) -> Page:
     cells = [
         [figure(row[name], 9), row["status"], *(figure(row[key]) for key in titles), row["message"]] for row in rows
     ]
-    verdict = f"{solved} of the {len(rows)} values of {name} gave an answer that keeps every limit."
+    verdict = f"{solved} of the {len(rows)} values of {name} gave an answer that meets every limit."
     answer = section(
         "answer",
         "The trade-off",
@@ -48,9 +47,7 @@ def sweep_page(folder: Path) -> Page:
         trade_off,
         table([name, "Status", *titles.values(), "Remarks"], cells),
         tag("div", charts, class_="charts"),
-        note(
-            f"Each value has a folder, such as {run_folder(Path(), name, values[0])}, for which fdal report shows the part."
-        ),
+        note(f"To see the part, run fdal report on one folder, such as {run_folder(Path(), name, values[0])}."),
     )
     problem = problem_section(summary, name) if summary else Html()
     return Page(summary.get("problem", folder.absolute().name), f"A sweep of {name}", [answer, problem])
@@ -89,17 +86,19 @@ def _some_summary(folder: Path, name: str, rows: list[Row]) -> Summary:
 
 def _titles(name: str, rows: list[Row], summary: Summary) -> dict[str, str]:
     """Of the columns that have figures."""
-    words = Words.of(summary)
+    state, total = labelled(summary, "state").label, control_total(summary)
     titles = {
-        "objective": "Cost J",
-        "control_total": f"{'Total' if summary.get('actuators') else 'Integral'} of {words.control}",
-        extreme_column("peak", name): f"Peak of {words.state}",
-        extreme_column("spread", name): f"Spread of {words.state}",
+        "objective": "Objective J",
+        "control_total": capital(total.label),
+        extreme_column("peak", name): f"Peak of {state}",
+        extreme_column("spread", name): f"Spread of {state}",
         "target_miss": "Target missed by (root mean square)",
-        "state_max": f"Highest {words.state}",
-        "state_min": f"Lowest {words.state}",
+        "state_max": f"Highest {state}",
+        "state_min": f"Lowest {state}",
     }
     if not settings_add_up(summary):
         del titles["control_total"]
+    elif objective(summary)[0] == total:
+        del titles["objective"]
     titles |= {key: f"Setting of {key.removeprefix(_SETTING)}" for key in rows[0] if key.startswith(_SETTING)}
     return {key: title for key, title in titles.items() if any(row.get(key) is not None for row in rows)}

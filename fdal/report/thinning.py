@@ -20,7 +20,7 @@ _DIRECTIONS = 6
 
 
 def thinned(shape: Shape, most: int, pinned: Array, flagged: Array) -> tuple[Shape, Array]:
-    """The shape on about `most` nodes, and which those are. All `pinned` nodes stay, and some of each `flagged` patch."""
+    """The shape on about `most` nodes, and those nodes. All `pinned` ones stay, and some of each `flagged` patch."""
     count = len(shape.points)
     if count <= most:
         return shape, np.arange(count)

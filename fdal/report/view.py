@@ -12,7 +12,7 @@ from fdal.report.faces import Shape, shape_of
 from fdal.report.markup import Html, note, section, tag
 from fdal.report.places import Names
 from fdal.report.thinning import thinned
-from fdal.report.words import Summary, Words
+from fdal.results.quantities import Summary, control_field, is_thermal, labelled
 from fdal.storage.vtk import Array, FieldMesh
 
 MOST_NODES = 100_000
@@ -21,26 +21,29 @@ _COMPRESSION = 3  # zlib's level. Higher ones take several times as long for a f
 
 
 def view(grid: FieldMesh, names: Names, cases: Sequence[Colouring], summary: Summary) -> tuple[Html, dict[str, Any]]:
-    words, whole = Words.of(summary), shape_of(grid, names)
+    whole = shape_of(grid, names)
     flagged = np.zeros(len(grid.points), dtype=bool)
     for case in cases:
         flagged |= (case.binding > 0) & (case.binding <= OF_THE_STATE)
     most = min(MOST_NODES, _MOST_VALUES // max(len(cases), 1))
     shape, nodes = thinned(whole, most, _extremes(grid, cases) if len(grid.points) > most else flagged[:0], flagged)
     is_ring = bool(summary.get("axisymmetric"))
-    control = "control: setting × profile" if summary.get("actuators") else words.control
+    state, control = labelled(summary, "state").label, control_field(summary).label
+    length = (summary.get("labels") or {}).get("length")
+    # Plotly draws these, so they cannot have the user's words in them.
+    highest, lowest = ("Hot spot", "Cold spot") if is_thermal(summary) else ("Highest", "Lowest")
     part = _geometry(shape, names) | {
         "axisymmetric": is_ring,
         "cases": [_case(case, grid.points, nodes) for case in cases],
-        "titles": {"state": words.state, "control": control, "highest": words.highest, "lowest": words.lowest},
+        "titles": {"state": state, "control": control, "highest": highest, "lowest": lowest},
         "binding": list(BINDING),
         "ofTheState": OF_THE_STATE,
     }
-    options = {"state": words.state, "control": control, "binding": "limits that bind"} if cases else {}
+    options = {"state": state, "control": control, "binding": "limits that bind"} if cases else {}
     options |= {"faces": "boundaries", "regions": "regions"}
     hint = "Drag to turn, and scroll to zoom." if grid.points.shape[1] == 3 else "Scroll to zoom, and drag to move."
     hint += " Point at the part, or tap it, for its values and names."
-    hint += " x1 is the radius, and x2 the axis." * is_ring + f" Lengths: {words.length}." * bool(words.length)
+    hint += " x1 is the radius, and x2 the axis." * is_ring + f" Lengths: {length}." * bool(length)
     if len(nodes) < len(grid.points):
         hint += f" The view has {len(nodes):,} of the {len(grid.points):,} nodes, with the highest and lowest values."
     stage = tag("div", tag("div", id="drawing"), tag("div", id="readout", role="status"), id="stage")

@@ -49,7 +49,8 @@ def _write_page(page: Path, file: Path, problem: "fdal.Problem", lines: list[str
 
     level = base_level(problem.mesh)
     places = Data(problem, level, on_nodes=True, finest=False).places
-    grid, names = gathered_mesh(level), [places.names(kind) for kind in KINDS]
+    names = [places.names(kind) for kind in KINDS]
+    grid = gathered_mesh(level, [{tag for tags in own.values() for tag in tags} for own in names])
     added = [marks(level.mesh, kind) for kind in KINDS]
     launch.on_root(lambda: grid and write_part(page, file.name, grid, names, added, lines))
 

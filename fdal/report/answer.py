@@ -52,8 +52,13 @@ def _verdict(summary: Summary) -> Html:
         why = f" It ended as {status}" + (f": {summary['message'].rstrip('.')}" if summary.get("message") else "")
         caution = ". The figures below show where it stopped. Do not design with them."
         return tag("p", lead, why, caution, class_="verdict failed")
-    limits = [tag("div", f"{topic}: {text}.") for topic, _, text in limit_verdicts(summary)[:_MOST_SENTENCES]]
-    return tag("div", tag("strong", "An answer was found that meets every limit."), limits, class_="verdict")
+    limits = [tag("li", f"{topic}: {text}") for topic, _, text in limit_verdicts(summary)[:_MOST_SENTENCES]]
+    return tag(
+        "div",
+        tag("strong", "An answer was found that meets every limit."),
+        limits and tag("ul", limits),
+        class_="verdict",
+    )
 
 
 def _card(title: str, value: float | None, unit: str, *lines: str) -> Html:

@@ -2,6 +2,7 @@
 // Plotly reads markup and templates in any text, so it gets only numbers and fdal's own words.
 
 const FONT = { family: "system-ui, sans-serif", size: 12, color: "#1d2733" };
+const MOST_TICKS = 6;
 const LINE_COLOUR = "#2166ac";
 
 function plotConfig(more) {
@@ -11,7 +12,7 @@ function plotConfig(more) {
 function figure(value, digits = 6) {
   if (!Number.isFinite(value)) return "unknown";
   const rounded = Number(value.toPrecision(digits));
-  return rounded && (Math.abs(rounded) < 1e-4 || Math.abs(rounded) >= 1e9) ? rounded.toExponential() : String(rounded);
+  return rounded && (Math.abs(rounded) < 1e-4 || Math.abs(rounded) >= 1e6) ? rounded.toExponential() : String(rounded);
 }
 
 function drawChart(element) {
@@ -36,8 +37,11 @@ function drawChart(element) {
     automargin: true,
     fixedrange: true,
     zeroline: false,
-    nticks: 6,
+    nticks: MOST_TICKS,
   }));
+  const known = y.filter((value) => value !== null);
+  if (known.every((value) => figure(value) === figure(known[0])) && known[0]) yaxis.range = [0, 2 * known[0]].sort((a, b) => a - b);
+  if (x.every(Number.isInteger) && Math.max(...x) - Math.min(...x) < MOST_TICKS && !logarithmic[0]) xaxis.dtick = 1;
   const layout = { xaxis, yaxis, font: FONT, showlegend: false, margin: { l: 50, r: 20, t: 20, b: 24 } };
   return Plotly.newPlot(element, traces, layout, plotConfig());
 }

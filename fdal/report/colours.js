@@ -52,7 +52,7 @@ function byField(part, fields, name) {
   if (values.some(Number.isNaN)) legend.push(none);
   const marks =
     name === "state"
-      ? [mark(part.titles.highest, ends[1]), mark(part.titles.lowest, ends[0])]
+      ? [mark(part.titles.highest, ends[1])]
       : [mark("Strongest control", ends[Math.abs(low) > Math.abs(high) ? 0 : 1])];
   const range = [low, low < high ? high : low + (Math.abs(low) || 1)];
   return { values, range, scale: plotlyScale(SCALES[name]), marks, dots: [], legend };
@@ -95,8 +95,7 @@ function byPlace(part, fields, kind, picked, pick) {
   };
 }
 
-function annotation({ text }, number) {
-  const offset = { ax: number ? -24 : 24, ay: number ? 40 : -40 };
+function annotation({ text }) {
   const box = { bgcolor: "rgba(255,255,255,0.9)", bordercolor: FONT.color, borderpad: 3 };
-  return { text, ...offset, ...box, arrowcolor: FONT.color, arrowhead: 6, arrowwidth: 1.5 };
+  return { text, ax: 20, ay: -50, ...box, arrowcolor: FONT.color, arrowhead: 6, arrowwidth: 1.5 };
 }

@@ -124,7 +124,7 @@ async function drawFlat(drawing, part, colouring, { shown, ranges }) {
     exponentformat: "e",
     zeroline: false,
   }));
-  const annotations = colouring.marks.map((own, number) => ({ ...annotation(own, number), x: own.at[0], y: own.at[1] }));
+  const annotations = colouring.marks.map((own) => ({ ...annotation(own), x: own.at[0], y: own.at[1] }));
   const axisLine = { type: "line", x0: 0, x1: 0, yref: "paper", y0: 0, y1: 1, line: { width: 1, dash: "dashdot" } };
   const shapes = part.axisymmetric ? [axisLine] : [];
   const layout = { xaxis, yaxis, annotations, shapes, font: FONT, showlegend: false, margin: FLAT_MARGIN, dragmode: "pan" };

@@ -56,7 +56,7 @@ function nearestNode({ nodes, weights }) {
 
 function formatPoint(part, point) {
   const step = 10 ** (Math.floor(Math.log10(part.size)) - 4);
-  return `(${point.map((value) => figure(Math.round(value / step) * step, 12)).join(", ")})`;
+  return `(${point.map((value) => Number((Math.round(value / step) * step).toPrecision(12))).join(", ")})`;
 }
 
 // The lines of text for a spot. `fields` is a load case, or undefined for a bare part.

@@ -1,8 +1,11 @@
 // Draws a part in 3D. `drawSolid` returns the function that gives the spot for a point that Plotly reports.
 
-const LIGHTING = { ambient: 0.62, diffuse: 0.5, specular: 0.03, fresnel: 0, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
+const LIGHTING = { ambient: 0.8, diffuse: 0.3, specular: 0.03, fresnel: 0, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
 const GLASS = 0.3; // The opacity of a part that is seen through.
 const EYE = { x: 1.05, y: -1.35, z: 0.95 };
+const FILL = 1.7; // The diagonal of the part's box, in the units of EYE.
+const TALLEST = 1; // The greatest height of that box.
+const NARROW = 0.75; // The part shrinks in a drawing that is higher than this share of its width.
 const THIN = 0.12; // Of the part's size: a shorter axis has no room for numbers.
 const FLATTEST = 1e-3; // Of the part's size: the least length of an axis.
 
@@ -62,11 +65,12 @@ function sceneOf(part, colouring, camera) {
     zeroline: false,
   }));
   const { clientWidth, clientHeight } = document.getElementById("drawing");
-  const scale = (1.5 * Math.min(1, (0.85 * clientWidth) / clientHeight)) / Math.hypot(...lengths);
+  const fitsWidth = (FILL * Math.min(1, (NARROW * clientWidth) / clientHeight)) / Math.hypot(...lengths);
+  const scale = Math.min(fitsWidth, TALLEST / lengths[2]);
   const [x, y, z] = lengths.map((length) => scale * length);
-  const annotations = colouring.marks.map((own, number) => {
+  const annotations = colouring.marks.map((own) => {
     const [x, y, z] = inSpace(own.at);
-    return { ...annotation(own, number), x, y, z };
+    return { ...annotation(own), x, y, z };
   });
   return { xaxis, yaxis, zaxis, aspectmode: "manual", aspectratio: { x, y, z }, camera, annotations, dragmode: "turntable" };
 }
@@ -94,12 +98,13 @@ async function drawSolid(drawing, part, colouring, { shown, plane, glass, revisi
     const paint = color ? { color } : { intensity, cmin, cmax, colorscale: colouring.scale, showscale: false };
     const isFaint = glass && (color === GREY || !patches.has(GREY));
     const look = { flatshading: true, lighting: LIGHTING, opacity: isFaint ? GLASS : 1, hoverinfo: "none" };
-    return { type: "mesh3d", ...coordinatesOf(part, spots), i, j, k, ...paint, ...look };
+    // Plotly keeps an old field on a trace that it uses again, so each colour has a trace of its own.
+    return { type: "mesh3d", uid: color?.slice(1) ?? "field", ...coordinatesOf(part, spots), i, j, k, ...paint, ...look };
   });
   const dots = colouring.dots.filter((node) => !plane || plane.sign * (part.coordinates[plane.axis][node] - plane.position) <= 0);
   spots.push(dots.map((node) => atNode(node)));
   const marker = { size: 5, color: dots.map((node) => colouring.colourAt(node)) };
-  traces.push({ type: "scatter3d", mode: "markers", ...coordinatesOf(part, spots.at(-1)), marker, hoverinfo: "none" });
+  traces.push({ type: "scatter3d", uid: "dots", mode: "markers", ...coordinatesOf(part, spots.at(-1)), marker, hoverinfo: "none" });
   const scene = sceneOf(part, colouring, cameraFor(plane));
   const layout = { scene, font: FONT, showlegend: false, margin: { l: 0, r: 0, t: 0, b: 0 }, uirevision: revision };
   await Plotly.react(drawing, traces, layout, plotConfig());

@@ -30,12 +30,12 @@ def view(grid: FieldMesh, names: Names, cases: Sequence[Colouring], summary: Sum
     is_ring = bool(summary.get("axisymmetric"))
     state, control = labelled(summary, "state").label, control_field(summary).label
     length = (summary.get("labels") or {}).get("length")
-    # Plotly draws these, so they cannot have the user's words in them.
-    highest, lowest = ("Hot spot", "Cold spot") if is_thermal(summary) else ("Highest", "Lowest")
+    # Plotly draws this, so it cannot have the user's words in it.
+    highest = "Hot spot" if is_thermal(summary) else "Highest"
     part = _geometry(shape, names) | {
         "axisymmetric": is_ring,
         "cases": [_case(case, grid.points, nodes) for case in cases],
-        "titles": {"state": state, "control": control, "highest": highest, "lowest": lowest},
+        "titles": {"state": state, "control": control, "highest": highest},
         "binding": list(BINDING),
         "ofTheState": OF_THE_STATE,
     }

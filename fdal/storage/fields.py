@@ -1,7 +1,8 @@
 """Writes a result's fields for ParaView, and beside them the tags of its mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from firedrake import Function, FunctionSpace, VTKFile
@@ -18,7 +19,7 @@ _BYTES_PER_NODE = {2: 130, 3: 240}  # With the usual fields.
 _USUAL_FIELDS, _BYTES_PER_VALUE = 7, 8
 
 
-def write_fields(folder: Path, fields: Sequence[Function]) -> None:
+def write_fields(folder: Path, fields: Sequence[Function], summary: dict[str, Any]) -> None:
     """Raises an OSError on all ranks if they do not fit."""
     space = fields[0].function_space()
     size = space.dim() * (
@@ -27,21 +28,32 @@ def write_fields(folder: Path, fields: Sequence[Function]) -> None:
     on_root(space.comm, lambda: require_room(folder, size))
     VTKFile(folder / FIELDS, comm=space.comm).write(*fields)
     adapt_to_meshio(folder / FIELD_FOLDER / f"fields_0{f'_{space.comm.rank}' * (space.comm.size > 1)}.vtu")
-    write_tags(tags_path(folder, space.comm.rank), _piece_tags(space))
+    write_tags(tags_path(folder, space.comm.rank), _piece_tags(space, _named_tags(summary)))
     space.comm.Barrier()
 
 
-def gathered_mesh(level: Level) -> FieldMesh | None:
+def gathered_mesh(level: Level, named: Sequence[Collection[int]]) -> FieldMesh | None:
     """The whole mesh with its tags on rank 0, as `read_grid` would give it. The other ranks get None."""
     points = level.with_halos(level.points)
     piece = FieldMesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells_of(level.space).nodes, {})
-    pieces, tags = level.comm.gather(piece), level.comm.gather(_piece_tags(level.space))
+    pieces, tags = level.comm.gather(piece), level.comm.gather(_piece_tags(level.space, named))
     return merge(pieces, tags) if pieces else None
 
 
-def _piece_tags(space: FunctionSpace) -> PieceTags:
+def _named_tags(summary: dict[str, Any]) -> list[set[int]]:
+    regions, boundaries = (
+        {tag for tags in summary["tags"][table].values() for tag in tags} for table in ("regions", "boundaries")
+    )
+    return [regions, boundaries | {tag for contact in summary["contacts"].values() for tag in contact["tags"]}]
+
+
+def _piece_tags(space: FunctionSpace, named: Sequence[Collection[int]]) -> PieceTags:
+    """Of the tags that fdal has added, only the `named` ones of each kind. The rest mean nothing to a user."""
     mesh, numbers = space.mesh(), space.dof_dset.lgmap.indices
-    regions, boundaries = ([*present_tags(mesh, kind), *marks(mesh, kind)] for kind in KINDS)
+    regions, boundaries = (
+        [*present_tags(mesh, kind), *(tag for tag in marks(mesh, kind) if tag in own)]
+        for kind, own in zip(KINDS, named, strict=True)
+    )
     cells, facets = cells_of(space), facets_of(space, tagged(mesh, "boundary", tuple(boundaries)))
     return PieceTags(
         numbers,

@@ -102,7 +102,7 @@ class Recorder:
         if shown:
             try:
                 self._keep_mesh(folder, snapshot)
-                write_fields(folder, shown)
+                write_fields(folder, shown, result.summary)
             except OSError as error:
                 self._display.warn(f"cannot write the fields to {folder}: {error.strerror}")
 

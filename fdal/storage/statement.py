@@ -87,8 +87,7 @@ class _Writer:
         if isinstance(value, Case):
             return self._call("Case", {"name": value.name, **value.changes})
         if isinstance(value, FunctionType):
-            self._define_what_it_uses(value)
-            return _source(value.__code__)
+            return self._function(value)
         if isinstance(value, ufl.Mesh):
             return f"a mesh in {value.geometric_dimension}D"
         if isinstance(value, Constant):
@@ -100,6 +99,15 @@ class _Writer:
         if is_dataclass(value) and type(value).__module__.startswith("fdal."):
             return self._call(type(value).__name__, dict(_given(value)))
         return f"a {type(value).__name__}"
+
+    def _function(self, function: FunctionType) -> str:
+        """One that has a name goes by that, and is among the definitions."""
+        self._define_what_it_uses(function)
+        if not (source := _source(function.__code__)).startswith("def "):
+            return source
+        if (source := _shortened(source)) not in self.definitions:
+            self.definitions.append(source)
+        return function.__code__.co_name
 
     def _call(self, name: str, arguments: Mapping[str, Any]) -> str:
         return f"{name}({', '.join(f'{key}={self.text(value)}' for key, value in arguments.items())})"
@@ -114,8 +122,8 @@ class _Writer:
             is_new = (name, id(value)) not in self._seen and len(self._seen) < _MOST_DEFINITIONS
             if is_new and (is_own or isinstance(value, Real | Constant)):
                 self._seen.add((name, id(value)))
-                text = _shortened(self.text(value))
-                self.definitions.append(text if text.startswith(f"def {name}(") else f"{name} = {text}")
+                if (text := _shortened(self.text(value))) != name:
+                    self.definitions.append(f"{name} = {text}")
 
 
 def _terms_beyond_the_most(expression: Any) -> Iterator[Any]:
@@ -124,20 +132,26 @@ def _terms_beyond_the_most(expression: Any) -> Iterator[Any]:
 
 @lru_cache(maxsize=256)
 def _source(code: CodeType) -> str:
-    """Code that was typed at a prompt has none, and of several lambdas on a line none can be told for the one."""
+    """Code that was typed at a prompt has none. Several lambdas on a line are told apart by their columns."""
     unknown = f"a function of ({', '.join(code.co_varnames[: code.co_argcount])})"
     try:
         starting = _functions("".join(inspect.findsource(code)[0])).get(code.co_firstlineno, [])
     except (OSError, SyntaxError, ValueError):
         return unknown
     found = [node for node in starting if getattr(node, "name", "<lambda>") == code.co_name]
+    if len(found) > 1:
+        found = [node for node in found if _span(node.body) in set(code.co_positions())]
     return ast.unparse(found[0]) if len(found) == 1 else unknown
 
 
+def _span(node: Any) -> tuple[int, ...]:
+    return node.lineno, node.end_lineno, node.col_offset, node.end_col_offset
+
+
 @lru_cache(maxsize=4)
-def _functions(module: str) -> dict[int, list[ast.AST]]:
+def _functions(module: str) -> dict[int, list[Any]]:
     """By the line on which they start."""
-    found: dict[int, list[ast.AST]] = {}
+    found: dict[int, list[Any]] = {}
     for node in ast.walk(ast.parse(module)):
         if isinstance(node, ast.Lambda | ast.FunctionDef):
             found.setdefault(node.lineno, []).append(node)

@@ -9,16 +9,16 @@ from matplotlib.patches import Patch
 from fdal.pictures.maps import frame, paint, remark
 from fdal.pictures.raster import Raster
 from fdal.pictures.scene import Scene
-from fdal.pictures.style import LOWER, UPPER
+from fdal.pictures.style import LOWER, UPPER, as_plain_text
 
-# Later sets are drawn over earlier ones.
+# Later sets are drawn over earlier ones. The state's name goes between the braces.
 _SETS = {
-    "u at upper bound": ("control_active", 1, "#f6b44b"),
-    "u at lower bound": ("control_active", -1, "#7fcdbb"),
-    "y at upper bound": ("state_active", 1, UPPER),
-    "y at lower bound": ("state_active", -1, LOWER),
-    "y at its peak": ("extremes_active", 1, "#c51b8a"),
-    "y at its lowest": ("extremes_active", -1, "#1b7837"),
+    "control at its most": ("control_active", 1, "#f6b44b"),
+    "control at its least": ("control_active", -1, "#7fcdbb"),
+    "{} at upper limit": ("state_active", 1, UPPER),
+    "{} at lower limit": ("state_active", -1, LOWER),
+    "{} at its peak": ("extremes_active", 1, "#c51b8a"),
+    "{} at its lowest": ("extremes_active", -1, "#1b7837"),
 }
 _STRIPE = 6  # Pixels.
 _FEW = 50  # Nodes. So many get large marks.
@@ -26,7 +26,7 @@ _FEW = 50  # Nodes. So many get large marks.
 
 def draw_active_sets(axes: Axes, scene: Scene, raster: Raster) -> None:
     """Where a set of y and one of u overlap, their colours alternate in stripes."""
-    frame(axes, raster, scene.axis_titles, "active sets")
+    frame(axes, raster, scene.axis_titles, "where limits are reached")
     image = np.zeros((*raster.shape, 4))
     image[raster.inside] = to_rgba("#f4f4f4")
     stripes = np.indices(raster.shape).sum(axis=0) // _STRIPE % 2 == 0
@@ -38,7 +38,7 @@ def draw_active_sets(axes: Axes, scene: Scene, raster: Raster) -> None:
         member = sign * grid.fields[name] > 0.5
         if not member.any():
             continue
-        keys.append(Patch(color=colour, label=label))
+        keys.append(Patch(color=colour, label=label.format(scene.state_name)))
         if boundary:
             ends = grid.points[grid.cells]
             halves = np.stack([ends, np.broadcast_to(ends.mean(axis=1, keepdims=True), ends.shape)], axis=2)
@@ -57,6 +57,9 @@ def draw_active_sets(axes: Axes, scene: Scene, raster: Raster) -> None:
     paint(axes, raster, image)
     if keys:
         below = 0.5, -0.16 * max(1, raster.shape[1] / raster.shape[0])
-        axes.legend(handles=keys, ncols=2, fontsize="small", frameon=False, loc="upper center", bbox_to_anchor=below)
+        legend = axes.legend(
+            handles=keys, ncols=2, fontsize="small", frameon=False, loc="upper center", bbox_to_anchor=below
+        )
+        as_plain_text(legend)
     else:
-        remark(axes, "no bound is active")
+        remark(axes, "none is reached here")

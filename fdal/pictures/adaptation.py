@@ -28,7 +28,9 @@ def adaptation_figure(scene: Scene | None, summary: dict[str, Any], title: str) 
     if scene and len(scene.focus) == 3:
         axis = int(np.argsort(np.ptp(scene.grid.points, axis=0), kind="stable")[1])
         _draw_mesh(
-            panels["mesh"], scene.slice(axis), f"mesh, cut at {AXES[axis]} = {format_coordinate(scene.focus[axis])}"
+            panels["mesh"],
+            scene.slice(axis, scene.focus[axis]),
+            f"mesh, cut at {AXES[axis]} = {format_coordinate(scene.focus[axis])}",
         )
     elif scene:
         _draw_mesh(panels["mesh"], scene, "mesh")

@@ -29,8 +29,8 @@ def boundary_figure(boundary: FieldMesh, scene: Scene, title: str) -> Figure:
         raster = Raster(np.delete(boundary.points, axis, axis=1), boundary.cells[far_to_near])
         side = f"{'+' if sign > 0 else '−'}{AXES[axis]}"
         axes = figure.add_subplot(rows, columns, number, label=side)
-        names, label = scene.axis_titles, scene.labels.get("control", "control u")
-        frame(axes, raster, names[:axis] + names[axis + 1 :], f"{label} on the boundary facing {side}")
+        names, label = scene.axis_titles, scene.label("control")
+        frame(axes, raster, names[:axis] + names[axis + 1 :], f"{label}\non the boundary facing {side}")
         paint(axes, raster, raster.sample(control), colours)
         colour_bar(axes, colours)
     return figure

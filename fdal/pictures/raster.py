@@ -12,24 +12,31 @@ _HIT_TOLERANCE = 1e-9  # Of an area in pixels, and of a barycentric coordinate.
 class Raster:
     """Pixels over the bounding box of `points`, `size` along its longer side. Row 0 is at the bottom.
 
-    Where triangles overlap, the later one is seen.
+    Where triangles overlap, the later one is seen. With `depths` at the points, each pixel shows the triangle whose
+    depth is greatest there, and nothing is stretched. `triangles` and `depth` are images of what is seen.
     """
 
-    def __init__(self, points: Array, triangles: Array, size: int = 440) -> None:
+    def __init__(self, points: Array, triangles: Array, size: int = 440, depths: Array | None = None) -> None:
         low, high = points.min(axis=0), points.max(axis=0)
-        counts = np.rint(size * np.maximum((high - low) / (high - low).max(), 1 / _LONGEST)).astype(int)
+        least = 1 / (_LONGEST if depths is None else size)
+        counts = np.rint(size * np.maximum((high - low) / (high - low).max(), least)).astype(int)
         self.shape = int(counts[1]), int(counts[0])
         self.extent = low[0], high[0], low[1], high[1]
         self._low, self._pitch = low, (high - low) / counts
         positions = (points - low) / self._pitch
-        columns, rows = np.minimum(positions.astype(int), counts - 1).T
-        self._node_pixels = rows * counts[0] + columns
+        self.pitch, self._node_pixels = self._pitch.max(), self.pixels_at(points)
+        self.triangles, self.depth = np.zeros(self.shape, dtype=int), np.full(self.shape, -np.inf)
         self._corners = np.zeros((counts.prod(), 3), dtype=triangles.dtype)
         self._weights = np.full((counts.prod(), 3), np.nan)
-        self._scan(positions - 0.5, triangles)
+        self._scan(positions - 0.5, triangles, depths)
         self.inside = ~np.isnan(self._weights[:, 0]).reshape(self.shape)
 
-    def _scan(self, positions: Array, triangles: Array) -> None:
+    def pixels_at(self, points: Array) -> Array:
+        """Their numbers in a flattened image."""
+        columns, rows = np.minimum(((points - self._low) / self._pitch).astype(int), np.array(self.shape[::-1]) - 1).T
+        return rows * self.shape[1] + columns
+
+    def _scan(self, positions: Array, triangles: Array, depths: Array | None) -> None:
         """Find the triangle around each pixel's centre, and its weights there. Centres are at whole `positions`."""
         up, down = np.ceil(positions).astype(np.int16), np.floor(positions).astype(np.int16)
         first = np.minimum.reduce([up[column] for column in triangles.T])
@@ -47,7 +54,17 @@ class Raster:
             weights = areas / np.where(np.abs(total) > _HIT_TOLERANCE, total, np.nan)
             hit = (weights >= -_HIT_TOLERANCE).all(axis=1)
             pixels = centres[hit, 1] * self.shape[1] + centres[hit, 0]
-            self._corners[pixels], self._weights[pixels] = triangles[owners[hit]], weights[hit]
+            owners, weights = owners[hit], weights[hit]
+            if depths is not None:
+                own = (depths[triangles[owners]] * weights).sum(axis=1)
+                np.maximum.at(self.depth.reshape(-1), pixels, own)
+                nearest = own == self.depth.flat[pixels]
+                pixels, owners, weights = pixels[nearest], owners[nearest], weights[nearest]
+            self._corners[pixels], self._weights[pixels], self.triangles.flat[pixels] = (
+                triangles[owners],
+                weights,
+                owners,
+            )
 
     def centres(self) -> tuple[Array, Array]:
         """The two coordinates of every pixel's centre, as images."""

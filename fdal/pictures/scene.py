@@ -1,15 +1,18 @@
 """What there is to show of a run: its fields, the place of most interest, and the boundary that bears its control."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fdal.pictures.marks import Mark
 from fdal.pictures.simplices import boundary_facets, cut, without_flaps
 from fdal.pictures.style import AXES
 from fdal.results import EXTREMES
+from fdal.results.quantities import labelled
 from fdal.storage.vtk import Array, FieldMesh
 
+_IN_PLANE = 1e-9  # Of the part's extent.
 _AT_BOUND = 1e-4  # Of the state's range: a node this near to a bound is at it.
 
 
@@ -20,7 +23,8 @@ class Scene:
     The control is NaN where there is none, and the multiplier 0 where y is inside its bounds. `focus` is the node at
     the peak, or at the top of the spread, that bears most of that cost. Without one it is the node at which the
     multiplier is largest in size or, if that is zero everywhere, the node nearest to the middle.
-    `control_boundary` is None unless the control acts on facets.
+    `control_boundary` is None unless the control acts on facets. The label of the control is that of its field.
+    In a slice, `whole` is the grid of the solid.
     """
 
     grid: FieldMesh
@@ -28,6 +32,8 @@ class Scene:
     control_boundary: FieldMesh | None
     axes: tuple[str, ...]
     labels: Mapping[str, str]
+    marks: tuple[Mark, ...] = ()
+    whole: FieldMesh | None = None
 
     @classmethod
     def of(cls, grid: FieldMesh, labels: Mapping[str, str], tolerance: float) -> "Scene":
@@ -42,16 +48,34 @@ class Scene:
         extremes = np.nan_to_num(fields.get(EXTREMES, np.zeros(len(grid.points))))
         fields["extremes_active"] = _extremes_activity(fields["state"], extremes, tolerance)
         extremes = extremes * (fields["extremes_active"] != 0)
-        grid, interest = FieldMesh(grid.points, grid.cells, fields), extremes if extremes.any() else np.abs(multiplier)
+        grid, interest = replace(grid, fields=fields), extremes if extremes.any() else np.abs(multiplier)
         focus = interest.argmax() if interest.any() else _middle_node(grid.points)
         return cls(grid, grid.points[focus], _control_boundary(grid, controlled), AXES[: grid.points.shape[1]], labels)
 
-    def slice(self, axis: int) -> "Scene":
-        """The scene on the plane through the focus that is normal to `axis`."""
-        position = self.focus[axis]
-        boundary = self.control_boundary and cut(self.control_boundary, axis, position)
+    def slice(self, axis: int, position: float) -> "Scene":
+        """The scene on a plane across `axis`, with the marks that lie in it. Its grid may be empty.
+
+        If the focus is not in the plane, the point where the multiplier is largest, or else the state, takes its place.
+        """
+        grid, boundary = cut(self.grid, axis, position), self.control_boundary
+        slack = _IN_PLANE * np.ptp(self.grid.points[:, axis])
+        inside = [mark for mark in self.marks if abs(mark.point[axis] - position) <= slack]
+        marks = tuple(mark._replace(point=np.delete(mark.point, axis)) for mark in inside)
+        focus = np.delete(self.focus, axis)
+        if abs(self.focus[axis] - position) > slack and len(grid.points):
+            pressed, state = np.nan_to_num(np.abs(grid.fields["multiplier"])), grid.fields["state"]
+            focus = grid.points[(pressed if pressed.any() else np.nan_to_num(state, nan=-np.inf)).argmax()]
         axes = self.axes[:axis] + self.axes[axis + 1 :]
-        return Scene(cut(self.grid, axis, position), np.delete(self.focus, axis), boundary, axes, self.labels)
+        return Scene(grid, focus, boundary and cut(boundary, axis, position), axes, self.labels, marks, self.grid)
+
+    def label(self, key: str) -> str:
+        """Of the "state" or the "control", with its unit."""
+        return self.labels.get(key) or key
+
+    @property
+    def state_name(self) -> str:
+        """Without its unit."""
+        return labelled({"labels": self.labels}, "state").name
 
     @property
     def axis_titles(self) -> tuple[str, ...]:

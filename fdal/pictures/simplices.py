@@ -13,6 +13,7 @@ _CUTS = {
     (4, 2): [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
     (4, 3): [[(0, 3), (1, 3), (2, 3)]],
 }
+_TABLE = 2**22  # Entries of a table that rules out most keys at once.
 _SMOOTH = 0.6  # The least cosine between two triangles of one face. It allows for a coarse cylinder.
 
 
@@ -39,21 +40,48 @@ def cut(grid: FieldMesh, axis: int, position: float) -> FieldMesh:
     return FieldMesh(points, cells, {name: between(values) for name, values in grid.fields.items()})
 
 
+def cells_within(grid: FieldMesh, marked: Array) -> Array:
+    """The cells whose nodes are all `marked`."""
+    return grid.cells[np.logical_and.reduce([marked[column] for column in grid.cells.T])]
+
+
 def boundary_facets(grid: FieldMesh, marked: Array) -> Array:
     """The boundary facets whose nodes are all `marked`. By the right-hand rule, those in 3D face outwards."""
-    corners = grid.cells.shape[1]
-    cells = grid.cells[sum(marked.view(np.int8)[column] for column in grid.cells.T) >= corners - 1]
-    rolled = np.vstack([np.roll(cells, shift, axis=1) for shift in range(corners)])  # A facet, then the far corner.
+    corners, cells = grid.cells.shape[1], grid.cells
+    if not marked.all():
+        cells = cells[sum(marked.view(np.int8)[column] for column in cells.T) >= corners - 1]
+    rows, far = _unshared(cells, len(grid.points))
+    rolled = cells[rows[:, None], (far[:, None] + 1 + np.arange(corners)) % corners]  # A facet, then the far corner.
     rolled = rolled[marked[rolled[:, :-1]].all(axis=1)]
-    _, first, counts = np.unique(np.sort(rolled[:, :-1]), axis=0, return_index=True, return_counts=True)
-    rolled = rolled[first[counts == 1]]
     inwards = np.linalg.det(grid.points[rolled[:, 1:]] - grid.points[rolled[:, :1]]) > 0
     return np.where(inwards[:, None], rolled[:, -2::-1], rolled[:, :-1])
 
 
-def unit_normals(points: Array, triangles: Array) -> Array:
+def _unshared(cells: Array, nodes: int) -> tuple[Array, Array]:
+    """Each facet that only one cell has, as that cell's row and the column of its far corner.
+
+    A facet's key is the sum of random 64-bit numbers at its nodes, which sorts far faster than rows of nodes do. Among
+    those of a million nodes, two keys are the same by chance in one mesh of 200,000.
+    """
+    keys = np.random.default_rng(0).integers(2**64, size=nodes, dtype=np.uint64)[cells]
+    keys = np.subtract(keys.sum(axis=1, keepdims=True), keys, out=keys).ravel()
+    ordered = np.sort(keys)
+    differs = np.concatenate([[True], ordered[1:] != ordered[:-1], [True]])
+    single = ordered[(differs[1:] & differs[:-1])[: len(keys)]]
+    table = np.zeros(_TABLE, dtype=bool)
+    table[single % _TABLE] = True
+    likely = np.flatnonzero(table[np.bitwise_and(keys, _TABLE - 1, out=ordered).view(np.int64)])
+    return np.divmod(likely[np.isin(keys[likely], single)], cells.shape[1])
+
+
+def area_normals(points: Array, triangles: Array) -> Array:
+    """Each is twice as long as its triangle's area."""
     corners = points[triangles]
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+
+
+def unit_normals(points: Array, triangles: Array) -> Array:
+    normals = area_normals(points, triangles)
     return normals / np.linalg.norm(normals, axis=1, keepdims=True)
 
 

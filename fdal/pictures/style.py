@@ -4,6 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.legend import Legend
 
 from fdal.runtime.errors import InputError
 
@@ -17,6 +18,12 @@ def new_figure(width: float, height: float, title: str) -> Figure:
     figure = Figure(figsize=(width, height), dpi=110, layout=ConstrainedLayoutEngine(w_pad=0.1))
     figure.suptitle(title, parse_math=False)
     return figure
+
+
+def as_plain_text(legend: Legend) -> None:
+    """A user's name with two dollar signs is no formula."""
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def save(figure: Figure, path: Path) -> Path:

@@ -128,11 +128,11 @@ def test_set_and_the_final_report(shell):
     (shell.folder / "part.toml").write_text(UNIFORM)
     done = shell.fdal("solve", "part.toml", "--set", "limit=3/2", "--output", "out")
     lines = [" ".join(line.split()) for line in done.stdout.partition(": converged on")[2].splitlines()]
-    assert lines[1] == "control total 1.5" and lines[2].endswith("cost $5 or $6") and "dJ/d limit -1" in lines
+    assert lines[3] == "total control 1.5" and lines[5].startswith("highest cost $5 or $6") and "dJ/d limit -1" in lines
     assert "global minimum" in done.stdout
     figure = draw(shell.folder / "out")["solution"]
     figure.savefig(shell.folder / "picture.png")
-    assert "control total 1.5; cost $5 or $6 from 1.5" in figure.get_suptitle()
+    assert "total control 1.5; cost $5 or $6 from 1.5" in figure.get_suptitle()
     assert not figure.axes[0].title.get_parse_math()
 
 
@@ -187,4 +187,4 @@ def test_a_linear_state_on_a_map_is_sampled_exactly_and_drawn_legibly(folder, up
         figure = draw(folder)["solution"]
         figure.draw_without_rendering()
         texts = [text.get_text() for text in figure.findobj(Text)]
-        assert "655000" in texts and not any("upper bound" in text or "e+06" in text for text in texts)
+        assert "655000" in texts and not any("upper limit" in text or "e+06" in text for text in texts)

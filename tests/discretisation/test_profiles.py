@@ -67,8 +67,8 @@ def test_settings_of_unlike_meaning_have_no_total(capsys):
     watts = fdal.Actuator("watts", region="disc", normalise=True, lower=0.25, upper=0.25)
     for other, lines in [
         ({"profile": 3}, ["control delivers 1 ", "watts 0.25 delivers 0.25 ", "other 0.25 delivers 0.75 "]),
-        ({"normalise": True}, ["control total 1 ", "other 0.75 highest"]),
+        ({"normalise": True}, ["total control 1 ", "other 0.75 highest"]),
     ]:
         fdal.solve(held_at_1(watts, fdal.Actuator("other", boundary="left", **other)))
         printed = " ".join(COMM_WORLD.bcast(capsys.readouterr().out).split())
-        assert all(line in printed for line in lines) and ("control total" in printed) == ("normalise" in other)
+        assert all(line in printed for line in lines) and ("total control" in printed) == ("normalise" in other)

@@ -61,7 +61,7 @@ def test_the_pictures_of_a_solve(folder):
     assert shown(solution["adjoint"], 0.5, 0.5) == pytest.approx(-1e-5 * shown(solution["control"], 0.5, 0.5))
     assert np.mean(solution["multiplier"].images[0].get_array()) == pytest.approx(result.multiplier_mass, rel=0.01)
     assert shown(solution["active sets"], 0.5, 0.5)[:3] == pytest.approx(to_rgb(UPPER))
-    assert legend(solution["active sets"]) == ["u at upper bound", "u at lower bound", "y at upper bound"]
+    assert legend(solution["active sets"]) == ["control at its most", "control at its least", "state at upper limit"]
     assert [np.nanmax(line.get_ydata()) for line in solution["profile"].lines] == pytest.approx([1, 1], abs=1e-5)
     for key, axes in history.items():
         assert [y for line in axes.lines for y in line.get_ydata()] == [record[key] for record in result.history]
@@ -85,14 +85,15 @@ def test_a_dirac_on_a_node_smaller_than_a_pixel_is_seen(tmp_path):
             assert (redness > 50).sum() > 25
 
 
-def test_slices_pass_through_the_largest_multiplier(tmp_path):
+def test_slices_pass_through_the_largest_multiplier_at_the_hot_spot(tmp_path):
     points, cells = cube(4, 3)
     peak = np.array([0.25, 0.5, 0.75])
-    write_run(tmp_path, points, cells, state=points @ [1, 2, 3], multiplier=-7.0 * (points == peak).all(axis=1))
+    state = -np.abs(points - peak).sum(axis=1)
+    write_run(tmp_path, points, cells, state=state, multiplier=-7.0 * (state == 0))
     figures = draw(tmp_path)
     for axis in range(3):
         view, place = panels(figures[f"slice-x{axis + 1}"]), np.delete(peak, axis)
-        assert shown(view["state"], *place) == pytest.approx(peak @ [1, 2, 3], abs=0.01)
+        assert shown(view["state"], *place) == pytest.approx(0, abs=0.01)
         assert shown(view["multiplier"], *place) == -7
         assert shown(view["active sets"], *place)[:3] == pytest.approx(to_rgb(LOWER))
 
@@ -105,9 +106,9 @@ def test_a_control_on_a_region_and_a_distant_bound(tmp_path):
     view = panels(draw(tmp_path)["solution"])
     assert shown(view["control"], 0.4, 0.5) == pytest.approx(2)
     assert np.isnan(shown(view["control"], 0.6, 0.5))
-    assert legend(view["active sets"]) == ["u at upper bound"]
-    assert legend(view["profile"]) == ["y", "upper bound (out of view, at 500)"]
-    assert view["multiplier"].texts[0].get_text() == "zero everywhere"
+    assert legend(view["active sets"]) == ["control at its most"]
+    assert legend(view["profile"]) == ["state", "upper limit (out of view, at 500)"]
+    assert view["multiplier"].texts[0].get_text() == "nothing here"
 
 
 def test_only_nodes_at_or_past_a_bound_are_marked(tmp_path):

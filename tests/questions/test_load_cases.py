@@ -93,7 +93,7 @@ def test_commands_show_the_case_that_is_asked_for(shell):
         assert note in done.stderr
     for case, words in [
         (None, "load case 'cold'"),
-        ("mild", "load case 'mild'\ncontrol total 11 (heater 11); y from 6 to 9"),
+        ("mild", "load case 'mild'\ntotal control 11 (heater 11); state from 6 to 9"),
     ]:
         assert words in draw(shell.folder / "run", case)["solution"].get_suptitle()
     done = shell.fdal("plot", "run", "--case", "mold")

@@ -67,7 +67,7 @@ def test_pictures_mark_both_ends_of_the_spread(folder):
     solve(read(folder, SPREAD), output=folder / "run")
     figure = draw(folder / "run")["solution"]
     legend = next(axes for axes in figure.axes if axes.get_label() == "active sets").get_legend()
-    assert [text.get_text() for text in legend.get_texts()] == ["y at its peak", "y at its lowest"]
+    assert [text.get_text() for text in legend.get_texts()] == ["state at its peak", "state at its lowest"]
     assert figure.get_suptitle().endswith("spread 2.3333")
 
 

@@ -21,7 +21,7 @@ def test_the_coolest_wall_that_keeps_a_face_warm(folder):
     )
     assert flows == approx([3] * 4)
     assert [result.sensitivities[name] for name in ("c", "a", "least", "k")] == approx([-1.75, -0.5, 1, -1.5], rel=1e-5)
-    assert any(line.startswith("heater 3.5 sets y, and delivers 3") for line in report(result))
+    assert any(line.startswith("set heater 3.5 sets the state, and delivers 3") for line in report(result))
 
 
 def test_a_wall_and_a_flux_meet_a_target_from_python():
@@ -34,4 +34,4 @@ def test_a_wall_and_a_flux_meet_a_target_from_python():
 
 def test_a_picture_calls_the_wall_a_temperature(folder):
     solve(read(folder, WALL + '[labels]\nstate = "T (K)"\n'), output=folder / "run")
-    assert "T (K) as the actuators set it" in [axes.get_title() for axes in draw(folder / "run")["solution"].axes]
+    assert "T that the actuators set (K)" in [axes.get_title() for axes in draw(folder / "run")["solution"].axes]

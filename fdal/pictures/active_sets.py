@@ -6,7 +6,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
-from fdal.pictures.maps import frame, paint, remark
+from fdal.pictures.maps import frame, is_narrow, paint, remark
 from fdal.pictures.raster import Raster
 from fdal.pictures.scene import Scene
 from fdal.pictures.style import LOWER, UPPER, as_plain_text
@@ -56,7 +56,7 @@ def draw_active_sets(axes: Axes, scene: Scene, raster: Raster) -> None:
         axes.scatter(x, y, s=25 if len(x) < _FEW else 5, color=colour, lw=0, zorder=3)
     paint(axes, raster, image)
     if keys:
-        below = 0.5, -0.16 * max(1, raster.shape[1] / raster.shape[0])
+        below = 0.5, -0.16 * max(1, raster.shape[1] / raster.shape[0]) - 0.14 * is_narrow(raster)
         legend = axes.legend(
             handles=keys, ncols=2, fontsize="small", frameon=False, loc="upper center", bbox_to_anchor=below
         )

@@ -15,7 +15,7 @@ from fdal.pictures.style import INK
 from fdal.storage.vtk import Array
 
 _LONG = 1e4
-_NARROW = 0.5  # A panel whose width is less than this share of its height has no room for level numbers below it.
+_NARROW = 0.5  # A panel whose width is less than this share of its height has its numbers below it turned upright.
 _CONSTANT = 1e-9  # A field that varies by less than this share of its size gets a scale around its one value.
 
 
@@ -34,10 +34,14 @@ def frame(axes: Axes, raster: Raster, names: Sequence[str], title: str) -> None:
     for axis, name in zip((axes.xaxis, axes.yaxis), names, strict=True):
         axis.set_label_text(name, parse_math=False)
         legible_ticks(axis)
-    if columns < _NARROW * rows:
-        axes.xaxis.set_major_locator(MaxNLocator(2, min_n_ticks=1))
+    if is_narrow(raster):
+        axes.xaxis.set_major_locator(MaxNLocator(3))
         axes.tick_params(axis="x", labelrotation=90)
     axes.spines[:].set_visible(False)
+
+
+def is_narrow(raster: Raster) -> bool:
+    return raster.shape[1] < _NARROW * raster.shape[0]
 
 
 def legible_ticks(axis: Axis) -> None:

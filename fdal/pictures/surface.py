@@ -59,11 +59,12 @@ def surface_figure(scene: Scene, title: str) -> Figure:
     figure = new_figure(13, 8.6, title)
     panels = figure.subplot_mosaic([[f"{row} {n + 1}" for n in range(_VIEWS)] for row in ("state", "control")])
     layers: dict[View, _Layer] = {}
+    normals = unit_normals(points, outer)
     for name, earnings in (("state", of_state), ("control", [of_control])):
         row = [panels[f"{name} {number + 1}"] for number in range(_VIEWS)]
         values, colours = grid.fields[name][nodes], scale(grid.fields[name])
         for axes, view in zip(row, viewpoints.best(earnings, _VIEWS), strict=True):
-            part = layers[view] = layers.get(view) or _layer(view, points, outer)
+            part = layers[view] = layers.get(view) or _layer(view, points, outer[normals @ view.direction > 0])
             image, is_veiled = _painted(part, values if name == "state" else np.nan * values, colours), False
             if name == "control" and len(acting):
                 own = part if np.array_equal(acting, outer) else _layer(view, points, acting)

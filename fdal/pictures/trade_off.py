@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fdal.pictures.style import LOWER, UPPER, new_figure
+from fdal.results.quantities import Quantity, labelled
 from fdal.storage.sweep_folder import extreme_column
 
 _MANY_DECADES = 100  # Values whose ratio is above this get a logarithmic axis.
@@ -23,8 +24,9 @@ def trade_off_figure(name: str, rows: list[dict[str, Any]], problem: str, labels
     )
     figure = new_figure(10, 7.5, f"{problem}: a sweep of {name}")
     panels = figure.subplot_mosaic([["objective", "control"], ["state", "trade-off"]])
-    state, control = labels.get("state", "state y"), "total of " + labels.get("control", "control u")
-    curves = {"objective": ("objective J", [cost]), "control": (control, [total]), "state": (state, [high, low])}
+    state, (control, unit) = labels.get("state", "state"), labelled({"labels": labels}, "control")
+    control = Quantity(f"total {control}", "" if "/" in unit else unit).label  # A density's total has another unit.
+    curves = {"objective": ("objective", [cost]), "control": (control, [total]), "state": (state, [high, low])}
     for key, (label, series) in curves.items():
         axes = panels[key]
         for values, colour in zip(series, [UPPER, LOWER][-len(series) :], strict=True):

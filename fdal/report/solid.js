@@ -107,6 +107,6 @@ async function drawSolid(drawing, part, colouring, { shown, plane, glass, revisi
   traces.push({ type: "scatter3d", uid: "dots", mode: "markers", ...coordinatesOf(part, spots.at(-1)), marker, hoverinfo: "none" });
   const scene = sceneOf(part, colouring, cameraFor(plane));
   const layout = { scene, font: FONT, showlegend: false, margin: { l: 0, r: 0, t: 0, b: 0 }, uirevision: revision };
-  await Plotly.react(drawing, traces, layout, plotConfig());
+  await Plotly.react(drawing, traces, layout, plotConfig({ plotGlPixelRatio: Math.min(2, devicePixelRatio) }));
   return (point) => spots[point.curveNumber]?.[point.pointNumber];
 }

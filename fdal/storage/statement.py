@@ -1,4 +1,4 @@
-"""The summary's `settings.statement`: the problem as its user stated it, for a reader who has only the output folder."""
+"""The summary's `settings.statement`: the problem as its user stated it, for a reader of the output folder."""
 
 import ast
 import inspect

@@ -45,7 +45,7 @@ def limit_verdicts(summary: Summary) -> list[Verdict]:
         (name, side, limit[side])
         for name, limit in (summary.get("limits") or {}).items()
         for side in ("lower", "upper")
-        if limit.get(side) and limit[side]["margin"] is not None
+        if limit.get(side) and limit[side]["margin"] is not None and math.isfinite(limit[side]["margin"])
     ]
     sides.sort(key=lambda row: margin(summary, row[2]) > 0)
     return [

@@ -24,7 +24,7 @@ SWEEP_TABLE, SWEEP_PICTURE = "sweep.csv", "sweep.png"
 SWEEP_FIGURES = ("objective", "control_total", "state_min", "state_max")  # The summary's keys among its columns.
 FIELD_FOLDER = "fields"
 PICTURE_FOLDER = "pictures"
-PICTURES = ("solution", "slice-x1", "slice-x2", "slice-x3", "boundary-control", "adaptation", "history")
+PICTURES = ("solution", "surface", "slice-x1", "slice-x2", "slice-x3", "boundary-control", "adaptation", "history")
 
 _FIELD_FILES = re.compile(r"fields_0(_\d+)?\.p?vtu|tags_\d+\.npz")
 _HEADROOM = 2**18  # Bytes, for what even the smallest file holds.

@@ -25,6 +25,7 @@ run:
 
 env:
 	$(PYTHON)
+	"$$python" scripts/compile_kernels.py
 	echo "fdal runs with $$python"
 
 scaling:
@@ -57,10 +58,10 @@ coverage:
 	mkdir -p build
 	"$$python" $(SIDE_BY_SIDE) --cov --cov-report=term-missing:skip-covered
 
-# Every timed run of docs/performance.md. Keep the machine otherwise idle.
+# The timed runs of docs/performance.md, or some SECTIONS of scripts/benchmark.sh. Keep the machine otherwise idle.
 benchmark:
 	$(PYTHON)
-	scripts/benchmark.sh "$$python"
+	scripts/benchmark.sh "$$python" $(SECTIONS)
 
 # Needs root. The file's name keeps it out of `make test`.
 test-slurm:

@@ -6,6 +6,7 @@
     python tests/sweep.py --count 200 --kind square        the paper's kind: a square with a control at every node
     python tests/sweep.py --count 200 --kind materials     k(y), tables, rings, contacts and sheets
     python tests/sweep.py --count 200 --kind questions     peak, spread, gains in y, load cases, limits, sensors, walls
+    python tests/sweep.py --count 30 --kind thin           walls, laminates and fins in unstructured tetrahedra
 
 tests/results/test_against_ipopt.py runs a few dozen.
 """
@@ -26,6 +27,7 @@ import random_parts  # noqa: E402
 from random_convex import draw_convex  # noqa: E402
 from random_materials import draw_materials  # noqa: E402
 from random_questions import draw_questions  # noqa: E402
+from random_thin import draw_thin  # noqa: E402
 
 import fdal  # noqa: E402
 
@@ -73,6 +75,7 @@ KINDS = {
     "square": draw_square,
     "materials": draw_materials,
     "questions": draw_questions,
+    "thin": draw_thin,
 }
 
 

@@ -13,7 +13,7 @@ from ufl import dot, grad, max_value, min_value
 from fdal.adaptivity.quadrature import moments
 from fdal.data.coefficients import Data
 from fdal.data.literals import generic
-from fdal.data.parts import Probe, centre
+from fdal.data.probe import Probe, centre
 from fdal.data.sampling import Sampler
 from fdal.discretisation.advection import upwind_diffusion
 from fdal.discretisation.assembly import lagrangian_slope

@@ -12,8 +12,9 @@ from firedrake import Constant
 from fdal.adaptivity.bubbles import Bubbles
 from fdal.data.coefficients import Data
 from fdal.data.limits import SIDES
-from fdal.data.parts import Part, Probe
+from fdal.data.parts import Part
 from fdal.data.pointwise import NotPointwise
+from fdal.data.probe import Probe
 from fdal.discretisation.system import System
 from fdal.model.problem import INFINITE
 from fdal.results.answer import Answer

@@ -8,6 +8,7 @@ contenders:
   cold         the same with an empty kernel cache
   parallel     the same on --ranks ranks
   direct       with --linear-solver direct
+  multigrid    with --linear-solver multigrid
   fieldsplit   with --linear-solver fieldsplit
   paper        with --paper
   ipopt        Ipopt with MUMPS; needs `pip install casadi`

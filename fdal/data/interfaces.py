@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fdal.data.parts import Part, Probe
+from fdal.data.parts import Part
 from fdal.data.places import MeshTooCoarse
+from fdal.data.probe import Probe
 from fdal.data.sampling import Sampler
 from fdal.data.validation import Validation
 from fdal.meshes.geometry import Geometry, Where, present_tags, tagged

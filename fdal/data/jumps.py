@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from fdal.data.cutting import ON_THE_ZERO, Pieces, cut
-from fdal.data.parts import Part, Probe, centre
+from fdal.data.parts import Part
 from fdal.data.pointwise import EXPRESSION_ROUND_OFF, NotPointwise, Pointwise
+from fdal.data.probe import Probe, centre
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import SLANT, Simplices
 from fdal.runtime.parallel import Array, chunks, locate_maximum, maxima

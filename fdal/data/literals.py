@@ -9,6 +9,9 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
+from fdal.data.conditions import is_scalar
+from fdal.data.pointwise import NotPointwise, Program, is_p0
+from fdal.meshes.shortcut import cell_space
 from fdal.model.tables import Lookup, lookups_in
 
 
@@ -16,13 +19,15 @@ def generic(form: Any) -> Any:
     """A form or an expression with a Constant for its numbers, so that other numbers need no other kernel.
 
     Exponents and the orders of Bessel functions stay, since the compiler chooses its code by them.
-    A table becomes a quadratic Function.
+    A table becomes a quadratic Function, and a choice of numbers by region one with a value on each cell.
     """
     if any(map(lookups_in, _roots(form))):
         form = expand_derivatives(form)
         form = ufl.replace(
             form, {lookup: _interpolated(lookup) for root in _roots(form) for lookup in lookups_in(root)}
         )
+    if choices := _choices_by_cell(_roots(form)):
+        form = ufl.replace(form, choices)
     nodes = [node for root in _roots(form) for node in unique_post_traversal(root)]
     staying = {node.ufl_operands[1] for node in nodes if isinstance(node, classes.Power)}
     staying |= {node.ufl_operands[0] for node in nodes if isinstance(node, classes.BesselFunction)}
@@ -35,6 +40,34 @@ def generic(form: Any) -> Any:
 
 def _roots(form: Any) -> list[Any]:
     return [integral.integrand() for integral in form.integrals()] if isinstance(form, ufl.Form) else [form]
+
+
+def _choices_by_cell(roots: list[Any]) -> dict[Any, Function]:
+    """The outermost conditionals that are constant in each cell, with their values."""
+    found, seen, pending = {}, set(), list(roots)
+    while pending:
+        if (node := pending.pop()) in seen:
+            continue
+        seen.add(node)
+        if isinstance(node, classes.Conditional) and is_scalar(node) and (values := _on_cells(node)) is not None:
+            found[node] = values
+        else:
+            pending += node.ufl_operands
+    return found
+
+
+def _on_cells(expression: Any) -> Function | None:
+    """None unless it is made of numbers and P0 Functions, and has one of those."""
+    try:
+        program = Program([expression])
+    except NotPointwise:
+        return None
+    if not (program.inputs and all(is_p0(terminal) for terminal, _ in program.inputs)):
+        return None
+    result = Function(cell_space(ufl.domain.extract_unique_domain(expression)))
+    inputs = [function.dat.data_ro_with_halos[(slice(None), *component)] for function, component in program.inputs]
+    result.dat.data_wo_with_halos[:] = program(inputs)[0]
+    return result
 
 
 def _interpolated(lookup: Lookup) -> Function | Constant:

@@ -1,20 +1,28 @@
-"""Parts of one mesh, and evaluating expressions inside their cells or facets."""
+"""Parts of one mesh, and integrals over their cells or facets.
 
+An integral of values alone is summed in NumPy. Firedrake would compile a kernel for each expression and each place,
+which takes longer than most solves.
+"""
+
+from collections.abc import Iterator
 from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-from firedrake import Function, TestFunction, assemble, op2
+import ufl
+from firedrake import TestFunction, assemble, op2
 
 from fdal.data.literals import generic
-from fdal.data.pointwise import NotPointwise, Program, is_p0, is_p1
+from fdal.data.pointwise import NotPointwise
+from fdal.data.probe import Probe
 from fdal.meshes.geometry import Kind, Tags, tagged
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.rings import axis_facets, measure_on
 from fdal.meshes.surfaces import hat_gradients
 from fdal.meshes.topology import Simplices, cells_of, facets_of, outer_facets
-from fdal.runtime.parallel import Array, anywhere, chunks
+from fdal.runtime.parallel import Array, anywhere, chunks, totals
+from fdal.runtime.quadrature import simplex_rule
 
 _AT_VERTICES = {"scheme": "KMV", "degree": 1}
 
@@ -39,9 +47,7 @@ class Part:
 
     @cached_property
     def mass(self) -> Array:
-        """Firedrake is slow to find the cells of a tag, which many a region needs for nothing else."""
-        by_simplices = self.is_ring or (self.kind == "region" and self.tags)
-        return self._mass_of(self.simplices().nodes) if by_simplices else self.load(1)
+        return self._mass_of(self.own_simplices.nodes)
 
     def _mass_of(self, nodes: Array) -> Array:
         """Of the simplices with these corners."""
@@ -49,7 +55,7 @@ class Part:
 
     def corner_masses(self, nodes: Array) -> Array:
         """The integral of each corner's hat function over its simplex. On a ring that is not 0 on the axis."""
-        shares = self._sizes_of(nodes)[:, None] / nodes.shape[1]
+        shares = (self.sizes if nodes is self.own_simplices.nodes else self._sizes_of(nodes))[:, None] / nodes.shape[1]
         if not self.is_ring:
             return np.broadcast_to(shares, nodes.shape)
         density = self.density(self.level.mesh.coordinates.dat.data_ro_with_halos[nodes])
@@ -92,7 +98,7 @@ class Part:
     def nodal_means(self, values: Array) -> Array:
         """Of a number or an array on each of `own_simplices`."""
         nodes = self.own_simplices.nodes
-        shares = self.corner_masses(nodes) if self.is_ring else self.sizes[:, None] / nodes.shape[1]
+        shares = self.corner_masses(nodes)
         columns = values.reshape(len(nodes), prod(values.shape[1:])).T
         means = [self.level.collect(nodes, shares * column[:, None]) / self.mass for column in columns]
         return np.transpose(means).reshape(-1, *values.shape[1:])
@@ -136,17 +142,65 @@ class Part:
         outer = outer_facets(mesh) & ~axis_facets(self.level) if self.is_ring else outer_facets(mesh)
         return outer if self.tags is None else outer & tagged(mesh, "boundary", self.tags)
 
+    def integral(self, expression: Any) -> float:
+        """By the accurate rule."""
+        try:
+            probe = Probe(expression, self.level)
+        except NotPointwise:
+            return float(assemble(generic(expression * self.accurate)))
+        if probe.is_constant:
+            return totals(self.level.comm, probe.constant * self.mass)[0]
+        simplices, (_, weights) = self.own_simplices, self._accurate_rule
+        sums = [self.sizes[chunk] @ (values @ weights) for chunk, values in self._at_accurate_points(probe, simplices)]
+        return totals(self.level.comm, sums)[0]
+
     def load(self, expression: Any, accurate: bool = False) -> Array:
+        """The integral against each node's hat function, by vertex quadrature or by the accurate rule."""
         if self.is_empty:
             return np.zeros(len(self.level.points))
-        if accurate or not self.is_ring:
-            return self._against_hats(expression, self.accurate if accurate else self.lumped)
-        flat = measure_on(self.level.mesh, self.kind, self.tags, is_ring=False)(**_AT_VERTICES)
-        flat_mass = self._against_hats(1, flat)
-        return self._against_hats(expression, flat) * self.mass / np.where(flat_mass > 0, flat_mass, 1)
+        if accurate:
+            return self._accurate_load(expression)
+        if not self.is_ring:
+            return self._flat_load(expression)
+        flat_mass = self._flat_load(ufl.as_ufl(1))
+        return self._flat_load(expression) * self.mass / np.where(flat_mass > 0, flat_mass, 1)
 
-    def _against_hats(self, expression: Any, measure: Any) -> Array:
+    def _flat_load(self, expression: Any) -> Array:
+        """By vertex quadrature, without a ring's factor."""
+        try:
+            at_corners = Probe(expression, self.level).at_corners(self.own_simplices)
+        except NotPointwise:
+            flat = measure_on(self.level.mesh, self.kind, self.tags, is_ring=False)
+            return self._assembled(expression, flat(**_AT_VERTICES))
+        return self.level.collect(self.own_simplices.nodes, at_corners * (self.sizes / at_corners.shape[1])[:, None])
+
+    def _accurate_load(self, expression: Any) -> Array:
+        try:
+            means = self.means_against_hats(Probe(expression, self.level), self.own_simplices)
+        except NotPointwise:
+            return self._assembled(expression, self.accurate)
+        return self.level.collect(self.own_simplices.nodes, self.sizes[:, None] * means)
+
+    def _assembled(self, expression: Any, measure: Any) -> Array:
         return assemble(generic(expression * TestFunction(self.level.space) * measure)).dat.data_ro
+
+    def means_against_hats(self, probe: Probe, simplices: Simplices) -> Array:
+        """In each simplex, the mean of the expression times each corner's hat function, by the accurate rule."""
+        (places, weights), means = self._accurate_rule, np.empty(simplices.nodes.shape)
+        for chunk, values in self._at_accurate_points(probe, simplices):
+            means[chunk] = values @ (weights[:, None] * places)
+        return means
+
+    @property
+    def _accurate_rule(self) -> tuple[Array, Array]:
+        return simplex_rule(self.own_simplices.nodes.shape[1], self.accurate_degree)
+
+    def _at_accurate_points(self, probe: Probe, simplices: Simplices) -> Iterator[tuple[slice, Array]]:
+        """The expression times the measure's density, for a few simplices at a time."""
+        points, (places, _) = self.level.mesh.coordinates.dat.data_ro_with_halos, self._accurate_rule
+        for chunk in chunks(len(simplices), len(places)):
+            values = probe(simplices[chunk], places)
+            yield chunk, values * self.density(places @ points[simplices.nodes[chunk]]) if self.is_ring else values
 
     def mean(self, expression: Any, accurate: bool = False) -> Array:
         """At each node of the part, the mean of the values that the cells or facets around it give there."""
@@ -164,40 +218,6 @@ class Facets(NamedTuple):
         return self.domain.level
 
 
-class Probe:
-    """A scalar expression in x, Constants, and P1 and P0 Functions, inside simplices. Making one is collective."""
-
-    def __init__(self, expression: Any, level: Level) -> None:
-        self._program = Program([expression])
-        if not all(is_p1(terminal) or is_p0(terminal) for terminal, _ in self._program.inputs):
-            raise NotPointwise
-        self._sources = []
-        for terminal, component in self._program.inputs:
-            function = terminal if isinstance(terminal, Function) else level.mesh.coordinates
-            cells = function.cell_node_map().values_with_halo[:, 0] if is_p0(terminal) else None
-            self._sources.append((function.dat.data_ro_with_halos[(slice(None), *component)], cells))
-
-    @property
-    def is_by_cell(self) -> bool:
-        """Whether it has a P0 Function in it."""
-        return any(cells is not None for _, cells in self._sources)
-
-    def __call__(self, simplices: Simplices, places: Array) -> Array:
-        """The values at these barycentric coordinates: (m, corners) in all simplices, or (n, m, corners) in each."""
-        inputs = []
-        for values, cells in self._sources:
-            if cells is not None:
-                inputs.append(values[cells[simplices.cells], None])
-                continue
-            # By differences, so that a coordinate that is the same at all corners is exactly that between them.
-            corners = values[simplices.nodes]
-            rises = corners - corners[:, :1]
-            inputs.append(
-                corners[:, :1] + (rises @ places.T if places.ndim == 2 else np.einsum("nk,nmk->nm", rises, places))
-            )
-        return np.broadcast_to(self._program(inputs)[0], (len(simplices), places.shape[-2]))
-
-
 def sizes(corners: Array) -> Array:
     """The lengths, areas or volumes of simplices, from the coordinates of their corners."""
     edges = corners[:, 1:] - corners[:, :1]
@@ -209,7 +229,3 @@ def sizes(corners: Array) -> Array:
     if edges.shape[1] == 2:
         return np.linalg.norm(normals, axis=1) / 2
     return np.abs(np.einsum("nd,nd->n", normals, edges[:, 2])) / 6
-
-
-def centre(corners: int) -> Array:
-    return np.full((1, corners), 1 / corners)

@@ -10,8 +10,9 @@ import ufl
 from firedrake import SpatialCoordinate
 
 from fdal.data.conditions import forgiving
-from fdal.data.parts import Part, Probe, centre
+from fdal.data.parts import Part
 from fdal.data.pointwise import NotPointwise
+from fdal.data.probe import Probe, centre
 from fdal.meshes.geometry import Geometry, Kind, Names, Tags, Where, overlap, resolve_tags
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import mark

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fdal.data.parts import Part, Probe
+from fdal.data.parts import Part
 from fdal.data.places import Places
 from fdal.data.pointwise import NotPointwise
+from fdal.data.probe import Probe
 from fdal.data.sampling import Nodal, values_of
 from fdal.data.validation import Validation
 from fdal.meshes.geometry import Geometry

@@ -1,5 +1,6 @@
 """UFL expressions as values at the nodes. docs/method.md gives the rule for each kind of datum."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -11,9 +12,10 @@ from ufl.algorithms.analysis import extract_type
 from fdal.data.conditions import level_sets
 from fdal.data.jumps import Jumps, LevelSet, simplices_around
 from fdal.data.literals import generic
-from fdal.data.parts import Facets, Part, Probe, centre
+from fdal.data.parts import Facets, Part
 from fdal.data.places import Places
 from fdal.data.pointwise import NotPointwise, Pointwise
+from fdal.data.probe import Probe, centre
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.shortcut import cell_space
 from fdal.model.tables import lookups_in
@@ -169,6 +171,10 @@ class Sampler:
         return self._mended(expression, part, values)
 
     def _least_of_cells(self, expression: Any, part: Part) -> Array:
+        """At each node, the least of the values that the cells around it give there."""
+        cells = (part if part.kind == "region" else self.domain).own_simplices
+        with suppress(NotPointwise):
+            return self.level.collect(cells.nodes, Probe(expression, self.level).at_corners(cells), least=True)
         least = self.level.function(np.finfo(float).max)
         assemble(interpolate(generic(expression), self.level.space, subset=part.cells, access=op2.MIN), tensor=least)
         return least.dat.data_ro

@@ -9,8 +9,9 @@ import ufl
 from ufl.classes import Conditional
 
 from fdal.data.jumps import INSET, inset
-from fdal.data.parts import Facets, Part, Probe
+from fdal.data.parts import Facets, Part
 from fdal.data.pointwise import NotPointwise
+from fdal.data.probe import Probe
 from fdal.model.tables import Lookup, beyond_its_rows, doubts_about, lookups_in
 from fdal.runtime.parallel import chunks, locate_maximum
 

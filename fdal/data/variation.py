@@ -10,7 +10,7 @@ import numpy as np
 from fdal.data.coefficients import Data
 from fdal.data.conditions import level_sets
 from fdal.data.jumps import LevelSet
-from fdal.data.parts import Probe
+from fdal.data.probe import Probe
 from fdal.data.sampling import entries_of
 from fdal.model.parameters import Entries
 from fdal.runtime.memo import Memo

@@ -141,9 +141,9 @@ def lagrangian(data: Data, y: Any, u: Any, p: Any) -> Form:
     return _lumped(lagrangian_terms(data, y, u, p), 1) - transport(data, y, p) - exact_conduction(data, y, p)
 
 
-def objective(data: Data, y: Any, u: Any) -> Form:
+def objective(data: Data, y: Any, u: Any) -> float:
     """J by an accurate rule with the data as given, which is closer to the continuous J than the lumped sum."""
-    return sum((term.integrand * term.part.accurate for term in cost(data.as_given(), y, u)), Form([]))
+    return sum(term.part.integral(term.integrand) for term in cost(data.as_given(), y, u))
 
 
 def by_variable(terms: list[Term], y: Function, u: Function) -> tuple[list[Term], list[Term], list[Term]]:

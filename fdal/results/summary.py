@@ -7,17 +7,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from firedrake import Function, assemble
+from firedrake import Function
 from firedrake.petsc import PETSc
 
 import fdal
 from fdal.data.coefficients import Data
-from fdal.data.literals import generic
 from fdal.data.sampling import values_of
 from fdal.discretisation import forms
 from fdal.discretisation.advection import peclet_warnings
 from fdal.discretisation.system import System
-from fdal.discretisation.transport import assemble_by_place
 from fdal.meshes.geometry import Geometry
 from fdal.model.options import Options
 from fdal.results import EXTREMES, SUMMARY_FORMAT, in_case
@@ -53,7 +51,7 @@ _UNSTABLE = (
 def objective_of(data: Data, system: System, answer: Answer) -> float:
     """With the integrals by an accurate rule."""
     each, y = zip(data.cases, answer.cases, strict=True), answer.arrays(system)[0]
-    integrals = sum(float(assemble_by_place(forms.objective(case, own.state, own.control))) for case, own in each)
+    integrals = sum(forms.objective(case, own.state, own.control) for case, own in each)
     return integrals + sum(totals(system.comm, *system.cost_at_points(y)))
 
 
@@ -228,7 +226,7 @@ def _errors(data: Data, fields: dict[str, Function]) -> dict[str, dict[str, floa
     for name, datum in data.problem.exact.items():
         part = data.controlled if name == "u" else data.domain
         exact = data.translator.expression(datum)
-        errors[name] = float(np.sqrt(assemble(generic((fields[name] - exact) ** 2 * part.accurate))))
+        errors[name] = float(np.sqrt(part.integral((fields[name] - exact) ** 2)))
         difference = fields[name].dat.data_ro - values_of(data.sampler.nodal(exact, part, on_nodes=True))
         nodal_errors[name] = float(np.sqrt(totals(data.level.comm, part.mass * difference**2)[0]))
     return {"errors": errors, "nodal_errors": nodal_errors}

@@ -16,8 +16,9 @@ from fdal.data.coefficients import Data
 from fdal.data.conditions import level_sets
 from fdal.data.jumps import CUT_AT_ONCE, INSET, LevelSet, inset, pieces_of, simplices_around
 from fdal.data.limits import SIDES, NodalLimit
-from fdal.data.parts import Part, Probe
+from fdal.data.parts import Part
 from fdal.data.pointwise import EXPRESSION_ROUND_OFF, NotPointwise
+from fdal.data.probe import Probe
 from fdal.data.sampling import values_of
 from fdal.meshes.hierarchy import Level
 from fdal.model.problem import INFINITE

@@ -14,9 +14,10 @@ T = TypeVar("T")
 _CHUNK = 16384
 
 
-def chunks(count: int) -> list[slice]:
-    """Of a rank's own nodes or cells: few enough at a time that intermediate values stay in cache."""
-    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+def chunks(count: int, width: int = 1) -> list[slice]:
+    """Of a rank's own nodes or cells, with `width` values each: few enough that intermediate values stay in cache."""
+    size = _CHUNK // width
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def _reduce(comm: Comm, values: list[Any], operation: MPI.Op) -> list[float]:

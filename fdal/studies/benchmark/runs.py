@@ -16,6 +16,7 @@ _FDAL = {
     "cold": [],
     "parallel": [],
     "direct": ["--linear-solver", "direct"],
+    "multigrid": ["--linear-solver", "multigrid"],
     "fieldsplit": ["--linear-solver", "fieldsplit"],
     "paper": ["--paper"],
 }

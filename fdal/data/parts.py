@@ -5,6 +5,7 @@ which takes longer than most solves.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ from fdal.runtime.parallel import Array, anywhere, chunks, totals
 from fdal.runtime.quadrature import simplex_rule
 
 _AT_VERTICES = {"scheme": "KMV", "degree": 1}
+_WORTH_A_KERNEL = 2e6  # Quadrature points on a rank. A kernel is four times as fast, once it has been compiled.
 
 
 class Part:
@@ -85,9 +87,9 @@ class Part:
         return self._sizes_of(self.own_simplices.nodes)
 
     def _sizes_of(self, nodes: Array) -> Array:
-        points, found = self.level.mesh.coordinates.dat.data_ro_with_halos, np.empty(len(nodes))
-        for chunk in chunks(len(nodes)):
-            found[chunk] = sizes(points.take(nodes[chunk], axis=0))
+        by_axis, found = self.level.mesh.coordinates.dat.data_ro_with_halos.T.copy(), np.empty(len(nodes))
+        for chunk in chunks(len(nodes), nodes.shape[1]):
+            found[chunk] = sizes(by_axis.take(nodes[chunk].T, axis=1).T)
         return found
 
     @cached_property
@@ -144,15 +146,14 @@ class Part:
 
     def integral(self, expression: Any) -> float:
         """By the accurate rule."""
-        try:
-            probe = Probe(expression, self.level)
-        except NotPointwise:
-            return float(assemble(generic(expression * self.accurate)))
-        if probe.is_constant:
-            return totals(self.level.comm, probe.constant * self.mass)[0]
-        simplices, (_, weights) = self.own_simplices, self._accurate_rule
-        sums = [self.sizes[chunk] @ (values @ weights) for chunk, values in self._at_accurate_points(probe, simplices)]
-        return totals(self.level.comm, sums)[0]
+        comm, simplices, (_, weights) = self.level.comm, self.own_simplices, self._accurate_rule
+        with suppress(NotPointwise):
+            if (probe := Probe(expression, self.level)).is_constant:
+                return totals(comm, probe.constant * self.mass)[0]
+            if not anywhere(comm, len(simplices) * len(weights) > _WORTH_A_KERNEL):
+                at_points = self._at_accurate_points(probe, simplices)
+                return totals(comm, [self.sizes[chunk] @ (values @ weights) for chunk, values in at_points])[0]
+        return float(assemble(generic(expression * self.accurate)))
 
     def load(self, expression: Any, accurate: bool = False) -> Array:
         """The integral against each node's hat function, by vertex quadrature or by the accurate rule."""

@@ -23,7 +23,8 @@ class Probe:
         for terminal, component in self._program.inputs:
             function = terminal if isinstance(terminal, Function) else level.mesh.coordinates
             cells = function.cell_node_map().values_with_halo[:, 0] if is_p0(terminal) else None
-            self._sources.append((function.dat.data_ro_with_halos[(slice(None), *component)], cells))
+            values = function.dat.data_ro_with_halos[(slice(None), *component)]
+            self._sources.append((np.ascontiguousarray(values), cells))
 
     @property
     def is_by_cell(self) -> bool:
@@ -49,18 +50,23 @@ class Probe:
 
     def __call__(self, simplices: Simplices, places: Array) -> Array:
         """The values at these barycentric coordinates: (m, corners) in all simplices, or (n, m, corners) in each."""
-        inputs = []
+        inputs, nodes = [], _by_corner(simplices)
         for values, cells in self._sources:
             if cells is not None:
-                inputs.append(values[cells[simplices.cells], None])
+                inputs.append(values[cells[simplices.cells]])
                 continue
             # By differences, so that a coordinate that is the same at all corners is exactly that between them.
-            corners = values[simplices.nodes]
-            rises = corners - corners[:, :1]
-            inputs.append(
-                corners[:, :1] + (rises @ places.T if places.ndim == 2 else np.einsum("nk,nmk->nm", rises, places))
-            )
-        return np.broadcast_to(self._program(inputs)[0], (len(simplices), places.shape[-2]))
+            corners = values.take(nodes)
+            rises = corners - corners[0]
+            between = places @ rises if places.ndim == 2 else np.einsum("nmk,kn->mn", places, rises)
+            between += corners[0]
+            inputs.append(between)
+        return np.broadcast_to(self._program(inputs)[0], (places.shape[-2], len(simplices))).T
+
+
+def _by_corner(simplices: Simplices) -> Array:
+    """A row of nodes for each corner. NumPy is several times faster along a long last axis."""
+    return np.ascontiguousarray(simplices.nodes.T, dtype=np.intp)
 
 
 def centre(corners: int) -> Array:

@@ -1,4 +1,4 @@
-"""Solvers on the coupled Newton matrix, whose unknowns are (δy, δp) node by node: MUMPS, and multigrid."""
+"""Multigrid on the coupled Newton matrix, whose unknowns are (δy, δp) node by node."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -14,6 +14,7 @@ from fdal.runtime.shifted import restrict, set_up_cycle
 from fdal.solvers.linear.base import LinearSolveError, LinearSolver
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
+from fdal.solvers.linear.direct import FACTORISE
 from fdal.solvers.linear.forecast import work_of_cycle
 from fdal.solvers.linear.grids import Cycle, Grid, shallow
 from fdal.solvers.linear.matrices import CoupledMatrix, Couplings, GalerkinMatrix, NodalMatrix
@@ -27,29 +28,8 @@ _LOCAL_SHARE = 0.05
 _FREE_RELAXATIONS = 15000  # So many cost no more than a Newton step's overhead.
 _MOST_FAST_ITERATIONS = 24  # Beyond this the robust V-cycle is faster.
 _DAMPING = 2 / 3  # Of a damped cycle's sweeps.
-_MOST_REFINEMENTS = 20  # Of a factorisation's solution.
-FACTORISE = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}  # With room to pivot.
 _OWN_LU = {"pc_type": "lu"}
 _MUMPS_PAYS = 2000  # Nodes of a coarsest grid in 3D. MUMPS factorises it faster than PETSc, but solves more slowly.
-
-
-class Direct(LinearSolver):
-    """MUMPS. The Krylov method around it checks the residual, and refines the solution if it has to."""
-
-    name = "direct"
-    exact = True
-
-    def __init__(self, system: System, options: Options, recycling: bool) -> None:
-        super().__init__(system, options, {"ksp_max_it": _MOST_REFINEMENTS, **FACTORISE}, recycling)
-        self._coupled = CoupledMatrix(Grid.of(system), "aij")
-        self.ksp.setOperators(self._coupled.matrix)
-
-    def update(self, blocks: Blocks) -> None:
-        self._coupled.update(blocks)
-
-    def destroy(self) -> None:
-        super().destroy()
-        self._coupled.destroy()
 
 
 def cycle_parameters(

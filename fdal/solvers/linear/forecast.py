@@ -20,8 +20,10 @@ _PER_SOLVE = 1.5  # For each entry, in one solve.
 _ANALYSIS = 2  # A factorisation that must first be ordered and analysed costs this many times as much.
 _SOLVES_IN_A_STEP = 4
 _NEGLIGIBLE_WORK = 1e8  # A step with less takes no longer than a change of solver.
+_DEAR_WORK = 1e7  # A factorisation with more takes longer than Python's share of a few solves.
 _MARGIN = 1.3  # The saving must repay the first analysis, and the forecast is no more exact than this.
 _BYTES_PER_ENTRY = 8
+_SYMMETRIC = 0.6  # The work and the memory of LDLᵀ with its pivoting, over those of LU.
 
 _LEAST_FILL = 5  # No mesh's LU factors have fewer entries than this times n log n.
 _ESTIMATED_ENTRIES, _ESTIMATED_OPERATIONS = 20, 1  # MUMPS's INFOG and RINFOG after its analysis.
@@ -48,8 +50,9 @@ def work_of_factors(factors: PETSc.Mat) -> tuple[float, float]:
 class DirectForecast:
     """For a Newton matrix with so many `unknowns` at each node of this K."""
 
-    def __init__(self, stiffness: PETSc.Mat, unknowns: int) -> None:
+    def __init__(self, stiffness: PETSc.Mat, unknowns: int, symmetric: bool) -> None:
         self._stiffness, self._unknowns, self._comm = stiffness, unknowns, stiffness.comm.tompi4py()
+        self._share = _SYMMETRIC if symmetric else 1
         nodes = stiffness.getSize()[0]
         self._least_entries = _LEAST_FILL * nodes * math.log(nodes + 1)
 
@@ -59,17 +62,21 @@ class DirectForecast:
         return may_beat and self.fits and work > _MARGIN * self._work(*self._analysed)
 
     @cached_property
+    def is_dear(self) -> bool:
+        return self._work(*self._analysed) > _DEAR_WORK
+
+    @cached_property
     def fits(self) -> bool:
         return self._has_room(self._least_entries) and self._has_room(self._analysed[0])
 
     def _has_room(self, entries: float) -> bool:
-        return has_room_for_factors(self._comm, _BYTES_PER_ENTRY * entries * self._unknowns**2)
+        return has_room_for_factors(self._comm, self._share * _BYTES_PER_ENTRY * entries * self._unknowns**2)
 
     def _work(self, entries: float, operations: float) -> float:
         """Of a step, which keeps the analysis of the last. MUMPS's speed-up is taken as the root of the ranks."""
         per_entry = _PER_ENTRY + _SOLVES_IN_A_STEP * _PER_SOLVE
         work = per_entry * entries * self._unknowns**2 + _PER_OPERATION * operations * self._unknowns**3
-        return work * math.sqrt(self._comm.size)
+        return self._share * work * math.sqrt(self._comm.size)
 
     @cached_property
     def _analysed(self) -> tuple[float, float]:

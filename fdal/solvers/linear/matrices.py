@@ -71,24 +71,35 @@ def _nodal_values(blocks: Blocks) -> Array:
 
 
 class CoupledMatrix(NodalMatrix):
-    """diag(K, Kᵀ) in 2×2 blocks, built once. Only the blocks on the diagonal change afterwards."""
+    """diag(K, Kᵀ) in 2×2 blocks, built once. Only the blocks on the diagonal change afterwards.
 
-    def __init__(self, grid: Grid, matrix_type: str = "baij") -> None:
+    If it is `swapped`, each node's adjoint equation comes before its state equation, which makes it symmetric.
+    """
+
+    def __init__(self, grid: Grid, matrix_type: str = "baij", swapped: bool = False) -> None:
         super().__init__(grid)
+        self._swapped = swapped
         pattern, state, adjoint = sparse.on_one_pattern(grid.stiffness, grid.adjoint_stiffness)
         values = np.zeros((len(state), 4))
         values[:, 0], values[:, 3] = state, adjoint
-        self.matrix = _block_matrix(pattern, values, grid.comm)
+        self.matrix = _block_matrix(pattern, self._in_order(values), grid.comm)
         if matrix_type != "baij":
             self.matrix.convert(matrix_type)
         self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
+        if swapped:
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self.matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         self._nodes = np.arange(*grid.stiffness.getOwnershipRange(), dtype=PETSc.IntType)
 
     def update(self, blocks: Blocks) -> None:
         self.blocks = blocks
         values = _nodal_values(blocks._replace(reaction=self.stiffness_diagonal + blocks.reaction))
-        self.matrix.setValuesBlockedCSR(np.arange(len(values) + 1, dtype=PETSc.IntType), self._nodes, values)
+        starts = np.arange(len(values) + 1, dtype=PETSc.IntType)
+        self.matrix.setValuesBlockedCSR(starts, self._nodes, self._in_order(values))
         self.matrix.assemble()
+
+    def _in_order(self, blocks: Array) -> Array:
+        return np.roll(blocks, 2, axis=1) if self._swapped else blocks
 
 
 class Couplings(NamedTuple):

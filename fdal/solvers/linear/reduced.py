@@ -24,7 +24,8 @@ from fdal.runtime.petsc_options import petsc_options
 from fdal.runtime.shifted import ShiftedSolver
 from fdal.solvers.linear.base import LinearSolveError, regular_reaction
 from fdal.solvers.linear.blocks import Blocks, Solution
-from fdal.solvers.linear.coupled import FACTORISE, cycle_parameters
+from fdal.solvers.linear.coupled import cycle_parameters
+from fdal.solvers.linear.direct import FACTORISE
 from fdal.solvers.linear.grids import Cycle, Grid, shifted_solver
 
 _RESPONSE_RTOL = 1e-5  # Each Newton step leaves about this share of what it changes.

@@ -15,7 +15,8 @@ from fdal.solvers.events import Listener
 from fdal.solvers.linear.base import LinearSolveError, LinearSolver
 from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coarsening import LARGEST_TRIAL, choose_cycle
-from fdal.solvers.linear.coupled import Direct, FastMultigrid, RobustMultigrid
+from fdal.solvers.linear.coupled import FastMultigrid, RobustMultigrid
+from fdal.solvers.linear.direct import Direct
 from fdal.solvers.linear.fieldsplit import Fieldsplit
 from fdal.solvers.linear.forecast import DirectForecast
 from fdal.solvers.linear.grids import Cycle, Grid, regridded, shallow
@@ -58,9 +59,10 @@ class LinearSolvers:
             system.load_cases or system.gain or system.state_cost.sensors
         )
         if system.control.is_nodal:
-            self._direct = DirectForecast(system.cases[0].stiffness, 2 * len(system.cases) + self._is_shared)
+            unknowns = 2 * len(system.cases) + self._is_shared
+            self._direct = DirectForecast(system.cases[0].stiffness, unknowns, symmetric=not self._is_shared)
         else:
-            self._direct = DirectForecast(system.stiffness, 1)
+            self._direct = DirectForecast(system.stiffness, 1, symmetric=False)
         self._tangent = system  # Whose K the solvers have.
         self._states: tuple[Array, Array] | None = None  # The y of that K, and that of the last step.
 
@@ -76,6 +78,11 @@ class LinearSolvers:
     def name(self) -> str:
         """Of the solver in use, as the option `linear_solver` has it."""
         return {Linear.DIRECT: "direct", Linear.FIELDSPLIT: "fieldsplit"}.get(self._queue[0], "multigrid")
+
+    @property
+    def has_dear_factors(self) -> bool:
+        """Whether each Newton matrix is factorised, at far more work than a solve with it."""
+        return self._queue[0] is Linear.DIRECT and self._control.is_nodal and self._direct.is_dear
 
     @property
     def iterations(self) -> int:

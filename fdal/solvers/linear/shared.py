@@ -15,7 +15,8 @@ from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, maxima
 from fdal.solvers.linear.base import regular_reaction
 from fdal.solvers.linear.blocks import Blocks, Solution
-from fdal.solvers.linear.coupled import FACTORISE, PatchedMultigrid, cycle_parameters
+from fdal.solvers.linear.coupled import PatchedMultigrid, cycle_parameters
+from fdal.solvers.linear.direct import FACTORISE
 from fdal.solvers.linear.forecast import work_of_cycle
 from fdal.solvers.linear.grids import Cycle, Grid
 from fdal.solvers.linear.matrices import Couplings

@@ -26,9 +26,6 @@ from fdal.solvers.newton.subproblem import Point, Subproblem
 
 # A proximal term adds to the curvature of u in the Newton matrix alone. Its unit is J over the square of u's scale.
 _PROXIMAL = 1e-8  # This much keeps the matrix regular where no bound holds the control. See test_heuristic[proximal].
-# A bounded field gets this times √(complementarity/J). Its nodes near a switching curve would otherwise jump from bound
-# to bound, which hardly changes J but keeps the residual from falling. See test_heuristic[bang-bang].
-_DAMPING = 0.02
 
 # The most that ν may change for a unit of y, over its size and the range of y. It is as large as the first ρ.
 _STIFFEST_EXTREME = 1e10
@@ -148,11 +145,15 @@ class Barrier:
         self.point = Point(subproblem, y, p, sum(parts[1:], parts[0]), mu, budget_multiplier, nu, under_barrier=True)
         (self.complementarity,) = totals(self._system.comm, [block.complementarity for block in self._blocks])
 
-    def linearise(self, hessian: Array) -> Blocks:
-        """The Newton matrix here. `hessian` is its block H without the state's bounds."""
+    def linearise(self, hessian: Array, damping: float) -> Blocks:
+        """The Newton matrix here. `hessian` is its block H without the state's bounds.
+
+        A bounded field gets a proximal term of `damping` √(complementarity/J). Its nodes near a switching curve would
+        otherwise jump from bound to bound, which hardly changes J but keeps the residual from falling.
+        """
         point, control, hessian = self.point, self.point.system.control, hessian.copy()
         bt_p = control.transpose(point.p) + point.budget_multiplier
-        curvature = control.curvature + self._proximal_curvature()
+        curvature = control.curvature + self._proximal_curvature(damping)
         inverse_hessian = np.zeros(len(control.mass))
         for slope, block in self.controls:
             gradient = control.curvature * block.value + slope + bt_p[block.nodes]
@@ -174,13 +175,13 @@ class Barrier:
         self._border.forget()
         return Blocks(point.slopes(), control.coupling(inverse_hessian), hessian)
 
-    def _proximal_curvature(self) -> Values:
+    def _proximal_curvature(self, damping: float) -> Values:
         """It slows the steps of u, and leaves their limit as it is."""
         control, scales, cost = self._system.control, self._system.scales, self.cost_scale(self.point)
         if control.is_explicit:
             return 0
         chatters = control.is_nodal and any(block.sides for _, block in self.controls)
-        weight = max(_PROXIMAL * max(cost, scales.cost), chatters * _DAMPING * np.sqrt(self.complementarity * cost))
+        weight = max(_PROXIMAL * max(cost, scales.cost), chatters * damping * np.sqrt(self.complementarity * cost))
         return weight / (control.size * scales.in_proportion(scales.control_step, self.point.u) ** 2)
 
     def direction(self, complementarity: float, predictor: Direction | None, rtol: float) -> Direction:
@@ -188,7 +189,14 @@ class Barrier:
         predicted = predictor.steps if predictor else [None] * len(self._blocks)
         parameters = complementarity / self._sides, self.complementarity / self._sides
         shifts = {block: block.shift(*parameters, step) for block, step in zip(self._blocks, predicted, strict=True)}
+        return self._direction(shifts, rtol)
 
+    def recentred(self, direction: Direction, length: float, complementarity: float, rtol: float) -> Direction:
+        """The last `direction`, corrected so that a step of this length ends near the central path."""
+        pairs, parameter = zip(self._blocks, direction.steps, strict=True), complementarity / self._sides
+        return self._direction({block: block.recentred_shift(step, length, parameter) for block, step in pairs}, rtol)
+
+    def _direction(self, shifts: Shifts, rtol: float) -> Direction:
         # The scalars' equations. The budget's multiplier λ has δλ = shift + D δ(∫u).
         curvature, residual = np.zeros(len(self._prices)), self._border.total(lambda block: block.value) - self._prices
         if self._budget:

@@ -12,6 +12,7 @@ _CONCENTRATED = 0.5  # The share of a multiplier's barrier that is spread in pro
 _LARGEST_CORRECTION = 10
 # A value below this share of its bound loses two digits if it is taken from the slack. See test_heuristic[far-bound].
 _CANCELLED = 1e-2
+_NEIGHBOURHOOD = 10  # A product slack · dual within this factor of the path's needs no centrality correction.
 _FARTHEST = 1e100  # Distances to bounds are capped at this, so that they can be squared.
 
 
@@ -90,7 +91,17 @@ class BoundedVariables:
         if predictor:
             limit = _LARGEST_CORRECTION * np.maximum(present_parameter * self.density, self.slack * self.dual)
             product = product - np.clip(predictor.slack * predictor.dual, -limit, limit)
-        self._central_dual = self._has_bound * product / self.slack
+        return self._aim_at(product)
+
+    def recentred_shift(self, step: Step, length: float, parameter: float) -> Array:
+        """The last `shift` with Gondzio's correction, which draws the products after this step towards the path."""
+        central = parameter * self.density
+        reached = (self.slack + length * step.slack) * (self.dual + length * step.dual)
+        correction = np.clip(reached, central / _NEIGHBOURHOOD, central * _NEIGHBOURHOOD) - reached
+        return self._aim_at(self._product + np.maximum(correction, -central * _NEIGHBOURHOOD))
+
+    def _aim_at(self, product: Values) -> Array:
+        self._product, self._central_dual = product, self._has_bound * product / self.slack
         self._shift = self.inverse_hessian * ((self._signs * self._central_dual).sum(axis=0) - self._gradient)
         return self._shift
 

@@ -12,11 +12,12 @@ from fdal.discretisation.scales import STATE_ROUND_OFF
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
 from fdal.solvers.events import LARGEST_RHO, Iterate
 from fdal.solvers.linear.base import LinearSolveError
-from fdal.solvers.newton.barrier import Barrier, Direction
+from fdal.solvers.newton.barrier import Barrier
 from fdal.solvers.newton.corners import CornerWatch
 from fdal.solvers.newton.crossover import crossover
 from fdal.solvers.newton.measures import control_errors
 from fdal.solvers.newton.method import Method, Stopped
+from fdal.solvers.newton.predictor_corrector import FOR_FACTORS, FOR_MULTIGRID, predict_and_correct
 from fdal.solvers.newton.subproblem import Point, Subproblem
 from fdal.solvers.newton.unbounded import endless_descent
 
@@ -39,14 +40,6 @@ _PENALTY_MARGIN = 1e3  # ρ keeps the shift (μ̄ − μ)/ρ of the state bounds
 _VIOLATION_FLOOR = 0.03  # Its least share of `_cost_of_violation`. See test_heuristic[violation-floor].
 _RESIDUAL_FLOOR = 3e-3  # Its least share of J times the relative residual. See test_heuristic[residual-floor].
 _FASTEST_FALL, _SLOWEST_FALL = 1e-3, 0.2  # The residual's floor stays between these shares of its present value.
-
-_PREDICTOR_FORCING = 0.2  # The relative tolerances of the two linear solves of a step.
-_CORRECTOR_FORCING = 0.02
-_TO_BOUNDARY = 0.995  # The fraction-to-the-boundary rule.
-# After a predictor that is shorter than this, σ is at least `_LEAST_CENTRING`. See test_heuristic[blocked-predictor].
-_BLOCKED, _LEAST_CENTRING = 2 / 3, 0.2
-_OVERSHOOT = 0.03  # The share of the complementarity that may lie on nodes which a step takes through their bounds.
-_SHORTENING = 0.8  # The backtracking factor that finds such a step.
 
 _PATIENCE = 12  # A restart follows more than this many steps without progress.
 _TIGHTENING, _TIGHTEST = 0.01, 1e-6  # Factors on the linear solves' tolerances: for each restart, and for all together.
@@ -232,39 +225,13 @@ class InteriorMethod(Method):
         barrier, point, hessian = self._barrier, self._point, self._point.hessian()
         if is_early := max(self._relative_complementarity, point.error) > _NEAR_THE_END:
             hessian = np.abs(hessian)  # So that the step descends. See test_heuristic[convexified-hessian].
-        self.prepare_step(point, barrier.linearise(hessian), point.system.mixed_curvature(point.p, is_early))
-        predictor = barrier.direction(0, None, self._forcing * _PREDICTOR_FORCING)
-        centring = self._centring(predictor, floor)
-        corrector = barrier.direction(centring * barrier.complementarity, predictor, self._forcing * _CORRECTOR_FORCING)
-        corrector = corrector._replace(dp=self.linear.adjoint_step(corrector.dp, self._forcing * _CORRECTOR_FORCING))
-
-        to_boundary, beyond = self._lengths(corrector)
-        length = _TO_BOUNDARY * beyond if to_boundary < 1 else 1
+        self.linear.reconsider()
+        pace = FOR_FACTORS if self.linear.has_dear_factors else FOR_MULTIGRID
+        blocks = barrier.linearise(hessian, pace.damping)
+        self.prepare_step(point, blocks, point.system.mixed_curvature(point.p, is_early))
+        corrector, centring, length = predict_and_correct(barrier, self.linear, pace, floor, self._forcing)
         if not self.system.is_linear:  # See test_heuristic[damped-interior-step].
             _, length = point.damped_step(corrector.dy, corrector.dp, length, barrier.control_step(corrector))
             length = self._corners.shortened(point, corrector.dy, length)
         barrier.advance(corrector, length, max(centring, 1 - length) * barrier.complementarity)
         return length
-
-    def _centring(self, predictor: Direction, floor: float) -> float:
-        """σ, the share of the complementarity that the corrector aims at."""
-        to_boundary, beyond = self._lengths(predictor)
-        present = self._barrier.complementarity or 1  # It is 0 if there are no bounds.
-        mehrotra = (self._barrier.complementarity_after(predictor, beyond)[0] / present) ** 3
-        if_blocked = _LEAST_CENTRING * min((1 - to_boundary) / (1 - _BLOCKED), 1)
-        return min(max(mehrotra, if_blocked, floor / present), 1)
-
-    def _lengths(self, direction: Direction) -> tuple[float, float]:
-        """The longest step that takes no node through a bound, and the longest that takes only unimportant ones.
-
-        On a fine mesh some node always blocks the first. `Barrier.advance` stops such nodes short, one by one.
-        See test_the_work_hardly_grows_with_the_mesh.
-        """
-        barrier, beyond = self._barrier, 1.0
-        to_boundary = barrier.length_to_boundary(direction)
-        while beyond > to_boundary:
-            _, on_crossing_nodes = barrier.complementarity_after(direction, beyond)
-            if on_crossing_nodes < _OVERSHOOT * beyond * barrier.complementarity:
-                break
-            beyond *= _SHORTENING
-        return to_boundary, max(to_boundary, beyond)

@@ -69,6 +69,5 @@ class Method(ABC):
             reason = f"a subproblem was not solved within the limit of {self.options.max_newton} Newton steps"
             raise Stopped("newton_failed", reason, point)
         self.steps += 1
-        self.linear.reconsider()
         self.linear.linearise(point.system, point.y)
         self.linear.prepare(blocks, point.adjoint_weight, self.equilibrates, mixed)

@@ -131,11 +131,11 @@ def _limits(summary: Summary) -> Html:
     if (price := summary.get("budget_multiplier")) is not None:
         rows.append(["budget", "reached" if price else "met", "", figure(-price), "", ""])
     (cost, sign), room_title = objective(summary), Quantity("Margin", state.unit).label
+    meaning = f"{'The price is the change of the' if sign > 0 else 'A negative price is a gain of'} {cost.label}"
     return block(
         "Limits",
         table(["Limit", "Verdict", room_title, "Price", Quantity("Must give", state.unit).label, "Nearest at"], rows),
-        f"The price is how much the {cost.label} {'rises' if sign > 0 else 'falls'} for each {state.unit or 'unit'} "
-        "by which the limit is raised." * (summary["status"] == "converged"),
+        f"{meaning} for each {state.unit or 'unit'} by which the limit is raised." * (summary["status"] == "converged"),
     )
 
 

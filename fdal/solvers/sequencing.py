@@ -72,7 +72,7 @@ def sequence(
     transfers, remaining = Transfers(), iter(levels)
     cycle = cache.cycle if restart else None
     known_response = cache.response if restart and first else None
-    guess, coarser, response = None, Coarser(), None
+    guess, coarser, response, fill = None, Coarser(), None, None
 
     def goes_on(data: Data, outcome: Outcome | None) -> bool:
         with stopwatch.phase("mesh"):
@@ -112,7 +112,7 @@ def sequence(
                     guess, coarser.status in (None, "converged"), level.prolongation, system, options
                 )
         with stopwatch.phase("solve"):
-            linear = LinearSolvers(system, options, transfers.matrices, listener, cycle)
+            linear = LinearSolvers(system, options, transfers.matrices, listener, cycle, fill)
             checked = partial(check, data, linear) if number >= finest else None
             outcome = solve_mesh(Attempts(level, system, options, linear, listener, checked), guess, coarser)
             linear.release_memory()
@@ -121,7 +121,7 @@ def sequence(
             listener.note(f"this mesh ended with {outcome.status}, but it is only a starting guess")
         guess = outcome.iterate if outcome.is_good_guess else None
         coarser = Coarser(outcome.status, level.nodes, bool(outcome.iterate.barrier and outcome.iterate.warm))
-        cycle = linear.cycle
+        cycle, fill = linear.cycle, linear.direct.fill
         cache.remember(cycle, outcome.iterate, response)
         try:
             yield Stage(data, linear, outcome, last)

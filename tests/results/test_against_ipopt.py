@@ -37,6 +37,12 @@ def test_real_materials_and_joints(seed):
     assert sweep.judged(draw, sweep.outcome_of(draw, refine=1))[0] == sweep.RIGHT, draw.description
 
 
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_a_thin_part(seed):
+    draw = sweep.KINDS["thin"](seed, 0)
+    assert sweep.judged(draw, sweep.outcome_of(draw, refine=0))[0] == sweep.RIGHT, draw.description
+
+
 def test_the_comparison_tells_a_wrong_j():
     draw = sweep.KINDS["convex"](0, 1)
     result = sweep.outcome_of(draw, refine=1)

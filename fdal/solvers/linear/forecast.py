@@ -6,6 +6,7 @@ The unit is the work of applying one entry of a sparse matrix, which takes about
 import math
 from collections.abc import Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -47,46 +48,63 @@ def work_of_factors(factors: PETSc.Mat) -> tuple[float, float]:
     return _ANALYSIS * (_PER_ENTRY * entries + _PER_OPERATION * operations), _PER_SOLVE * entries
 
 
-class DirectForecast:
-    """For a Newton matrix with so many `unknowns` at each node of this K."""
+class Fill(NamedTuple):
+    """The size of K's own LU factors, on a mesh of so many nodes."""
 
-    def __init__(self, stiffness: PETSc.Mat, unknowns: int, symmetric: bool) -> None:
+    nodes: int
+    entries: float
+    operations: float
+
+    def least_for(self, nodes: int) -> "Fill":
+        """On a finer mesh of the part. It grows at least as that of a flat one does."""
+        growth = nodes / self.nodes
+        return Fill(nodes, self.entries * growth, self.operations * growth**1.5)
+
+
+class DirectForecast:
+    """For a Newton matrix with so many `unknowns` at each node of this K.
+
+    `fill` is that of the finest mesh which has been analysed so far, if any.
+    """
+
+    def __init__(self, stiffness: PETSc.Mat, unknowns: int, symmetric: bool, fill: Fill | None) -> None:
         self._stiffness, self._unknowns, self._comm = stiffness, unknowns, stiffness.comm.tompi4py()
-        self._share = _SYMMETRIC if symmetric else 1
+        self._share, self.fill = _SYMMETRIC if symmetric else 1, fill
         nodes = stiffness.getSize()[0]
-        self._least_entries = _LEAST_FILL * nodes * math.log(nodes + 1)
+        self._least = Fill(nodes, _LEAST_FILL * nodes * math.log(nodes + 1), 0)
+        self._least_work = max(self._work(self._least), self._work(fill.least_for(nodes)) if fill else 0)
 
     def beats(self, work: float) -> bool:
         """Whether a step would take less than this, and the factors fit. K is analysed only if they may."""
-        may_beat = work > max(_NEGLIGIBLE_WORK, self._work(self._least_entries, 0))
-        return may_beat and self.fits and work > _MARGIN * self._work(*self._analysed)
+        may_beat = work > max(_NEGLIGIBLE_WORK, _MARGIN * self._least_work)
+        return may_beat and self.fits and work > _MARGIN * self._work(self._analysed)
 
     @cached_property
     def is_dear(self) -> bool:
-        return self._work(*self._analysed) > _DEAR_WORK
+        return self._least_work > _DEAR_WORK or self._work(self._analysed) > _DEAR_WORK
 
     @cached_property
     def fits(self) -> bool:
-        return self._has_room(self._least_entries) and self._has_room(self._analysed[0])
+        return self._has_room(self._least) and self._has_room(self._analysed)
 
-    def _has_room(self, entries: float) -> bool:
-        return has_room_for_factors(self._comm, self._share * _BYTES_PER_ENTRY * entries * self._unknowns**2)
+    def _has_room(self, fill: Fill) -> bool:
+        return has_room_for_factors(self._comm, self._share * _BYTES_PER_ENTRY * fill.entries * self._unknowns**2)
 
-    def _work(self, entries: float, operations: float) -> float:
+    def _work(self, fill: Fill) -> float:
         """Of a step, which keeps the analysis of the last. MUMPS's speed-up is taken as the root of the ranks."""
         per_entry = _PER_ENTRY + _SOLVES_IN_A_STEP * _PER_SOLVE
-        work = per_entry * entries * self._unknowns**2 + _PER_OPERATION * operations * self._unknowns**3
+        work = per_entry * fill.entries * self._unknowns**2 + _PER_OPERATION * fill.operations * self._unknowns**3
         return self._share * work * math.sqrt(self._comm.size)
 
     @cached_property
-    def _analysed(self) -> tuple[float, float]:
-        """The `_size` of K's own factors. MUMPS analyses it, and factorises nothing."""
+    def _analysed(self) -> Fill:
+        """MUMPS analyses K, and factorises nothing."""
         pc = PETSc.PC().create(self._comm)
         pc.setOperators(self._stiffness)
         pc.setType("lu")
         pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
         call(petsc.MatLUFactorSymbolic, pc.getFactorMatrix(), self._stiffness, None, None, np.zeros(_OPTIONS))
-        size = _size(pc.getFactorMatrix())
+        self.fill = Fill(self._least.nodes, *_size(pc.getFactorMatrix()))
         pc.destroy()
-        return size
+        return self.fill

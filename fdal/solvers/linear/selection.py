@@ -18,7 +18,7 @@ from fdal.solvers.linear.coarsening import LARGEST_TRIAL, choose_cycle
 from fdal.solvers.linear.coupled import FastMultigrid, RobustMultigrid
 from fdal.solvers.linear.direct import Direct
 from fdal.solvers.linear.fieldsplit import Fieldsplit
-from fdal.solvers.linear.forecast import DirectForecast
+from fdal.solvers.linear.forecast import DirectForecast, Fill
 from fdal.solvers.linear.grids import Cycle, Grid, regridded, shallow
 from fdal.solvers.linear.reduced import Reduced
 from fdal.solvers.linear.shared import SharedSolver
@@ -37,7 +37,7 @@ class Linear(Enum):
 
 
 class LinearSolvers:
-    """`transfers` lead from the coarser meshes to this one, and `cycle` is the one that suited the mesh below."""
+    """`transfers` lead from the coarser meshes to this one, and `cycle` and `fill` were found on those."""
 
     def __init__(
         self,
@@ -46,6 +46,7 @@ class LinearSolvers:
         transfers: Sequence[PETSc.Mat],
         listener: Listener,
         cycle: Cycle | None = None,
+        fill: Fill | None = None,
     ) -> None:
         self.system, self.transfers, self.cycle = system, transfers, cycle
         self._options, self._listener = options, listener
@@ -60,9 +61,9 @@ class LinearSolvers:
         )
         if system.control.is_nodal:
             unknowns = 2 * len(system.cases) + self._is_shared
-            self._direct = DirectForecast(system.cases[0].stiffness, unknowns, symmetric=not self._is_shared)
+            self.direct = DirectForecast(system.cases[0].stiffness, unknowns, not self._is_shared, fill)
         else:
-            self._direct = DirectForecast(system.stiffness, 1, symmetric=False)
+            self.direct = DirectForecast(system.stiffness, 1, False, fill)
         self._tangent = system  # Whose K the solvers have.
         self._states: tuple[Array, Array] | None = None  # The y of that K, and that of the last step.
 
@@ -82,7 +83,7 @@ class LinearSolvers:
     @property
     def has_dear_factors(self) -> bool:
         """Whether each Newton matrix is factorised, at far more work than a solve with it."""
-        return self._queue[0] is Linear.DIRECT and self._control.is_nodal and self._direct.is_dear
+        return self._queue[0] is Linear.DIRECT and self._control.is_nodal and self.direct.is_dear
 
     @property
     def iterations(self) -> int:
@@ -120,7 +121,7 @@ class LinearSolvers:
     def _hand_over(self) -> None:
         blocks, weight, equilibrate, mixed = self._prepared
         if isinstance(self._solver, LinearSolver):
-            self._solver.rival = self._direct if Linear.DIRECT in self._queue[1:] else None
+            self._solver.rival = self.direct if Linear.DIRECT in self._queue[1:] else None
         self._solver.act_through(self._control, mixed)
         self._solver.prepare(blocks, weight, equilibrate)
 
@@ -198,7 +199,7 @@ class LinearSolvers:
 
     def _take_the_next(self, error: LinearSolveError) -> None:
         failed, *rest = self._queue
-        if not rest or (rest[0] is Linear.DIRECT and not self._direct.fits):
+        if not rest or (rest[0] is Linear.DIRECT and not self.direct.fits):
             raise error
         self._listener.note(f"{error}; going on with {rest[0].value} on this mesh")
         if failed is Linear.FAST_CYCLE:

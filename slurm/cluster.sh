@@ -1,82 +1,77 @@
 #!/usr/bin/env bash
-# slurm/cluster.sh COMMAND...: runs the command beside a one-node SLURM cluster that lasts just as long.
+# slurm/cluster.sh COMMAND...: runs the command on the login host of a four-node SLURM cluster that lasts just as long.
 #
-# It needs root, and installs Debian's SLURM if there is none. The cluster has its own configuration and munge key, and
-# its own namespaces: loopback is its only network interface, and none of its processes outlives this script.
+# It needs root, and installs Debian's SLURM if there is none. The nodes are those of slurm/hosts.sh, and the cluster has
+# its own configuration and munge key. A node that was killed comes back with `fdal-host boot NAME`, followed by
+# `fdal-host run NAME slurmd`.
 set -euo pipefail
+
+NODES=4 # A job on two of them can lose both.
 
 fail() { echo "cluster.sh: $*" >&2; exit 2; }
 (($#)) || fail "usage: slurm/cluster.sh COMMAND..."
 ((EUID == 0)) || fail "SLURM's daemons need root; run this with sudo"
 PATH=$PATH:/usr/sbin
 
-if [[ -z ${FDAL_CLUSTER:-} ]]; then
+if [[ -z ${FDAL_HOSTS:-} ]]; then
     if ! hash slurmctld slurmd sbatch munged ip 2>/dev/null; then
         apt-get update -q
         DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends slurm-wlm munge iproute2
     fi
-    FDAL_CLUSTER=$(mktemp -d)
-    export FDAL_CLUSTER
-    trap 'rm -rf "$FDAL_CLUSTER"' EXIT
-    unshare --net --uts --pid --mount-proc --kill-child bash "$0" "$@"
-    exit
+    exec "$(dirname "$0")/hosts.sh" "$NODES" bash "$0" "$@"
 fi
 
+export FDAL_CLUSTER=$FDAL_HOSTS/slurm
 state=$FDAL_CLUSTER
-hostname localhost
-ip link set lo up
-# SLURM's look-ups use AI_ADDRCONFIG, for which 127.0.0.1 alone does not count as having IPv4.
-ip address add 127.0.0.2/8 dev lo
-# Open MPI passes over loopback when it sees more than one address.
-export OMPI_MCA_oob_tcp_if_include=lo PRTE_MCA_oob_tcp_if_include=lo
-
-chmod 755 "$state"
-mkdir "$state/controller" "$state/node"
+mkdir -p "$state/controller"
 (umask 077 && head -c 128 /dev/urandom >"$state/munge.key")
 export SLURM_CONF=$state/slurm.conf
 cat >"$SLURM_CONF" <<CONFIGURATION
 ClusterName=fdal
-SlurmctldHost=localhost(127.0.0.1)
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmctldHost=login
 SlurmUser=root
 AuthType=auth/munge
 # A requeued job waits for its old credential to expire.
 AuthInfo=socket=$state/munge.socket,cred_expire=10
 StateSaveLocation=$state/controller
-SlurmdSpoolDir=$state/node
 SlurmctldPidFile=$state/slurmctld.pid
-SlurmdPidFile=$state/slurmd.pid
+SlurmctldLogFile=$state/slurmctld.log
+SlurmdLogFile=$state/%n.log
+# Each node has a folder of its own there.
+TmpFS=$TMPDIR
+SlurmdSpoolDir=$TMPDIR/slurmd
+SlurmdPidFile=$TMPDIR/slurmd.pid
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=2,batch_sched_delay=0
 SlurmdParameters=config_overrides
+# By default a dead node is noticed after five minutes, and its job's other processes are killed half a minute later.
+SlurmdTimeout=15
+KillWait=2
 MailProg=/bin/true
 ReturnToService=2
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=2 RealMemory=4000
-PartitionName=test Nodes=localhost Default=YES State=UP
+NodeName=node[1-$NODES] CPUs=2 RealMemory=4000
+PartitionName=test Nodes=ALL Default=YES State=UP
 CONFIGURATION
 [[ $(slurmd -V) == *" 22."* ]] || echo CgroupPlugin=disabled >"$state/cgroup.conf"
 
-daemons=()
-trap 'kill "${daemons[@]}" 2>/dev/null || true' EXIT
-
-# start READY DAEMON...: starts the daemon, and waits until the shell command READY succeeds.
-start() {
-    "${@:2}" >"$state/$2.log" 2>&1 &
-    daemons+=($!)
-    for _ in {1..60}; do
-        eval "$1" &>/dev/null && return
-        kill -0 $! 2>/dev/null || break
-        sleep 0.5
+# await WHAT READY: waits until the shell command READY succeeds.
+await() {
+    for _ in {1..150}; do
+        eval "$2" &>/dev/null && return
+        sleep 0.2
     done
     tail -n 20 "$state"/*.log >&2
-    fail "$2 did not start"
+    fail "$1 did not start"
 }
 
-start '[[ -S $state/munge.socket ]]' munged --foreground --key-file="$state/munge.key" \
-    --socket="$state/munge.socket" --pid-file="$state/munged.pid" --seed-file="$state/munge.seed"
-start 'scontrol ping | grep UP' slurmctld -D
-start '[[ $(sinfo --noheader --format=%T) == idle ]]' slurmd -D -N localhost
+munged --foreground --key-file="$state/munge.key" --socket="$state/munge.socket" --pid-file="$state/munged.pid" \
+    --seed-file="$state/munge.seed" &>"$state/munged.log" &
+await munged '[[ -S $state/munge.socket ]]'
+slurmctld
+await slurmctld 'scontrol ping | grep UP'
+for number in $(seq "$NODES"); do fdal-host run "node$number" slurmd; done
+await slurmd '[[ $(sinfo --noheader --format="%D %T") == "$NODES idle" ]]'
 "$@"

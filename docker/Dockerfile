@@ -26,7 +26,7 @@ COPY --chown=fdal:fdal . ./
 RUN pip install --no-cache-dir --no-build-isolation . && rm -rf build fdal.egg-info
 
 WORKDIR /data
-# Kernels are compiled for the processor at hand, so those of this check must not stay in the image.
+# The kernels of this check would serve only the processor that builds the image, so they do not stay in it.
 RUN export XDG_CACHE_HOME=/tmp/kernels FIREDRAKE_CACHE_DIR=/tmp/kernels PYOP2_CACHE_DIR=/tmp/kernels/pyop2 \
         FIREDRAKE_TSFC_KERNEL_CACHE_DIR=/tmp/kernels/tsfc \
     && fdal solve --example 1 --refine 1 --output check && rm -r check /tmp/kernels

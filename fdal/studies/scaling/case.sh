@@ -15,7 +15,6 @@ if [[ $cache ]]; then
     launch sh -c 'mkdir -p -m 700 "$0" && test -O "$0"' "$cache" || { echo "cannot use $cache for kernels"; exit 1; }
     export FIREDRAKE_CACHE_DIR=$cache XDG_CACHE_HOME=$cache
     export PYOP2_CACHE_DIR=$cache/pyop2 FIREDRAKE_TSFC_KERNEL_CACHE_DIR=$cache/tsfc
-    export PYOP2_NODE_LOCAL_COMPILATION=1
 fi
 
 # The warm-up, on a coarser mesh, compiles the kernels on every node. It need not converge (status 3) to do so.

@@ -25,7 +25,7 @@ from fdal.runtime.errors import InputError, Mistake, Mistakes
 from fdal.storage.folder import fresh_folder
 from fdal.studies.scaling import jobs, tables
 from fdal.studies.scaling.results import collect
-from fdal.studies.scaling.scripts import LOG, study_scripts
+from fdal.studies.scaling.scripts import JOB_ID, LOG, study_scripts
 from fdal.studies.scaling.site import load_site, read_toml, template
 from fdal.studies.scaling.study import Study, strong_cases, weak_cases
 
@@ -153,6 +153,8 @@ def _report(folder: Path) -> int:
     for case, row in zip(study.cases, rows, strict=True):
         if not row.converged and (log := folder / case.name / LOG).exists():
             print(f"{row.status}: see {log}")
+        elif row.status == "missing" and (folder / case.name / JOB_ID).exists():
+            print(f"missing: {case.name} left no log, so it was cancelled, or its node cannot write to {folder}")
     try:
         (folder / "scaling.txt").write_text(text + "\n")
         tables.write_csv(rows, folder / "scaling.csv")

@@ -22,6 +22,7 @@ from fdal.meshes.shapes import check_lengths, for_refinement
 from fdal.meshes.surfaces import Surfaces
 from fdal.meshes.untangling import untangled
 from fdal.runtime.errors import InputError, Mistakes
+from fdal.runtime.machines import read_on_root
 from fdal.runtime.parallel import on_root
 from fdal.runtime.rules import POSITIVE, broken_rules
 from fdal.runtime.text import read_bytes
@@ -64,7 +65,7 @@ def read_mesh(
         return held[0].cells.points.shape
 
     with mistakes.under(str(path)):
-        nodes, dimension = on_root(comm, read)
+        nodes, dimension = read_on_root(comm, Path(path), read)
         check_capacity(comm, dimension, nodes, base=True)
     mistakes.report()
     file, kept = held or (MeshFile(Cells(np.empty((0, 0)), np.empty((0, 0))), {}, {}), None)  # Only rank 0 holds them.

@@ -18,6 +18,7 @@ from firedrake.petsc import PETSc
 from fdal.meshes.topology import refuse_interior_facets
 from fdal.runtime.errors import InputError
 from fdal.runtime.kernels import share_compilation
+from fdal.runtime.machines import ADVICE, machines_where, require_shared, root_machine
 from fdal.runtime.parallel import Comm, anywhere, on_root, totals
 from fdal.storage.folder import require_room, strict
 from fdal.storage.ownership import SEAL
@@ -35,6 +36,9 @@ def save(path: Path, fields: Sequence[Function], header: dict[str, Any]) -> None
     comm, partial = mesh.comm, path.with_name(path.name + ".partial")
     header = {"format_version": FORMAT_VERSION, "mesh": mesh.name, "fields": [f.name() for f in fields], **header}
     (cells,) = totals(comm, mesh.cell_set.size)
+    require_shared(comm, path.parent)
+    # A killed run may have left one, and its ranks on a machine that was cut off may still have it open.
+    on_root(comm, lambda: partial.unlink(missing_ok=True))
     try:
         on_root(comm, lambda: require_room(path.parent, int(cells) * _BYTES_PER_CELL[mesh.topological_dimension]))
         failure = None
@@ -69,6 +73,15 @@ def _seal(file: BinaryIO, size: int) -> bytes:
     return SEAL + b"%08x" % checksum
 
 
+def _stored_seal(path: Path) -> bytes | None:
+    try:
+        with path.open("rb") as file:
+            file.seek(-_SEAL_BYTES, os.SEEK_END)
+            return file.read()
+    except OSError:
+        return None
+
+
 def read_header(path: Path, comm: Comm) -> dict[str, Any]:
     """The header of a sound checkpoint, or an InputError."""
 
@@ -89,6 +102,10 @@ def read_header(path: Path, comm: Comm) -> dict[str, Any]:
 
 
 def read_fields(path: Path, header: dict[str, Any], names: Sequence[str], comm: Comm) -> list[Function]:
+    """From a checkpoint whose header has been read. All ranks open the file, so each must find the same one."""
+    seal = _stored_seal(path)
+    if blind := machines_where(comm, seal != comm.bcast(seal)):
+        raise InputError(f"{blind} cannot see the checkpoint {path} of {root_machine(comm)}; {ADVICE}")
     share_compilation(comm)
     with CheckpointFile(str(path), "r", comm=comm) as file:
         mesh = file.load_mesh(header["mesh"])

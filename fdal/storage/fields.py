@@ -10,6 +10,7 @@ from firedrake import Function, FunctionSpace, VTKFile
 from fdal.meshes.geometry import KINDS, marks, present_tags, tagged
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.topology import cells_of, facets_of
+from fdal.runtime.machines import require_shared, write_on_all
 from fdal.runtime.parallel import on_root
 from fdal.storage.folder import FIELD_FOLDER, FIELDS, require_room
 from fdal.storage.tags import PieceTags, tags_path, write_tags
@@ -20,16 +21,23 @@ _USUAL_FIELDS, _BYTES_PER_VALUE = 7, 8
 
 
 def write_fields(folder: Path, fields: Sequence[Function], summary: dict[str, Any]) -> None:
-    """Raises an OSError on all ranks if they do not fit."""
+    """Raises an OSError on all ranks if any cannot write its piece."""
     space = fields[0].function_space()
     size = space.dim() * (
         _BYTES_PER_NODE[space.mesh().topological_dimension] + _BYTES_PER_VALUE * len(fields[_USUAL_FIELDS:])
     )
-    on_root(space.comm, lambda: require_room(folder, size))
-    VTKFile(folder / FIELDS, comm=space.comm).write(*fields)
-    adapt_to_meshio(folder / FIELD_FOLDER / f"fields_0{f'_{space.comm.rank}' * (space.comm.size > 1)}.vtu")
-    write_tags(tags_path(folder, space.comm.rank), _piece_tags(space, _named_tags(summary)))
-    space.comm.Barrier()
+    comm, tags = space.comm, _piece_tags(space, _named_tags(summary))
+    require_shared(comm, folder)
+    on_root(comm, lambda: require_room(folder, size))
+    on_root(comm, lambda: (folder / FIELD_FOLDER).mkdir(exist_ok=True))  # VTKFile would fail before a barrier.
+    file = write_on_all(comm, lambda: VTKFile(folder / FIELDS, comm=comm))
+
+    def write_piece() -> None:
+        file.write(*fields)
+        adapt_to_meshio(folder / FIELD_FOLDER / f"fields_0{f'_{comm.rank}' * (comm.size > 1)}.vtu")
+        write_tags(tags_path(folder, comm.rank), tags)
+
+    write_on_all(comm, write_piece)
 
 
 def gathered_mesh(level: Level, named: Sequence[Collection[int]]) -> FieldMesh | None:

@@ -14,6 +14,7 @@ from fdal.meshes.topology import vertex_nodes
 from fdal.results import EXTREMES
 from fdal.results.result import Result, result_of
 from fdal.runtime.errors import InputError, Mistakes
+from fdal.runtime.machines import read_on_root
 from fdal.runtime.parallel import Comm, on_root
 from fdal.storage import checkpoint
 from fdal.storage.folder import CHECKPOINT, FIELDS
@@ -42,7 +43,7 @@ def load(folder: str | os.PathLike[str], comm: Comm = COMM_WORLD) -> Result:
     path, mistakes = Path(folder), Mistakes()
     summary = None
     with mistakes.under():
-        summary = on_root(comm, lambda: read_summary(path))
+        summary = read_on_root(comm, path, lambda: read_summary(path))
     if on_root(comm, lambda: os.path.exists(path / CHECKPOINT)):
         with mistakes.under():
             header = checkpoint.read_header(path / CHECKPOINT, comm)

@@ -14,6 +14,7 @@ from fdal.meshes.hierarchy import Hierarchy
 from fdal.results.progress import Display
 from fdal.results.result import Result
 from fdal.runtime.errors import InputError
+from fdal.runtime.machines import ADVICE, require_shared
 from fdal.runtime.parallel import Comm, on_root
 from fdal.runtime.timing import Stopwatch
 from fdal.solvers.events import Snapshot, Step
@@ -60,6 +61,7 @@ class Recorder:
             return None
         self._lock = on_root(self._comm, lambda: lock_folder(folder))
         on_root(self._comm, lambda: check_folder(folder, overwrite, resuming))
+        self._check_machines(folder, all_write=fields or self.checkpoints)
         path = folder / CHECKPOINT
         # A checkpoint to resume from is checked more closely as it is read.
         on_root(self._comm, lambda: clear_the_way(folder, fields, self.checkpoints and not resuming))
@@ -110,6 +112,15 @@ class Recorder:
         if (folder := self._folder) is not None:
             on_root(self._comm, lambda: write_summary(folder, summary))
 
+    def _check_machines(self, folder: Path, all_write: bool) -> None:
+        """Now, and not when there is an answer to lose. Rank 0 writes a summary alone."""
+        if all_write:
+            return check_shared(folder, self._comm)
+        try:
+            require_shared(self._comm, folder)
+        except OSError as error:
+            self._display.warn(f"if this run is interrupted, it cannot be saved in {folder}: {error.strerror}")
+
     def _keep_mesh(self, folder: Path, snapshot: Snapshot) -> None:
         if not self._mesh_is_kept:
             on_root(self._comm, lambda: keep_mesh(folder, Geometry.of(snapshot.level.mesh).kept))
@@ -135,6 +146,14 @@ class Recorder:
                 self._display.warn(f"cannot write {folder / CHECKPOINT}: {error.strerror}{kept}")
         now = time.perf_counter()
         self._next_checkpoint = now + _WORK_PER_CHECKPOINT * (now - start)
+
+
+def check_shared(folder: Path, comm: Comm) -> None:
+    """Raise an InputError unless every rank can write its part of the fields and the checkpoints to `folder`."""
+    try:
+        require_shared(comm, folder)
+    except OSError as error:
+        raise InputError.about("output", f"cannot write to {folder}: {error.strerror}; {ADVICE}") from error
 
 
 def _check_meshes(path: Path, header: dict[str, Any], finest: int, adapt: bool) -> None:

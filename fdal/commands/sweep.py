@@ -113,11 +113,14 @@ def run(arguments: argparse.Namespace) -> int:
     with interruption.catching_signals(), ExitStack() as held:
         launch.start_firedrake([])
         from fdal.api import Job
+        from fdal.storage.recorder import check_shared
         from fdal.studies.sweep import sweep
 
         problem = fdal.read_problem(arguments.problem, arguments.cells, assignments(arguments.set))
         folder = arguments.output or launch.on_root(lambda: fresh_folder(f"{problem.name}-sweep"))
         launch.on_root(lambda: _take(folder, arguments.overwrite, held))
+        if not arguments.no_fields:
+            check_shared(folder, problem.mesh.comm)
         job = Job(
             folder, fields=not arguments.no_fields, overwrite=arguments.overwrite, verbose=False, final_report=False
         )

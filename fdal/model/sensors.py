@@ -9,7 +9,8 @@ import numpy as np
 
 from fdal.meshes.geometry import announced
 from fdal.runtime.errors import InputError, Mistakes
-from fdal.runtime.parallel import Array, Comm, on_root
+from fdal.runtime.machines import read_on_root
+from fdal.runtime.parallel import Array, Comm
 from fdal.runtime.rules import is_finite_number
 from fdal.spreadsheets.sensor_files import read_sensors
 
@@ -35,7 +36,7 @@ def as_sensors(given: Any, dimension: int, comm: Comm) -> Sensors:
 def _from_file(path: Path, dimension: int, comm: Comm) -> Sensors:
     mistakes = Mistakes()
     with mistakes.under(str(path)):
-        read = on_root(comm, lambda: read_sensors(path, dimension))
+        read = read_on_root(comm, path, lambda: read_sensors(path, dimension))
     mistakes.report()
     announced(comm, [f"{path}: {note}" for note in (f"took {read.origin}", *read.doubts)])
     return Sensors(read.points, read.readings, read.names)

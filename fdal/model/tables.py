@@ -18,7 +18,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from fdal.meshes.geometry import announced
 from fdal.model.interpolants import Interpolant, RoundedPolyline, interpolant
 from fdal.runtime.errors import InputError, Mistakes
-from fdal.runtime.parallel import Array, on_root
+from fdal.runtime.machines import read_on_root
+from fdal.runtime.parallel import Array
 from fdal.runtime.rules import is_finite_number
 from fdal.spreadsheets.table_files import TableFile, read_table
 
@@ -42,7 +43,7 @@ class Table:
         is_file, mistakes = isinstance(rows, str | os.PathLike), Mistakes()
         path: Any = rows if is_file else ""
         with mistakes.under(str(path)):
-            given = on_root(COMM_WORLD, lambda: read_table(Path(path))) if is_file else _inline(rows)
+            given = read_on_root(COMM_WORLD, Path(path), lambda: read_table(Path(path))) if is_file else _inline(rows)
             self._interpolant = interpolant(given.rows, [f"{'line' if is_file else 'row'} {n}" for n in given.lines])
         mistakes.report()
         self._name, self._titles, self._rows = name or Path(path).stem or "with no name", given.titles, given.rows

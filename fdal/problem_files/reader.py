@@ -36,7 +36,7 @@ from fdal.problem_files.keys import FORMAT_VERSION, KEYS, PLACES
 from fdal.problem_files.tables import Table, choice
 from fdal.problem_files.values import Values, boolean, place
 from fdal.runtime.errors import InputError, Mistake, Mistakes, suggestion
-from fdal.runtime.parallel import on_root
+from fdal.runtime.machines import read_on_root
 from fdal.runtime.text import decode, read_bytes
 
 _TOP_KEYS = ("format_version", "parameters", "tables", *PLACES, *KEYS)
@@ -86,7 +86,7 @@ def read_domain(path: Path) -> Problem:
 def _document(path: Path) -> tuple[dict[str, Any], str, Mistakes]:
     unreadable = Mistakes()
     with unreadable.under(str(path)):
-        content = on_root(COMM_WORLD, lambda: read_bytes(path))
+        content = read_on_root(COMM_WORLD, path, lambda: read_bytes(path))
     unreadable.report()
     document, mistakes = parse_document(content, str(path))
     _check_version(next((value for key, value in document.items() if key.lower() == "format_version"), None))

@@ -4,7 +4,8 @@
 # A Python that already has a recent enough Firedrake is used as it is. Otherwise PETSc and Firedrake are built into $FDAL_ENV from
 # Debian's packages and PyPI. Finished steps are skipped, so a stopped run can be repeated.
 #
-# With --browser it also installs Chromium, in which the tests open the report's pages.
+# With --browser it also installs what only the tests need: Chromium, in which they open the report's pages, and
+# iproute2, with which they make hosts.
 set -euo pipefail
 
 FIREDRAKE_VERSION=2026.10.0
@@ -92,6 +93,9 @@ cluster's module), activate it so that 'python3 -c \"import firedrake\"' works, 
     esac
 }
 
+# Whether Debian's packages can be installed without asking anyone.
+may_install() { command -v apt-get >/dev/null && { ((!EUID)) || sudo -n true 2>/dev/null; }; }
+
 debian_packages() {
     local package lacking=() sudo=()
     for package in "$@"; do
@@ -171,11 +175,14 @@ it is left for you to install. Then run the same command again."
 need "fdal's own requirements" "$(listed options install_requires) $(listed options.extras_require dev)"
 # Only CAD files need Gmsh, so a machine on which its libraries cannot be installed still runs the rest.
 if ! "$python" -c "import gmsh" 2>/dev/null; then
-    if command -v apt-get >/dev/null && { ((!EUID)) || sudo -n true 2>/dev/null; }; then
+    if may_install; then
         debian_packages "${GMSH_PACKAGES[@]}"
     else
         say "for CAD files, Gmsh needs these libraries (by Debian's names): ${GMSH_PACKAGES[*]}"
     fi
+fi
+if [[ ${1:-} == --browser ]] && ! PATH=$PATH:/usr/sbin command -v ip >/dev/null && may_install; then
+    debian_packages iproute2 # Without it, that test is skipped.
 fi
 if [[ ${1:-} == --browser ]] && ! command -v "${FDAL_BROWSER:-chromium}" >/dev/null; then
     [[ -z ${FDAL_BROWSER:-} ]] && command -v apt-get >/dev/null ||

@@ -11,9 +11,10 @@ fail() { echo "hosts.sh: $2" >&2; exit "$1"; }
 PATH=$PATH:/usr/sbin
 
 if (($$ != 1)) || [[ -z ${FDAL_HOSTS:-} ]]; then
-    hash ip unshare nsenter 2>/dev/null || fail 77 "this needs ip, unshare and nsenter (iproute2 and util-linux)"
-    # Every process on the hosts ends with the first of this PID namespace, which is this script again.
-    isolated=(unshare --net --uts --pid --mount-proc --kill-child)
+    hash ip unshare nsenter setpriv 2>/dev/null || fail 77 "this needs iproute2 and util-linux"
+    # Every process on the hosts ends with the first of this PID namespace, which is this script again, and that
+    # ends even if this one is killed.
+    isolated=(setpriv --pdeathsig KILL unshare --net --uts --pid --mount-proc --kill-child)
     ((EUID == 0)) || isolated+=(--map-root-user)
     refusal=$("${isolated[@]}" sh -c 'ip link add type bridge && ip link add type veth' 2>&1) ||
         fail 77 "this user cannot make network namespaces here: $refusal"

@@ -62,10 +62,11 @@ benchmark:
 	$(PYTHON)
 	scripts/benchmark.sh "$$python"
 
-# Needs root. The file's name keeps it out of `make test`.
+# Needs root. The file's name keeps it out of `make test`. The jobs' folders are in build/slurm, which all nodes see.
 test-slurm:
 	$(PYTHON)
-	slurm/cluster.sh "$$python" -m pytest -v tests/studies/real_slurm.py
+	mkdir -p build
+	slurm/cluster.sh "$$python" -m pytest -v --basetemp=build/slurm tests/studies/real_slurm.py
 
 lint:
 	$(PYTHON)

@@ -45,7 +45,7 @@ def gathered_mesh(level: Level, named: Sequence[Collection[int]]) -> FieldMesh |
     points = level.with_halos(level.points)
     piece = FieldMesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), cells_of(level.space).nodes, {})
     pieces, tags = level.comm.gather(piece), level.comm.gather(_piece_tags(level.space, named))
-    return merge(pieces, tags) if pieces else None
+    return merge(pieces, tags) if pieces and tags else None
 
 
 def _named_tags(summary: dict[str, Any]) -> list[set[int]]:

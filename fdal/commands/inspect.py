@@ -52,7 +52,12 @@ def _write_page(page: Path, file: Path, problem: "fdal.Problem", lines: list[str
     names = [places.names(kind) for kind in KINDS]
     grid = gathered_mesh(level, [{tag for tags in own.values() for tag in tags} for own in names])
     added = [marks(level.mesh, kind) for kind in KINDS]
-    launch.on_root(lambda: grid and write_part(page, file.name, grid, names, added, lines))
+
+    def write() -> None:
+        assert grid  # Rank 0 has it.
+        write_part(page, file.name, grid, names, added, lines)
+
+    launch.on_root(write)
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -1,15 +1,22 @@
 """Meshes from the arrays that rank 0 holds."""
 
+from dataclasses import replace
+
 import numpy as np
 from firedrake import FunctionSpace, Mesh, MeshGeometry
 from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
+from scipy.spatial import KDTree
 
 from fdal.meshes.cells import Cells
 from fdal.meshes.geometry import LABELS
+from fdal.meshes.hierarchy import balance
+from fdal.meshes.shortcut import p1_space_on
 from fdal.meshes.topology import NO_OVERLAP, at_own_nodes, refuse_interior_facets, set_stratum, share_points_evenly
 from fdal.runtime.kernels import share_compilation
 from fdal.runtime.parallel import Array, Comm
+
+_LARGE = 100_000  # Cells. Such a mesh is built as refined ones are, since Firedrake would take longer than the solve.
 
 
 def tagged_plex(cells: Cells, dimension: int, comm: Comm) -> PETSc.DMPlex:
@@ -19,7 +26,7 @@ def tagged_plex(cells: Cells, dimension: int, comm: Comm) -> PETSc.DMPlex:
         plex.createLabel(label)
     if comm.rank == 0:
         for tag, numbers in cells.regions.items():
-            set_stratum(plex, LABELS["region"], tag, np.unique(numbers))
+            set_stratum(plex, LABELS["region"], tag, np.flatnonzero(np.bincount(numbers)))
         first_vertex = plex.getDepthStratum(0)[0]
         for tag, rows in cells.boundaries.items():
             joins = (point for row in (rows + first_vertex).tolist() for point in plex.getFullJoin(row))
@@ -36,10 +43,29 @@ def distributed(plex: PETSc.DMPlex, comm: Comm, partition: bool = True) -> MeshG
     return mesh
 
 
-def given_vertices(mesh: MeshGeometry, cells: int) -> Array:
-    """For each node that this rank owns, its row of `Cells.points`. Rank 0's DMPlex had these after its `cells`."""
-    origins = np.arange(mesh.topology_dm.getChart()[1])
-    if mesh.comm.size > 1:
-        _, leaves, roots = mesh.topology.sfBC_orig.getGraph()
-        origins[leaves] = roots.reshape(-1, 2)[:, 1]
-    return at_own_nodes(FunctionSpace(mesh, "CG", 1), origins) - cells
+def mesh_of(cells: Cells, dimension: int, comm: Comm) -> tuple[MeshGeometry, Array]:
+    """The mesh, and for each node that this rank owns its row of `cells.points`. A DMPlex has those after its cells."""
+    count = comm.bcast(len(cells.corners))
+    if count < _LARGE:
+        mesh = distributed(tagged_plex(cells, dimension, comm), comm)
+        origins = np.arange(mesh.topology_dm.getChart()[1])
+        if comm.size > 1:
+            _, leaves, roots = mesh.topology.sfBC_orig.getGraph()
+            origins[leaves] = roots.reshape(-1, 2)[:, 1]
+        return mesh, at_own_nodes(FunctionSpace(mesh, "CG", 1), origins) - count
+    share_compilation(comm)
+    plex = tagged_plex(_in_spatial_order(cells), dimension, comm)
+    origins = balance(plex, np.arange(plex.getChart()[1], dtype=PETSc.IntType)[:, None], comm)[:, 0]
+    space = p1_space_on(plex, comm)
+    refuse_interior_facets(space.mesh())
+    return space.mesh(), at_own_nodes(space, origins) - count
+
+
+def _in_spatial_order(cells: Cells) -> Cells:
+    """Neighbours are then near each other in memory, as Firedrake's own reordering would have them."""
+    if not len(cells.corners):
+        return cells
+    order = KDTree(cells.points[cells.corners].mean(axis=1), balanced_tree=False).indices
+    numbers = np.argsort(order)
+    regions = {tag: numbers[members] for tag, members in cells.regions.items()}
+    return replace(cells, corners=cells.corners[order], regions=regions)

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake import COMM_WORLD, MeshGeometry
 
 from fdal.meshes import cad
-from fdal.meshes.building import distributed, given_vertices, tagged_plex
+from fdal.meshes.building import mesh_of
 from fdal.meshes.capacity import check_capacity
 from fdal.meshes.cells import Cells, MeshFile
 from fdal.meshes.curves import Curves
@@ -72,10 +72,9 @@ def read_mesh(
     shape = on_root(comm, lambda: _shape_of(file))
     boundaries, regions = comm.bcast((file.boundary_names, file.region_names))
     cells = replace(file.cells, corners=for_refinement(file.cells.corners, file.cells.points)) if held else file.cells
-    mesh = distributed(tagged_plex(cells, dimension, comm), comm)
+    mesh, vertices = mesh_of(cells, dimension, comm)
     curves = None
     if shape.followed or shape.beyond:
-        vertices = given_vertices(mesh, comm.bcast(len(cells.corners)))
         curves = Curves.on_base_mesh(shape.followed, shape.beyond, vertices, mesh.coordinates.dat.data_ro, comm)
     notes = announced(comm, (f"{path}: {note}" for note in comm.bcast(file.notes)))
     geometry = Geometry(boundaries, regions, notes=notes, curves=curves, flaws=shape.flaws, kept=kept)

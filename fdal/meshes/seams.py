@@ -11,7 +11,7 @@ import numpy as np
 from firedrake import FunctionSpace, MeshGeometry
 from scipy.sparse import eye_array
 
-from fdal.meshes.building import distributed, given_vertices, tagged_plex
+from fdal.meshes.building import mesh_of
 from fdal.meshes.cells import Cells
 from fdal.meshes.geometry import Geometry, present_tags, tagged
 from fdal.meshes.hierarchy import Level
@@ -44,12 +44,11 @@ def with_seams(level: Level, first_sides: Sequence[Simplices]) -> MeshGeometry:
             {tag: np.flatnonzero(whole.in_cells[:, index]) for index, tag in enumerate(regions)},
             {tag: whole.facets[whole.on_facets[..., index]] for index, tag in enumerate(boundaries + seam_tags)},
         )
-    new = distributed(tagged_plex(cells, mesh.topological_dimension, comm), comm)
+    new, wanted = mesh_of(cells, mesh.topological_dimension, comm)
     seams = tuple(zip(seam_tags[: len(first_sides)], seam_tags[len(first_sides) :], strict=True))
     replace(geometry, seams=seams).attach(new)
     if geometry.curves:
         on_root = sparse.from_rows(origins.sorted_indices(), len(level.points), comm)
-        wanted = given_vertices(new, comm.bcast(len(cells.corners)))
         interpolation = sparse.submatrix(on_root, wanted, np.arange(*on_root.getOwnershipRangeColumn()))
         follow_curves(Level(0, FunctionSpace(new, "CG", 1), interpolation))
     return new

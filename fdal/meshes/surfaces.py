@@ -32,7 +32,7 @@ class Surfaces:
         first, second = pairs_of(keys)
         sides = np.zeros(count, dtype=np.uint64)
         for tag, numbers in cells.regions.items():
-            sides[np.unique(numbers)] += scrambled(np.array([tag]))
+            sides[numbers] += scrambled(np.array([tag]))
         is_outer = np.ones(len(keys), dtype=bool)
         is_outer[first] = is_outer[second] = False
         is_border = is_outer.copy()

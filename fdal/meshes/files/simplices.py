@@ -27,7 +27,7 @@ def mesh_file(listing: Listing) -> MeshFile:
         left_out = "".join(f" ({note})" for note in listing.notes if note.endswith("are left out"))
         raise InputError(f"has no triangles or tetrahedra{left_out}; {listing.advice.no_cells}")
     blocks = [block for block in listing.blocks if block.dimension == dimension and len(block.nodes)]
-    used = np.unique(np.concatenate([block.corners.ravel() for block in blocks]))
+    used = _distinct(np.concatenate([block.corners.ravel() for block in blocks]))
     nodes = Nodes(listing, dimension)
     points = nodes.points_of_mesh(used)
     tables = [(block.element.shape, np.searchsorted(used, block.corners)) for block in blocks]
@@ -41,13 +41,13 @@ def mesh_file(listing: Listing) -> MeshFile:
         parents.append(split.parents)
         if block.element.order > 1 and not straight:
             curved.append(curved_cells(block.element, nodes.points(block.nodes), split, listed[-1]))
-    corners, cell_numbers = np.unique(np.sort(np.vstack(listed)), axis=0, return_inverse=True)
+    corners, cell_numbers = _distinct_rows(np.sort(np.vstack(listed)))
     check_cells(points, corners, listing.advice)
     if len(dict(tables)) > 1:
         faces = [rows[:, face] for shape, rows in tables for face in shape.faces if len(face) == 4]
         check_diagonals(points, corners, faces, height)
 
-    regions = _regions(blocks, parents, np.split(cell_numbers.ravel(), np.cumsum([len(rows) for rows in listed[:-1]])))
+    regions = _regions(blocks, parents, np.split(cell_numbers, np.cumsum([len(rows) for rows in listed[:-1]])))
     boundaries, facet_notes = tagged_facets(listing, used, height, corners)
     if max([0, *regions, *boundaries]) > _LARGEST_TAG:
         raise InputError("has a group whose number is too large; number the groups below 2³¹")
@@ -62,6 +62,20 @@ def mesh_file(listing: Listing) -> MeshFile:
     return MeshFile(Cells(points, corners, regions, boundaries, _merged(curved)), *names, notes, is_exact=bool(curved))
 
 
+def _distinct(numbers: Array) -> Array:
+    """In rising order. On millions of numbers, this and `_distinct_rows` are many times faster than np.unique."""
+    ordered = np.sort(numbers)
+    return ordered[np.r_[True, ordered[1:] != ordered[:-1]]]
+
+
+def _distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """In rising order, and the number of each row among them."""
+    order, numbers = np.lexsort(rows.T[::-1]), np.empty(len(rows), dtype=np.intp)
+    is_new = np.r_[True, np.diff(rows[order], axis=0).any(axis=1)]
+    numbers[order] = np.cumsum(is_new) - 1
+    return rows[order[is_new]], numbers
+
+
 def _regions(blocks: list[Block], parents: list[Array], cell_numbers: list[Array]) -> dict[int, Array]:
     """For each block, the row that each of its simplices came from, and that simplex's number in the mesh."""
     regions = defaultdict(list)
@@ -71,7 +85,7 @@ def _regions(blocks: list[Block], parents: list[Array], cell_numbers: list[Array
         cells[rows, places] = numbers
         for tag, members in block.tags.items():
             regions[tag].append(cells[members][cells[members] >= 0])
-    return {tag: np.unique(np.concatenate(parts)) for tag, parts in regions.items() if any(map(len, parts))}
+    return {tag: _distinct(np.concatenate(parts)) for tag, parts in regions.items() if any(map(len, parts))}
 
 
 def _merged(curved: list[CurvedCells]) -> tuple[CurvedCells, ...]:

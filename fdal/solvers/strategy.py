@@ -57,7 +57,7 @@ def linear_solvers(attempts: Attempts, method: type[Method]) -> list[Linear]:
     See test_the_default_solver_recovers_with_a_factorisation.
     """
     chosen, has_coarser_meshes = attempts.options.chosen_linear_solver, bool(attempts.linear.transfers)
-    if chosen == "direct" or (not chosen and attempts.system.is_small and not has_coarser_meshes):
+    if chosen == "direct" or (not chosen and not has_coarser_meshes and attempts.linear.direct.is_negligible):
         return [Linear.DIRECT]
     if chosen == "fieldsplit":
         return [Linear.FIELDSPLIT]

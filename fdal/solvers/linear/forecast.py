@@ -79,6 +79,10 @@ class DirectForecast:
         may_beat = work > max(_NEGLIGIBLE_WORK, _MARGIN * self._least_work)
         return may_beat and self.fits and work > _MARGIN * self._work(self._analysed)
 
+    @property
+    def is_negligible(self) -> bool:
+        return self._least_work < _NEGLIGIBLE_WORK and self._work(self._analysed) < _NEGLIGIBLE_WORK
+
     @cached_property
     def is_dear(self) -> bool:
         return self._least_work > _DEAR_WORK or self._work(self._analysed) > _DEAR_WORK

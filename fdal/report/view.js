@@ -7,7 +7,7 @@ const control = (name) => document.getElementById(name);
 class View {
   picked = null; // The place that is coloured alone.
   ranges = null; // Of a 2D view's axes, once the user has moved them.
-  resets = 0;
+  isFlat = null; // Of what is drawn. It is null if the next drawing starts anew.
   isDrawing = false;
   isStale = false;
 
@@ -54,9 +54,9 @@ class View {
     });
   }
 
+  // Plotly notes a turn only as the button is released, and would undo no more than it has noted.
   reset() {
-    this.ranges = null;
-    this.resets++;
+    this.ranges = this.isFlat = null;
   }
 
   moveToMark() {
@@ -97,7 +97,7 @@ class View {
     if (plane) control("plane").textContent = `x${plane.axis + 1} = ${formatPoint(part, [plane.position]).slice(1, -1)}`;
     control("legend").replaceChildren(...colouring.legend);
     control("readout").textContent = "";
-    const revision = `${this.resets} ${plane?.axis} ${plane?.sign}`;
+    const revision = `${plane?.axis} ${plane?.sign}`;
     const choices = { shown, plane, revision, glass: control("glass")?.checked, ranges: this.ranges };
     this.spotOf = await (isFlat ? drawFlat : drawSolid)(drawing, part, colouring, choices);
     if (isNew) this.listen();

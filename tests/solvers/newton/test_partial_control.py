@@ -81,7 +81,7 @@ def test_it_is_the_patches_that_keep_multigrid_going(monkeypatch):
 
 
 def test_a_fine_mesh_without_a_hierarchy():
-    result = solve(case("two-strips", cells=180))
+    result = solve(case("two-strips", cells=180), linear_solver="multigrid")
     assert result.nodes == 32761
     assert_fast(result)
 

@@ -52,7 +52,8 @@ peers() {
 }
 
 thin() {
-    table tests/cases/{skin,laminate}.toml --refine 1 --against direct ipopt
+    table tests/cases/skin.toml --refine 1 2 --against ipopt
+    table tests/cases/laminate.toml --refine 0 --against ipopt
 }
 
 choice() {

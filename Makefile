@@ -3,7 +3,7 @@ SHELL := bash
 .SHELLFLAGS := -euo pipefail -c
 .ONESHELL:
 .SILENT:
-.PHONY: run env scaling quick test coverage benchmark test-slurm lint docs
+.PHONY: run env scaling quick test coverage benchmark test-slurm test-container lint docs
 
 ARGS ?= --example 3 --refine 4
 RANKS ?= 1
@@ -68,6 +68,10 @@ test-slurm:
 	$(PYTHON)
 	mkdir -p build
 	slurm/cluster.sh "$$python" -m pytest -v --basetemp=build/slurm tests/studies/real_slurm.py
+
+# Needs root, and compiles for half an hour the first time.
+test-container:
+	docker/test.sh
 
 lint:
 	$(PYTHON)

@@ -5,10 +5,11 @@
 #   fdal-host crash NAME          kills all its processes, so that their peers find the connections closed
 #   fdal-host unplug NAME         the same after cutting its cable, so that their peers hear nothing
 #   fdal-host boot NAME           starts it if it is down, with an empty $TMPDIR
+#   fdal-host delay NAME MS       from now on its cable takes so many milliseconds each way
 set -euo pipefail
 
 fail() { echo "fdal-host: $*" >&2; exit 2; }
-(($# > 1)) || fail "usage: fdal-host run|crash|unplug|boot NAME"
+(($# > 1)) || fail "usage: fdal-host run|crash|unplug|boot|delay NAME"
 [[ ${FDAL_HOSTS:-} ]] || fail "this runs only under slurm/hosts.sh"
 action=$1 name=$2
 [[ $name == node* ]] && address=$(grep " $name\$" "$FDAL_HOSTS/names") || fail "there is no host $name"
@@ -36,9 +37,25 @@ boot() {
     echo "$first" >"$record"
 }
 
+# The cable goes through two taps and Debian's wirefilter, since not every kernel has netem.
+delay() {
+    local hub=$FDAL_HOSTS/$name.hub tap
+    hash vde_switch wirefilter 2>/dev/null || fail "a delay needs Debian's vde-switch and vde-wirefilter"
+    [[ $1 =~ ^[0-9]+$ && ! -e $hub ]] || fail "a delay is a whole number of milliseconds, given once for a host"
+    ip link add name "$name-bridge" up type bridge
+    for tap in near far; do ip tuntap add "$name-$tap" mode tap; done
+    ip link set "$name" master "$name-bridge"
+    ip link set "$name-near" up master "$name-bridge"
+    ip link set "$name-far" up master switch
+    vde_switch --daemon --hub --tap "$name-near" --sock "$hub" </dev/null &>"$hub.log"
+    setsid -f sh -c 'sleep infinity | wirefilter -v "$1:tap://$2" -d "$3"' cable "$hub" "$name-far" "$1" \
+        </dev/null &>>"$hub.log"
+}
+
 [[ $action == boot || -e $record ]] || fail "$name is down"
 case $action in
     boot) [[ -e $record ]] || boot ;;
+    delay) delay "${3:-}" ;;
     run) exec nsenter --target "$(<"$record")" --net --uts --ipc --pid --mount --wdns="$PWD" bash -c "${*:3}" ;;
     crash | unplug)
         [[ $action == crash ]] || ip link set "$name" down

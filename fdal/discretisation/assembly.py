@@ -45,7 +45,8 @@ def _one_case(data: Data, memo: Memo) -> System:
     operator, from_fixed = operator_of(data, memo)
     constrained, state_bounds = bounds_on_state(data)
     control = _actuators(data, y, u, operator.stiffness_diagonal) if data.problem.actuators else _field(data, y, u)
-    if gain := _varying_gain(data, y, u, control, reaction):
+    gains = _gains_in_y(data, y, u)
+    if gain := _varying_gain(data, gains, control, reaction):
         control = control.with_loads(gain.loads(np.full(len(level.points), next(named_states(data))))[0], 1)
     extremes = Extremes(level.comm, 1, data.observed.mass, data.peak, data.spread)
     return System(
@@ -67,6 +68,7 @@ def _one_case(data: Data, memo: Memo) -> System:
         gain=gain,
         identify=partial(identity, data),
         natural_states=cache(partial(natural_states, data)),
+        needs_mesh=bool(data.materials) or not all(term.pointwise for term in (*reaction.terms, *gains)),
     )
 
 
@@ -106,11 +108,17 @@ def _gain(data: Data, y: Function, u: Function) -> Any:
     return -derivative(sum(term.integrand for term in _in_u(forms.sinks(data, y, u), data, y, u)), u, 1)
 
 
-def _varying_gain(data: Data, y: Function, u: Function, control: Control, sinks: Reaction) -> VaryingGain | None:
+def _gains_in_y(data: Data, y: Function, u: Function) -> list[NodalTerm]:
+    """Those of all the controls, if any uses y."""
     gains = [Term(forms.CONTROL, _gain(own, y, u), own.controlled) for own in data.controls]
-    if not any(depends_on(gain.integrand, y) for gain in gains):
+    uses_state = any(depends_on(gain.integrand, y) for gain in gains)
+    return [NodalTerm(gain, y, [0, 1, 2]) for gain in gains if uses_state]
+
+
+def _varying_gain(data: Data, terms: list[NodalTerm], control: Control, sinks: Reaction) -> VaryingGain | None:
+    if not terms:
         return None
-    terms, loads = [NodalTerm(gain, y, [0, 1, 2]) for gain in gains], control.loads
+    loads = control.loads
     on_walls = [(loads[:, [n]].toarray().ravel() * data.walls.mask)[term.nodes] for n, term in enumerate(terms)]
     return VaryingGain(GainTerms(terms, ~data.determined, on_walls), sinks)
 

@@ -62,6 +62,7 @@ def stacked(cases: Sequence[System]) -> System:
         gain=VaryingGain(partial(_loads, cases), reaction) if any(case.gain for case in cases) else None,
         identify=_identity,
         natural_states=first.natural_states,
+        needs_mesh=any(case.needs_mesh for case in cases),
         load_cases=tuple(cases),
     )
 

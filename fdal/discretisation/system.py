@@ -79,6 +79,7 @@ class System:
     gain: VaryingGain | None  # If B depends on y. Then `control` holds only at one y: see `at`.
     identify: Callable[["System", Array], Identity]  # The sums by which a checkpoint with this y knows the problem.
     natural_states: Callable[[], list[float]]  # Constants that suit the equation better than 0 does, if any.
+    needs_mesh: bool  # Whether a term takes all the mesh's ranks: a k(y), or a function that only Firedrake knows.
     response: Response | None = None  # A coarser mesh's, which spares the `scales` a solve on this one.
     tangent_of: "System | None" = (
         None  # The one that this is frozen or linearised from. It lends its scales and bodies.

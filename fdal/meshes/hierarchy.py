@@ -11,21 +11,17 @@ from functools import cached_property
 import numpy as np
 from firedrake import Function, FunctionSpace, MeshGeometry, op2
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from scipy.sparse import csr_array
 
 from fdal.meshes import topology
 from fdal.meshes.geometry import Geometry
+from fdal.meshes.partition import balance
 from fdal.meshes.placing import follow_curves, geometry_to_refine
 from fdal.meshes.shortcut import p1_space_on
 from fdal.runtime import sparse
 from fdal.runtime.kernels import share_compilation
-from fdal.runtime.parallel import Array, Comm, anywhere, maxima, totals
+from fdal.runtime.parallel import Array, Comm, anywhere, maxima
 
-_TOLERATED_IMBALANCE = 1.03
-_FEWEST_CELLS_TO_BALANCE = 32  # On each rank.
-_FEW_RANKS = 16  # So many share any level, by a graph partitioner. On more, that would take longer than the solve.
-_CELLS_PER_COARSE_RANK = 1000  # Beyond those, a coarse level leaves ranks idle rather than give each less.
 _MOST_OUTSIDE = 0.25  # Of a coarse cell's height: how far a fine node may lie outside it, as on a curved boundary.
 _SAME_PLACE = 1e-9  # Points coincide if they are within this share of the size of a cell.
 _SAME_POINT = 1e-12  # Of the coordinates' size.
@@ -57,6 +53,11 @@ class Level:
     @cached_property
     def nodes(self) -> int:
         return int(self.space.dim())
+
+    @property
+    def holders(self) -> int:
+        """The first so many ranks have all the cells."""
+        return int(maxima(self.comm, (self.comm.rank + 1) * (self.mesh.cell_set.total_size > 0))[0])
 
     @cached_property
     def points(self) -> Array:
@@ -216,32 +217,6 @@ def _check_numbering(plex: PETSc.DMPlex, fine_plex: PETSc.DMPlex, nodes: Array, 
     error = by_node[ends[sample, 0]] + by_node[ends[sample, 1]] - 2 * new[sample]
     if anywhere(comm, np.abs(error) > _SAME_POINT * np.abs(old).max(initial=0)):
         raise RuntimeError("this version of PETSc numbers refined meshes in a way that fdal does not know")
-
-
-def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm, is_coarse: bool = False) -> Array:
-    """Repartition `plex` in place if the ranks' shares of it are uneven. Returns each new point's row of `carried`."""
-    cells = plex.getHeightStratum(0)[1]
-    whole, holders = map(int, totals(comm, cells, cells > 0))
-    ranks = min(comm.size, max(_FEW_RANKS, whole // _CELLS_PER_COARSE_RANK)) if is_coarse else comm.size
-    is_even = maxima(comm, cells)[0] <= _TOLERATED_IMBALANCE * whole / ranks and holders <= ranks
-    if is_even or whole < _FEWEST_CELLS_TO_BALANCE * ranks:
-        return carried
-    graph_partitioners = [name for name in ("ptscotch", "parmetis") if PETSc.Sys.hasExternalPackage(name)]
-    if graph_partitioners and comm.size <= _FEW_RANKS:
-        plex.getPartitioner().setType(graph_partitioners[0])
-    else:  # Children follow their parents, so a run of cells is a compact part.
-        owners = ((comm.exscan(cells) or 0) + np.arange(cells)) * ranks // whole * comm.size // ranks
-        shares = np.bincount(owners, minlength=comm.size).astype(PETSc.IntType)
-        plex.getPartitioner().setType("shell")
-        plex.getPartitioner().setShellPartition(comm.size, shares, np.arange(cells, dtype=PETSc.IntType))
-    migration = topology.share_points_evenly(plex).distribute(overlap=0)
-    moved = np.empty((plex.getChart()[1], carried.shape[1]), dtype=carried.dtype)
-    row = MPI.Datatype.fromcode(carried.dtype.char).Create_contiguous(carried.shape[1]).Commit()
-    migration.bcastBegin(row, carried, moved, MPI.REPLACE)
-    migration.bcastEnd(row, carried, moved, MPI.REPLACE)
-    migration.destroy()
-    row.Free()
-    return moved
 
 
 def _place_nodes(fine: Level, coarse: Level) -> None:

@@ -9,7 +9,8 @@ from scipy.sparse import csr_array
 from fdal.meshes import topology
 from fdal.meshes.bisection import Bisection, Descendants, Nodes
 from fdal.meshes.geometry import LABELS, present_tags, tagged
-from fdal.meshes.hierarchy import Level, balance, space_with
+from fdal.meshes.hierarchy import Level, space_with
+from fdal.meshes.partition import balance
 from fdal.meshes.placing import follow_curves, geometry_to_refine
 from fdal.meshes.seams import alike_at_twins, on_seams, position_numbers
 from fdal.runtime import sparse

@@ -103,6 +103,11 @@ def from_rows(rows: csr_array, own_columns: int, comm: Comm) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (own_columns, None)), csr=csr, comm=comm)
 
 
+def moved(matrix: PETSc.Mat, comm: Comm) -> PETSc.Mat:
+    """A copy on a communicator of the ranks that have all its rows and columns."""
+    return from_rows(own_rows(matrix), matrix.getLocalSize()[1], comm)
+
+
 def averaging_matrix(columns: Array, own_columns: int, comm: Comm) -> PETSc.Mat:
     """The matrix whose i-th row takes the mean of the two entries `columns[i]`."""
     csr = np.full(columns.size, 0.5), columns.ravel(), np.arange(0, columns.size + 1, 2)

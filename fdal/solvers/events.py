@@ -65,10 +65,10 @@ def _ignore(*_: object) -> None:
 class Listener:
     """Callbacks, each called on every rank. `interrupted` is asked before each Newton step, and must agree on all.
 
-    `between_jobs` is called when making a mesh or a solver has left memory to free.
+    A step that only a few ranks took comes without a snapshot. `between_jobs` is called when making a mesh or a solver has left memory to free.
     """
 
-    step: Callable[[Step, Snapshot], None] = _ignore
+    step: Callable[[Step, Snapshot | None], None] = _ignore
     note: Callable[[str], None] = _ignore
     interrupted: Callable[[], bool] = lambda: False
     between_jobs: Callable[[Level], None] = _ignore

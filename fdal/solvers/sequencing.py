@@ -15,6 +15,7 @@ from fdal.runtime.parallel import Array
 from fdal.runtime.timing import Stopwatch
 from fdal.solvers.cache import DiscretisationCache
 from fdal.solvers.events import Iterate, Listener
+from fdal.solvers.few_ranks import on_first_ranks
 from fdal.solvers.linear.grids import Transfers
 from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.outer.attempts import Attempts
@@ -73,6 +74,7 @@ def sequence(
     cycle = cache.cycle if restart else None
     known_response = cache.response if restart and first else None
     guess, coarser, response, fill = None, Coarser(), None, None
+    holders = 0  # The first so many ranks have all the levels so far.
 
     def goes_on(data: Data, outcome: Outcome | None) -> bool:
         with stopwatch.phase("mesh"):
@@ -81,6 +83,7 @@ def sequence(
     for number in count():
         with stopwatch.phase("mesh"):
             level = next(remaining)
+            holders = max(holders, level.holders)
             listener.between_jobs(level)
         with stopwatch.phase("setup"):
             is_last = number == finest and not review
@@ -114,7 +117,11 @@ def sequence(
         with stopwatch.phase("solve"):
             linear = LinearSolvers(system, options, transfers.matrices, listener, cycle, fill)
             checked = partial(check, data, linear) if number >= finest else None
-            outcome = solve_mesh(Attempts(level, system, options, linear, listener, checked), guess, coarser)
+            attempts = Attempts(level, system, options, linear, listener, checked)
+            solve = partial(solve_mesh, guess=guess, coarser=coarser)
+            takes_all_ranks = checked or system.needs_mesh or holders == level.comm.size
+            outcome = solve(attempts) if takes_all_ranks else on_first_ranks(holders, attempts, solve)
+            del attempts, solve
             linear.release_memory()
         last = outcome.status == "interrupted" or not goes_on(data, outcome)
         if not last and outcome.status != "converged":

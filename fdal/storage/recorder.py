@@ -79,10 +79,10 @@ class Recorder:
         self._display.note(f"resuming after outer step {header['steps']} on {header['nodes']:,} nodes")
         return resume.restart_from(path, header, self._comm)
 
-    def step(self, step: Step, snapshot: Snapshot) -> None:
+    def step(self, step: Step, snapshot: Snapshot | None) -> None:
         self.history.append(asdict(step))
         self._display.step(step)
-        if snapshot.status == "interrupted" or (snapshot.status is None and self._is_due()):
+        if snapshot and (snapshot.status == "interrupted" or (snapshot.status is None and self._is_due())):
             self._save(snapshot)
 
     def level(self, record: dict[str, Any], snapshot: Snapshot | None) -> None:

@@ -4,6 +4,7 @@
  * Each reads a scalar matrix where PETSc holds it, and applies each entry to both unknowns at once. See compiled.py.
  */
 #include <petscmat.h>
+#include <petscsf.h>
 
 #define AHEAD 64 /* Nodes whose data are fetched before they are needed. The hardware alone lags in a backward sweep. */
 
@@ -23,13 +24,16 @@ typedef struct {
 } Operator;
 
 /* An interpolation has only its `state`. */
-typedef struct {
+typedef struct Shell {
   PetscInt           nodes;
   PetscBool          symmetric;
   Operator           state, adjoint;
   const PetscScalar *diagonal, *reaction, *control, *hessian;
   const PetscInt    *focus; /* Nodes that get `repeats` more sweeps, before and after each of all nodes. */
   PetscInt           focused, repeats;
+  PetscSF            graph; /* On several ranks, it leads to the matrix of the focus, which one of them has. */
+  struct Shell      *gathered;
+  Pair              *gathered_b, *gathered_x;
 } Shell;
 
 static inline Pair Row(const Rows *rows, PetscInt i, const Pair *x)
@@ -110,6 +114,26 @@ static void SweepFocus(const Shell *n, const Pair *b, Pair *x)
   }
 }
 
+static PetscErrorCode Focus(const Shell *n, Vec b_vec, Vec x_vec)
+{
+  const MPI_Datatype pair = MPI_C_DOUBLE_COMPLEX;
+  const Pair        *b;
+  Pair              *x;
+  PetscCall(VecGetArrayRead(b_vec, (const PetscScalar **)&b));
+  PetscCall(VecGetArray(x_vec, (PetscScalar **)&x));
+  if (n->graph) {
+    PetscCall(PetscSFBcastBegin(n->graph, pair, b, n->gathered_b, MPI_REPLACE));
+    PetscCall(PetscSFBcastEnd(n->graph, pair, b, n->gathered_b, MPI_REPLACE));
+    PetscCall(PetscSFBcastBegin(n->graph, pair, x, n->gathered_x, MPI_REPLACE));
+    PetscCall(PetscSFBcastEnd(n->graph, pair, x, n->gathered_x, MPI_REPLACE));
+    if (n->gathered) SweepFocus(n->gathered, n->gathered_b, n->gathered_x);
+    PetscCall(PetscSFReduceBegin(n->graph, pair, n->gathered_x, x, MPI_REPLACE));
+    PetscCall(PetscSFReduceEnd(n->graph, pair, n->gathered_x, x, MPI_REPLACE));
+  } else SweepFocus(n, b, x);
+  PetscCall(VecRestoreArray(x_vec, (PetscScalar **)&x));
+  return VecRestoreArrayRead(b_vec, (const PetscScalar **)&b);
+}
+
 /* Symmetric Gauss-Seidel sweeps over each rank's own nodes, as PETSc's are by default. */
 static PetscErrorCode Sweep(Mat A, Vec b_vec, PetscReal omega, MatSORType kind, PetscReal shift, PetscInt sweeps, PetscInt local_sweeps, Vec x_vec)
 {
@@ -123,13 +147,13 @@ static PetscErrorCode Sweep(Mat A, Vec b_vec, PetscReal omega, MatSORType kind, 
   for (PetscInt sweep = 0; sweep < sweeps; sweep++) {
     const int from_zero = !sweep && (kind & SOR_ZERO_INITIAL_GUESS);
     if (from_zero) PetscCall(VecSet(x_vec, 0));
-    PetscCall(Exchange(&n, from_zero ? NULL : x_vec));
+    PetscCall(Focus(context, b_vec, x_vec));
+    PetscCall(Exchange(&n, from_zero && !n.graph ? NULL : x_vec));
     PetscCall(VecGetArray(x_vec, (PetscScalar **)&x));
-    SweepFocus(context, b, x);
     for (PetscInt i = 0; i < n.nodes; i++) Relax(&n, i, b, x, 1);
     for (PetscInt i = n.nodes - 1; i >= 0; i--) Relax(&n, i, b, x, -1);
-    SweepFocus(context, b, x);
     PetscCall(VecRestoreArray(x_vec, (PetscScalar **)&x));
+    PetscCall(Focus(context, b_vec, x_vec));
   }
   PetscCall(VecRestoreArrayRead(b_vec, (const PetscScalar **)&b));
   return PetscLogFlops(sweeps * (8.0 * n.state.own.starts[n.nodes] + 32.0 * n.nodes));
@@ -194,6 +218,7 @@ static PetscErrorCode Destroy(Mat A)
     PetscCall(VecDestroy(&op->ghosts));
     PetscCall(PetscFree(op->at_ghosts));
   }
+  PetscCall(PetscFree2(n->gathered_b, n->gathered_x));
   return PetscFree(n);
 }
 
@@ -271,16 +296,50 @@ PetscErrorCode focus(Mat A, const PetscInt *nodes, PetscInt count, PetscInt repe
   return PETSC_SUCCESS;
 }
 
-/* Append to the marked nodes in `list` the unmarked neighbours of those from `first` on, while there is room. */
-PetscErrorCode add_ring(Mat A, char *marked, PetscInt *list, PetscInt first, PetscInt *count, PetscInt room)
+/* Or have the focus swept by the matrix to which this graph leads. All ranks but one have no such matrix. */
+PetscErrorCode hand_focus_to(Mat A, Mat gathered, PetscSF graph)
 {
   Shell *n;
   PetscCall(MatShellGetContext(A, &n));
-  for (PetscInt k = first, end = *count; k < end; k++) {
-    for (PetscInt e = n->state.own.starts[list[k]]; e < n->state.own.starts[list[k] + 1] && *count < room; e++) {
-      const PetscInt neighbour = n->state.own.columns[e];
-      if (!marked[neighbour]) marked[neighbour] = 1, list[(*count)++] = neighbour;
+  PetscCall(PetscFree2(n->gathered_b, n->gathered_x));
+  n->graph = graph, n->gathered = NULL;
+  if (!gathered) return PETSC_SUCCESS;
+  PetscCall(MatShellGetContext(gathered, &n->gathered));
+  return PetscMalloc2(n->gathered->nodes, &n->gathered_b, n->gathered->nodes, &n->gathered_x);
+}
+
+static inline void Append(PetscInt node, Pair *marks, PetscInt *list, PetscInt *count, PetscInt room)
+{
+  if (!marks[node][0] && *count < room) marks[node][0] = 1, list[(*count)++] = node;
+}
+
+/* Append to the counts[0] nodes in `list` ring after ring of their neighbours, on any rank, while there is room. */
+PetscErrorCode add_rings(Mat A, PetscInt *list, PetscInt *counts, PetscInt rings, PetscInt room)
+{
+  Shell *n;
+  Vec    marks_vec;
+  Pair  *marks;
+  PetscCall(MatShellGetContext(A, &n));
+  const Rows own = n->state.own, border = n->state.border;
+  PetscCall(MatCreateVecs(A, &marks_vec, NULL));
+  for (PetscInt ring = 0, first = 0; ring < rings; first = counts[ring++]) {
+    PetscInt *count = counts + ring + 1;
+    PetscCall(VecGetArray(marks_vec, (PetscScalar **)&marks));
+    for (PetscInt k = first; k < counts[ring]; k++) marks[list[k]][0] = 1;
+    PetscCall(VecRestoreArray(marks_vec, (PetscScalar **)&marks));
+    PetscCall(Exchange(n, marks_vec));
+
+    PetscCall(VecGetArray(marks_vec, (PetscScalar **)&marks));
+    *count = counts[ring];
+    for (PetscInt k = first; k < counts[ring]; k++) {
+      for (PetscInt e = own.starts[list[k]]; e < own.starts[list[k] + 1]; e++) Append(own.columns[e], marks, list, count, room);
     }
+    for (PetscInt i = 0; n->state.ghosts && i < n->nodes; i++) {
+      for (PetscInt e = border.starts[i]; e < border.starts[i + 1]; e++) {
+        if (n->state.at_ghosts[border.columns[e]][0]) Append(i, marks, list, count, room);
+      }
+    }
+    PetscCall(VecRestoreArray(marks_vec, (PetscScalar **)&marks));
   }
-  return PETSC_SUCCESS;
+  return VecDestroy(&marks_vec);
 }

@@ -13,15 +13,11 @@ from petsctools import get_petsc_dirs
 from pyop2.compilation import load
 
 from fdal.runtime.native import Integer, call
-from fdal.runtime.parallel import Comm
+from fdal.runtime.parallel import Array, Comm
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.grids import Grid
 from fdal.solvers.linear.matrices import NodalMatrix
 
-_STIFF = 30  # Times the median of the curvatures: a node at which a state bound is active.
-_SAMPLE = 1000  # Nodes, for that median.
-_MOST_RINGS = 12
-_REPEATS_PER_RING = 2
 _SOURCE = resources.files(__package__).joinpath("compiled.c").read_text()
 
 
@@ -60,24 +56,18 @@ class CompiledMatrix(NodalMatrix):
         call(self._library.update, self.matrix, self.stiffness_diagonal, *self.blocks)
         self.matrix.stateIncrease()
 
-    def focus(self, work: float) -> None:
-        """Sweep again and again around the stiffest nodes, if they are few enough for so many more relaxations.
+    def rings_around(self, nodes: Array, rings: int, room: int) -> tuple[Array, Array]:
+        """These nodes and then their neighbours, ring by ring, and how many there are up to each ring."""
+        listed, counts = np.empty(room, dtype=PETSc.IntType), np.full(rings + 1, len(nodes), dtype=PETSc.IntType)
+        listed[: len(nodes)] = nodes
+        call(self._library.add_rings, self.matrix, listed, counts, Integer(rings), Integer(room))
+        return listed, counts
 
-        The coarser grid has their penalty on all the corners of a cell, which holds the slope of y there as well. What
-        that spoils lies nearby on each grid, and costs a point multiplier twice the iterations.
-        """
-        hessian, room = self.blocks.hessian, int(work / (4 * _REPEATS_PER_RING))
-        sample = np.append(np.abs(hessian[:: 1 + len(hessian) // _SAMPLE]), 0)  # A rank may have no nodes.
-        marked = hessian > _STIFF * np.median(sample)
-        stiff = np.flatnonzero(marked)[:room]
-        nodes, count, first, rings = np.empty(room, dtype=PETSc.IntType), Integer(len(stiff)), 0, 0
-        nodes[: len(stiff)] = stiff
-        while rings < _MOST_RINGS:
-            size = count.value
-            call(self._library.add_ring, self.matrix, marked, nodes, Integer(first), ctypes.byref(count), Integer(room))
-            if count.value * (rings + 1) >= room:
-                count.value = size
-                break
-            first, rings = size, rings + 1
-        self._focus = np.sort(nodes[: count.value])
-        call(self._library.focus, self.matrix, self._focus, count, Integer(_REPEATS_PER_RING * rings))
+    def focus(self, nodes: Array, repeats: int) -> None:
+        """Sweep these nodes so many more times, before and after each sweep of all nodes."""
+        self._focus = nodes.astype(PETSc.IntType)
+        call(self._library.focus, self.matrix, self._focus, Integer(len(nodes)), Integer(repeats))
+
+    def hand_focus_to(self, gathered: "CompiledMatrix | None", graph: PETSc.SF | None) -> None:
+        """With a `graph`, the focus is that of the matrix which it leads to, on one of the ranks."""
+        call(self._library.hand_focus_to, self.matrix, gathered and gathered.matrix, graph)

@@ -15,6 +15,7 @@ from fdal.solvers.linear.base import LinearSolveError, LinearSolver
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
 from fdal.solvers.linear.direct import FACTORISE
+from fdal.solvers.linear.focus import Focus
 from fdal.solvers.linear.forecast import work_of_cycle
 from fdal.solvers.linear.grids import Cycle, Grid, shallow
 from fdal.solvers.linear.matrices import CoupledMatrix, Couplings, GalerkinMatrix, NodalMatrix
@@ -23,7 +24,6 @@ from fdal.solvers.linear.patches import PATCH_SIZES, PatchSmoother
 # PETSc options override these.
 _RESTART = 8  # Of GMRES. A short restart saves a tenth of the memory, and few solves need more.
 # The extra relaxations that each grid may spend around a few active nodes, as a share of a rank's nodes.
-# See test_sweeps_around_a_point_multiplier_save_iterations.
 _LOCAL_SHARE = 0.05
 _FREE_RELAXATIONS = 15000  # So many cost no more than a Newton step's overhead.
 _MOST_FAST_ITERATIONS = 24  # Beyond this the robust V-cycle is faster.
@@ -84,6 +84,8 @@ class FastMultigrid(LinearSolver):
         super().__init__(system, options, cycle_parameters(system.comm, cycle), recycling=False)
         kind = _kind_of_matrix(system.comm, cycle, self.petsc.parameters)
         self._coupled = [*map(kind, grids[:-1]), CoupledMatrix(grids[-1])]
+        work = max(_LOCAL_SHARE * system.nodes / system.comm.size, _FREE_RELAXATIONS)
+        self._foci = [Focus(coupled, work) for coupled in self._coupled if isinstance(coupled, CompiledMatrix)]
         self.ksp.setType("fgmres")
         self.ksp.setGMRESRestart(_RESTART)
         self.ksp.setTolerances(max_it=_MOST_FAST_ITERATIONS)
@@ -96,13 +98,12 @@ class FastMultigrid(LinearSolver):
         for coupled in self._coupled[1:]:
             blocks = Blocks(*(restrict(coupled.grid.prolongation, block) for block in blocks))
             coupled.update(blocks)
-        work = max(_LOCAL_SHARE * self.system.nodes / self.system.comm.size, _FREE_RELAXATIONS)
-        for coupled in self._coupled:
-            coupled.focus(work)
+        for focus in self._foci:
+            focus.update()
 
     def destroy(self) -> None:
         super().destroy()
-        for held in (*self._prolongations, *self._coupled):
+        for held in (*self._foci, *self._prolongations, *self._coupled):
             held.destroy()
 
 

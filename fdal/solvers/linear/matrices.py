@@ -35,9 +35,6 @@ class NodalMatrix(ABC):
     @abstractmethod
     def update(self, blocks: Blocks) -> None: ...
 
-    def focus(self, work: float) -> None:  # noqa: B027
-        """Spend up to so many more relaxations where a sweep needs them most. PETSc's own sweeps cannot."""
-
     def without(self, nodes: Array) -> PETSc.Mat:
         """The matrix for sweeps that leave the marked nodes alone."""
         self._twin = self._twin or type(self)(self.grid)

@@ -59,7 +59,7 @@ class StallWatch:
         return f"{_NONE_FOUND}, nor a proof that there is none: {self._last} ({reason})"
 
     def _describe(self, point: Point) -> str:
-        comm, excess = self._level.comm, point.system.overshoot(point.y)
+        comm, excess = point.system.comm, point.system.overshoot(point.y)
         violation, where = locate_maximum(comm, np.abs(excess), self._level.points)
         side = "above its upper" if anywhere(comm, excess == violation) else "below its lower"
         return f"the best state found is {side} bound by {violation:.4g} at {format_point(where)}"

@@ -85,5 +85,5 @@ class Monitor:
             successful=successful,
             newton_iterations=self._method.steps - steps,
             linear_iterations=self._method.linear.iterations - iterations,
-            seconds=self._level.comm.bcast(time.perf_counter() - then),
+            seconds=self._system.comm.bcast(time.perf_counter() - then),
         )

@@ -10,6 +10,7 @@ set -euo pipefail
 
 FIREDRAKE_VERSION=2026.10.0
 PETSC_VERSION=3.26.0
+NUMPY="numpy<2.5" # With the type stubs of 2.6, `make lint` does not end in minutes.
 
 # No hypre: Debian 12's 2.26 does not compile with PETSc 3.26.
 DEBIAN_PACKAGES=(build-essential gfortran python3-dev python3-venv ca-certificates cmake ninja-build patchelf
@@ -118,7 +119,7 @@ build_firedrake() {
     debian_packages "${DEBIAN_PACKAGES[@]}" "${GMSH_PACKAGES[@]}"
     unset PETSC_DIR PETSC_ARCH
     "$python" -m pip --version &>/dev/null || step "a virtual environment" python3 -m venv "$venv"
-    step "build tools" pip install -U pip "setuptools>=77.0.3" wheel "Cython>=3.0" numpy pybind11 pkgconfig \
+    step "build tools" pip install -U pip "setuptools>=77.0.3" wheel "Cython>=3.0" "$NUMPY" pybind11 pkgconfig \
         scikit-build-core
 
     local lib cores

@@ -24,7 +24,7 @@ _SUM_ROUND_OFF = 1e-12  # Relative. A budget may just equal the least total.
 
 def check_consistency(data: Data) -> None:
     problem = data.problem
-    if data.level.mesh is problem.mesh:  # So that a mistake in an exact solution shows before the solve, not after.
+    if data.level.is_on(problem.mesh):  # So that a mistake in an exact solution shows before the solve, not after.
         for name, datum in problem.exact.items():
             part = data.controlled if name == "u" else data.domain
             data.validation.nodal(f"exact.{name}", datum, part, on_nodes=True)

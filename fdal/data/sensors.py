@@ -57,7 +57,7 @@ def read_sensors(problem: Problem, weight: Array, validation: Validation) -> tup
     level, (points, values, names) = validation.level, problem.sensors
     located, interpolation = validation.memo.get(("sensors", points.tobytes()), lambda: _placed(level, points))
     outside = np.flatnonzero(located.distances > _BESIDE_A_FACET * located.cell_sizes)
-    if len(outside) and level.mesh is problem.mesh:
+    if len(outside) and level.is_on(problem.mesh):
         named = [f"{names[n]!r} at {format_point(points[n])} by {located.distances[n]:.3g}" for n in outside]
         listed = ", ".join(named[:_MOST_NAMED]) + f" and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
         advice = "check the columns, and that their unit is that of the part after its scale"

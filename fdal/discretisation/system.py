@@ -164,18 +164,22 @@ class System:
             tangent_of=self,
         )
 
-    def times_stiffness(self, y: Array) -> Array:
+    def times_stiffness(self, y: Array, y_range: tuple[float, float] | None = None) -> Array:
         """K y, with the round-off of y less its offset from 0. In kelvin, that of y would be a false source."""
-        if not (offset := self.offset(y)):
+        if not (offset := self.offset(y, y_range)):
             return sparse.multiply(self.stiffness, y)
         result = sparse.multiply(self.stiffness, y - offset)
         result += offset * self.row_sums
         return result
 
-    def offset(self, y: Array) -> float:
+    def offset(self, y: Array, y_range: tuple[float, float] | None = None) -> float:
         """The value in the range of y that is nearest to 0."""
-        top, bottom = maxima(self.comm, y, -y.min(initial=np.inf))
-        return min(max(0, -bottom), top)
+        bottom, top = y_range or self.range_of(y)
+        return min(max(0, bottom), top)
+
+    def range_of(self, y: Array) -> tuple[float, float]:
+        top, depth = maxima(self.comm, y, -y.min(initial=np.inf))
+        return -depth, top
 
     def constant_state(self, constant: float) -> Array:
         """But for the fixed nodes, which have their own values."""

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 
 from fdal.meshes.cells import Cells
 from fdal.meshes.geometry import LABELS
-from fdal.meshes.partition import balance, ranks_for_coarse, shares_of
+from fdal.meshes.partition import balance, shares_of
 from fdal.meshes.shortcut import p1_space_on
-from fdal.meshes.topology import NO_OVERLAP, at_own_nodes, refuse_interior_facets, set_stratum, share_points_evenly
+from fdal.meshes.topology import NO_OVERLAP, at_own_nodes, refuse_interior_facets, set_stratum
 from fdal.runtime.kernels import share_compilation
 from fdal.runtime.parallel import Array, Comm
 
@@ -38,9 +38,8 @@ def tagged_plex(cells: Cells, dimension: int, comm: Comm) -> PETSc.DMPlex:
 def distributed(plex: PETSc.DMPlex, comm: Comm, partition: bool = True) -> MeshGeometry:
     """The mesh of `plex`, without halo cells. Without `partition` it keeps the ranks' shares as they are."""
     share_compilation(comm)
-    ranks = ranks_for_coarse(comm.bcast(plex.getHeightStratum(0)[1]), comm)
-    shares = shares_of(plex, ranks, comm) if partition and comm.size > 1 else partition
-    mesh = Mesh(share_points_evenly(plex), distribution_parameters={"partition": shares, **NO_OVERLAP}, comm=comm)
+    shares = shares_of(plex, comm.size, comm) if partition and comm.size > 1 else partition
+    mesh = Mesh(plex, distribution_parameters={"partition": shares, **NO_OVERLAP}, comm=comm)
     refuse_interior_facets(mesh)
     return mesh
 
@@ -57,7 +56,7 @@ def mesh_of(cells: Cells, dimension: int, comm: Comm) -> tuple[MeshGeometry, Arr
         return mesh, at_own_nodes(FunctionSpace(mesh, "CG", 1), origins) - count
     share_compilation(comm)
     plex = tagged_plex(_in_spatial_order(cells), dimension, comm)
-    origins = balance(plex, np.arange(plex.getChart()[1], dtype=PETSc.IntType)[:, None], comm, is_coarse=True)[:, 0]
+    origins = balance(plex, np.arange(plex.getChart()[1], dtype=PETSc.IntType)[:, None], comm)[:, 0]
     space = p1_space_on(plex, comm)
     refuse_interior_facets(space.mesh())
     return space.mesh(), at_own_nodes(space, origins) - count

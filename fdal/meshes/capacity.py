@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fdal.runtime.errors import InputError
-from fdal.runtime.parallel import Comm, totals
+from fdal.runtime.parallel import Comm, maxima, totals
 
 SMALL_NODES = {2: 30000, 3: 5000}  # Up to here, factorising the Newton matrix costs little.
 
@@ -27,6 +27,7 @@ _MOST_NODES = _INDICES // 2
 _MOST_STORED_NODES = {2: _INDICES // 6, 3: _INDICES // 36}
 _BEYOND_ANY_MACHINE = 1e280  # Larger counts are reported as this one, so that their bytes are still a float.
 _FILL = {2: 300, 3: 600}  # Measured bytes of the factors, over n log n in 2D and n^(4/3) in 3D.
+_RANKS_ON_HOST = MPI.Comm.Create_keyval()
 
 
 def _factor_bytes(dimension: int, nodes: float) -> float:
@@ -44,11 +45,13 @@ def has_room_for_factors(comm: Comm, size: float) -> bool:
 
 
 def _available_memory(comm: Comm) -> float:
-    host = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = _host_memory() / host.size
-    host.Free()
+    if not (neighbours := comm.Get_attr(_RANKS_ON_HOST)):
+        host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        comm.Set_attr(_RANKS_ON_HOST, neighbours := host.size)
+        host.Free()
+    share = _host_memory() / neighbours
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return comm.size * comm.allreduce(min(share, address_space) if address_space > 0 else share, MPI.MIN)
+    return comm.size * -maxima(comm, -min(share, address_space if address_space > 0 else math.inf))[0]
 
 
 def check_refinement(mesh: MeshGeometry, refine: int, factorised: bool = False, checkpoint: bool = False) -> None:

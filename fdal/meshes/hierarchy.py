@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from fdal.meshes import topology
 from fdal.meshes.geometry import Geometry
-from fdal.meshes.partition import balance
+from fdal.meshes.partition import balance, suits_few_ranks
 from fdal.meshes.placing import follow_curves, geometry_to_refine
 from fdal.meshes.shortcut import p1_space_on
 from fdal.runtime import sparse
@@ -41,6 +41,7 @@ class Level:
     prolongation: PETSc.Mat | None = None
     births: Array | None = None
     stays_straight: bool = False
+    stands_for: MeshGeometry | None = None  # The user's mesh, if this is a copy of it on fewer ranks.
 
     @property
     def mesh(self) -> MeshGeometry:
@@ -53,6 +54,9 @@ class Level:
     @cached_property
     def nodes(self) -> int:
         return int(self.space.dim())
+
+    def is_on(self, mesh: MeshGeometry) -> bool:
+        return mesh is self.mesh or mesh is self.stands_for
 
     @property
     def holders(self) -> int:
@@ -105,6 +109,8 @@ class Hierarchy:
     def __init__(self, mesh: MeshGeometry, refine: int = 0, keep: bool = False) -> None:
         share_compilation(mesh.comm)
         self._levels = [Level(number, *given) for number, given in enumerate(_given_levels(mesh))]
+        if refine and len(self._levels) == 1 and suits_few_ranks(mesh.cell_set.size, mesh.comm):
+            self._levels = [_gathered(self._levels[0])]
         self._mesh, self._refine, self._keep = mesh, refine, keep
         self.finest = len(self._levels) - 1 + refine  # Its number.
 
@@ -180,9 +186,23 @@ def _refined(coarse: Level, is_coarse: bool) -> Level:
     plex.destroy()
     parents = np.zeros((fine_plex.getChart()[1], 2), dtype=PETSc.IntType)
     parents[slice(*fine_plex.getDepthStratum(0))] = coarse.space.dof_dset.lgmap.indices[ends]
-    parents = balance(fine_plex, parents, comm, is_coarse)
+    return _level_on(fine_plex, parents, coarse, is_coarse)
 
-    space = space_with(geometry_to_refine(coarse), fine_plex, comm)
+
+def _gathered(base: Level) -> Level:
+    """A copy on fewer ranks. The user's own mesh stays on all of them."""
+    plex, points = topology.bare_plex(base.mesh)
+    nodes = topology.vertex_nodes(base.space)[points[slice(*plex.getDepthStratum(0))]]
+    parents = np.zeros((len(points), 2), dtype=PETSc.IntType)
+    parents[slice(*plex.getDepthStratum(0))] = base.space.dof_dset.lgmap.indices[nodes, None]
+    return Level(0, _level_on(plex, parents, base, is_coarse=True).space, stands_for=base.mesh)
+
+
+def _level_on(plex: PETSc.DMPlex, parents: Array, coarse: Level, is_coarse: bool) -> Level:
+    """Each vertex lies midway between its two `parents`, which are nodes of the `coarse` level."""
+    comm = coarse.comm
+    parents = balance(plex, parents, comm, is_coarse)
+    space = space_with(geometry_to_refine(coarse), plex, comm)
     prolongation = sparse.averaging_matrix(topology.at_own_nodes(space, parents), coarse.space.dof_dset.size, comm)
     fine = Level(coarse.number + 1, space, prolongation)
     _place_nodes(fine, coarse)

@@ -8,20 +8,24 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fdal.meshes.topology import SLANT, Cones, share_points_evenly
+from fdal.meshes.topology import SLANT, Cones
 from fdal.runtime.parallel import Array, Comm, maxima, totals
 
 _TOLERATED_IMBALANCE = 1.03
 _FEWEST_CELLS_TO_BALANCE = 32  # On each rank.
-_FEW_RANKS = 16  # So many share any level.
+_FEW_RANKS = 2  # So many share any level, since their messages cost less than gathering it.
 _CELLS_PER_COARSE_RANK = 1000  # Beyond those, a coarse level leaves ranks idle rather than give each less,
 _GROWTH_IN_PLACE = 8  # and takes more ranks only once the shares have grown by this factor.
 _TILT = 1e-3  # Of each cut, so that it can pass through a row of cells.
 _BINS, _ROUNDS = 256, 4  # A cut is placed by so many histograms, each within one bin of the last.
 
 
-def ranks_for_coarse(cells: int, comm: Comm) -> int:
-    """The first so many hold a level that may not be the last."""
+def suits_few_ranks(own_cells: int, comm: Comm) -> bool:
+    """Whether a coarse level of which each rank has so many cells should leave some of them idle."""
+    return _ranks_for_coarse(int(totals(comm, own_cells)[0]), comm) < comm.size
+
+
+def _ranks_for_coarse(cells: int, comm: Comm) -> int:
     return comm.size if comm.size <= _FEW_RANKS else min(comm.size, max(1, cells // _CELLS_PER_COARSE_RANK))
 
 
@@ -29,16 +33,16 @@ def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm, is_coarse: bool = Fa
     """Repartition `plex` in place if the ranks' shares of it are uneven. Returns each new point's row of `carried`."""
     cells = plex.getHeightStratum(0)[1]
     whole, holders = map(int, totals(comm, cells, cells > 0))
-    ranks = ranks_for_coarse(whole, comm) if is_coarse else comm.size
+    ranks = _ranks_for_coarse(whole, comm) if is_coarse else comm.size
     largest_share = _TOLERATED_IMBALANCE * whole / ranks
     if ranks < comm.size:
         largest_share = _GROWTH_IN_PLACE * _CELLS_PER_COARSE_RANK
     is_even = maxima(comm, cells)[0] <= largest_share and holders <= ranks
-    if is_even or whole < _FEWEST_CELLS_TO_BALANCE * ranks:
+    if is_even or (holders == ranks and whole < _FEWEST_CELLS_TO_BALANCE * ranks):
         return carried
     plex.getPartitioner().setType("shell")
     plex.getPartitioner().setShellPartition(comm.size, *shares_of(plex, ranks, comm))
-    migration = share_points_evenly(plex).distribute(overlap=0)
+    migration = plex.distribute(overlap=0)
     moved = np.empty((plex.getChart()[1], carried.shape[1]), dtype=carried.dtype)
     row = MPI.Datatype.fromcode(carried.dtype.char).Create_contiguous(carried.shape[1]).Commit()
     migration.bcastBegin(row, carried, moved, MPI.REPLACE)
@@ -52,7 +56,7 @@ def shares_of(plex: PETSc.DMPlex, ranks: int, comm: Comm) -> tuple[Array, Array]
     """How many of this rank's cells go to each rank, and those cells in that order."""
     points, cones = plex.getCoordinatesLocal().array_r.reshape(-1, plex.getCoordinateDim()), Cones(plex)
     corners = cones.opposite(cones.dimension) - cones.points[0].start
-    owners = bisected(sum(points[corner] for corner in corners.T), ranks, comm)
+    owners = bisected(points[corners].sum(axis=1), ranks, comm)
     counts, cells = np.bincount(owners, minlength=comm.size), np.argsort(owners, kind="stable")
     return counts.astype(PETSc.IntType), cells.astype(PETSc.IntType)
 

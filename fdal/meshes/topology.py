@@ -79,12 +79,6 @@ class Cones:
             marked[self.of[depth][marked[self.points[depth]]]] = True
 
 
-def share_points_evenly(plex: PETSc.DMPlex) -> PETSc.DMPlex:
-    """Have its distribution deal the points between two ranks to both. By default the higher rank gets them all."""
-    call(petsc.DMPlexSetPartitionBalance, plex, 1)
-    return plex
-
-
 def coarser_meshes(mesh: MeshGeometry) -> list[MeshGeometry]:
     """The meshes below `mesh` in the nested Firedrake hierarchy that it belongs to, if any, coarsest first."""
     hierarchy, level = get_level(mesh)

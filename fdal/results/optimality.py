@@ -26,7 +26,7 @@ def optimality_report(
 ) -> dict[str, Any]:
     """Each condition's residual, with its limit. Without `linear`, the gap can only be a duality gap."""
     (y, p, mu), residuals = answer.arrays(system), residuals.with_walls(data, system, answer)
-    u, (spread, size) = answer.unknowns, spread_and_size(system, y)
+    u, (spread, size) = answer.unknowns, spread_and_size(system, system.range_of(y))
     reaction = system.reaction(y)
     state, adjoint = _relative_residuals(system, (y, u, p, mu, answer.nu), reaction, *residuals)
     if system.control.is_explicit:
@@ -92,7 +92,7 @@ def _relative_residuals(
 
     d, d_y, _ = reaction
     operator = 2 * system.stiffness_diagonal + np.abs(d_y)
-    spread, _ = spread_and_size(system, y)
+    spread, _ = spread_and_size(system, system.range_of(y))
     state_floor = operator * np.abs(y) + system.control.forcing_from(p, system.control.minimisers(p)[1])
     adjoint_floor = operator * np.abs(p) + system.state_cost.weight * np.abs(y)
     adjoint_terms = (

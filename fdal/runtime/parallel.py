@@ -12,7 +12,6 @@ Comm = MPI.Intracomm
 T = TypeVar("T")
 
 _CHUNK = 16384
-_FIRST_RANKS = MPI.Comm.Create_keyval()
 
 
 def chunks(count: int, width: int = 1) -> list[slice]:
@@ -39,7 +38,7 @@ def maxima(comm: Comm, *values: Any) -> list[float]:
 
 
 def anywhere(comm: Comm, condition: Any) -> bool:
-    return bool(comm.allreduce(bool(np.any(condition)), MPI.LOR))
+    return bool(_reduce(comm, [np.any(condition)], MPI.MAX)[0])
 
 
 def locate_maximum(comm: Comm, values: Array, points: Array) -> tuple[float, list[float]]:
@@ -49,15 +48,6 @@ def locate_maximum(comm: Comm, values: Array, points: Array) -> tuple[float, lis
         node = int(np.argmax(values))
         best = (float(values[node]), points[node % len(points)].tolist())
     return comm.allreduce(best, MPI.MAX)
-
-
-def first_ranks(comm: Comm, count: int) -> Comm:
-    """Their communicator, which is false on the others. It is kept, since PETSc and PyOP2 keep things for each."""
-    if (known := comm.Get_attr(_FIRST_RANKS)) is None:
-        comm.Set_attr(_FIRST_RANKS, known := {})
-    if count not in known:
-        known[count] = comm.Split(0 if comm.rank < count else MPI.UNDEFINED)
-    return known[count]
 
 
 def on_root(comm: Comm, task: Callable[[], T]) -> T:

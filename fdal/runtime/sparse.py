@@ -86,8 +86,9 @@ def at_columns(values: Array, columns: Array, comm: Comm) -> Array:
 
 
 def diagonal(matrix: PETSc.Mat) -> Array:
-    result = np.empty(matrix.getLocalSize()[0])
-    matrix.getDiagonal(as_vec(result, matrix.comm))
+    vector = matrix.getDiagonal()
+    result = vector.array_r.copy()
+    vector.destroy()
     return result
 
 

@@ -65,7 +65,8 @@ def _ignore(*_: object) -> None:
 class Listener:
     """Callbacks, each called on every rank. `interrupted` is asked before each Newton step, and must agree on all.
 
-    A step that only a few ranks took comes without a snapshot. `between_jobs` is called when making a mesh or a solver has left memory to free.
+    A step that only a few ranks took comes without a snapshot.
+    `between_jobs` is called when making a mesh or a solver has left memory to free.
     """
 
     step: Callable[[Step, Snapshot | None], None] = _ignore

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from fdal.discretisation.few_ranks import moved_system
 from fdal.runtime import sparse
 from fdal.runtime.errors import InputError
 from fdal.runtime.kernels import share_compilation
-from fdal.runtime.parallel import Comm, first_ranks
+from fdal.runtime.parallel import Comm
 from fdal.solvers.events import Iterate, Listener, Step
 from fdal.solvers.linear.forecast import Fill
 from fdal.solvers.linear.grids import Cycle
@@ -18,6 +19,8 @@ from fdal.solvers.linear.selection import LinearSolvers
 from fdal.solvers.newton.subproblem import Point, Subproblem
 from fdal.solvers.outer.attempts import Attempts
 from fdal.solvers.outer.decision import Outcome
+
+_FIRST_RANKS = MPI.Comm.Create_keyval()
 
 
 class _Account(NamedTuple):
@@ -36,7 +39,7 @@ def on_first_ranks(count: int, attempts: Attempts, solve: Callable[[Attempts], O
     system, listener = attempts.system, attempts.listener
     system.natural_states()  # It may take all ranks, and is kept.
     own: _Account | InputError | None = None
-    if few := first_ranks(system.comm, count):
+    if few := _first_ranks(system.comm, count):
         try:
             own = _solved_by(few, attempts, solve)
         except InputError as error:
@@ -52,6 +55,15 @@ def on_first_ranks(count: int, attempts: Attempts, solve: Callable[[Attempts], O
     end = account.end
     point = Point(Subproblem(system, end.mu, end.rho), end.y, end.p, end.u, end.mu, end.budget_multiplier, end.nu)
     return Outcome(point=point, iterate=account.iterate, **account.outcome)  # type: ignore[arg-type]
+
+
+def _first_ranks(comm: Comm, count: int) -> Comm:
+    """Their communicator, which is false on the others. It is kept, since PETSc and PyOP2 keep things for each."""
+    known: Any = comm.Get_attr(_FIRST_RANKS) or {}
+    if count not in known:
+        known[count] = comm.Split(0 if comm.rank < count else MPI.UNDEFINED)
+        comm.Set_attr(_FIRST_RANKS, known)
+    return known[count]
 
 
 def _solved_by(few: Comm, attempts: Attempts, solve: Callable[[Attempts], Outcome]) -> _Account:

@@ -24,10 +24,10 @@ class Measures:
     under_barrier: bool = False  # Whether it is an iterate of the interior method, which cannot be an answer.
 
 
-def spread_and_size(system: System, y: Array) -> tuple[float, float]:
+def spread_and_size(system: System, y_range: tuple[float, float]) -> tuple[float, float]:
     """max y − min y and ‖y‖∞, each with a floor so that it does not vanish for a constant state."""
-    top, bottom = maxima(system.comm, y, -y.min(initial=np.inf))
-    return system.scales.spread(top + bottom), system.scales.spread(max(top, bottom))
+    bottom, top = y_range
+    return system.scales.spread(top - bottom), system.scales.spread(max(top, -bottom))
 
 
 def cost_error(system: System, y: Array, u: Array, p: Array, state_residual: Array) -> float:
@@ -36,13 +36,13 @@ def cost_error(system: System, y: Array, u: Array, p: Array, state_residual: Arr
     A small residual alone does not show a solution: exp(y) = 0 has one as small as you like, but there p is huge.
     """
     change, cost = totals(system.comm, p * state_residual, system.cost_size(y, u))
-    spread = min(spread_and_size(system, y)[0], system.scales.state)
+    spread = min(spread_and_size(system, system.range_of(y))[0], system.scales.state)
     return abs(change) / (cost + system.scales.curvature * spread**2)
 
 
 def control_errors(system: System, y: Array, u: Array, p: Array, budget_multiplier: float) -> tuple[float, float]:
     """u's first-order gap as a share of J, and the share by which it overspends the budget."""
-    control, scales, (spread, _) = system.control, system.scales, spread_and_size(system, y)
+    control, scales, (spread, _) = system.control, system.scales, spread_and_size(system, system.range_of(y))
     (cost_size,) = totals(system.comm, system.cost_size(y, u))
     cost = cost_size + scales.curvature * (NEAR_MISS * spread) ** 2
     # Near J = 0 the gradient is of first order in the error of y, and J of second. So the radius shrinks with J.

@@ -81,7 +81,8 @@ class Point:
         self._round_off_gain = subproblem.rho if mu_bar is None else 0  # By which μ̄ magnifies that of y.
         self.reaction = system.reaction(y)
 
-        self.state_residual = system.times_stiffness(y)
+        self._range = bottom, top = system.range_of(y)
+        self.state_residual = system.times_stiffness(y, self._range)
         self._nonlinear_terms = self.reaction[0]
         if system.conduction:
             conducted = system.conduction(y)
@@ -97,11 +98,10 @@ class Point:
             sums += self._add_nodal_terms(nodes, forcing[nodes], cost_slope[nodes], control_floor[nodes])
 
         state, adjoint, *means, state_terms, adjoint_terms = np.array(totals(system.comm, *sums)) / system.volume
-        top, bottom = maxima(system.comm, y, -y.min(initial=np.inf))
         self.norms, self.means = Pair(np.sqrt(state), np.sqrt(adjoint)), Pair(*means)
         self._state_terms = state_terms
-        state_terms += system.scales.diffusion * (top + bottom)
-        adjoint_terms += system.scales.adjoint_floor(system.scales.spread(top + bottom))
+        state_terms += system.scales.diffusion * (top - bottom)
+        adjoint_terms += system.scales.adjoint_floor(system.scales.spread(top - bottom))
         self.scales = Pair(state_terms or self.norms.state or 1, adjoint_terms or self.norms.adjoint or 1)
         self.error = self.norms.relative_to(self.scales)
 
@@ -144,7 +144,9 @@ class Point:
             complementarity += extremes.complementarity(y, self.nu)
             mass += extremes.masses(self.nu).sum()
         (violation,) = maxima(system.comm, np.abs(system.overshoot(y)))
-        return Measures(violation, complementarity, mass, cost, *spread_and_size(system, y), self._under_barrier)
+        return Measures(
+            violation, complementarity, mass, cost, *spread_and_size(system, self._range), self._under_barrier
+        )
 
     def of_case(self, number: int) -> "Point":
         """Of one load case by itself."""

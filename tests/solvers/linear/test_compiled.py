@@ -14,6 +14,7 @@ from fdal.runtime import sparse
 from fdal.solvers.linear import coupled
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
+from fdal.solvers.linear.focus import Focus
 from fdal.solvers.linear.grids import Grid
 from fdal.solvers.linear.matrices import CoupledMatrix
 
@@ -64,7 +65,7 @@ def test_transfers_act_on_each_unknown():
 @pytest.mark.parametrize("region", ["all", "half"])
 def test_an_option_for_the_cycle_takes_the_plain_path_to_the_same_answer(region, monkeypatch):
     made = []
-    monkeypatch.setattr(CompiledMatrix, "focus", lambda *_: None)
+    monkeypatch.setattr(Focus, "update", lambda *_: None)
     monkeypatch.setattr(coupled, "CompiledMatrix", lambda grid: made.append(grid) or CompiledMatrix(grid))
     problem = replace(fdal.example(1), regions={"half": lambda x: x[0] < 0.5}, control_region=region, alpha=1e-3)
     plain = fdal.solve(problem, refine=2, solver_parameters={"mg_levels_pc_sor_omega": 1})
@@ -77,7 +78,7 @@ def test_an_option_for_the_cycle_takes_the_plain_path_to_the_same_answer(region,
 
 def test_sweeps_around_a_point_multiplier_save_iterations(monkeypatch):
     focused = fdal.solve(fdal.example(3), refine=4)
-    monkeypatch.setattr(CompiledMatrix, "focus", lambda *_: None)
+    monkeypatch.setattr(Focus, "update", lambda *_: None)
     plain = fdal.solve(fdal.example(3), refine=4)
     assert focused.objective == pytest.approx(plain.objective, rel=1e-7)
     assert focused.linear_iterations < 0.7 * plain.linear_iterations

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from fdal.meshes.cells import Cells
 from fdal.meshes.geometry import LABELS
-from fdal.meshes.partition import balance, shares_of
+from fdal.meshes.partition import spread
 from fdal.meshes.shortcut import p1_space_on
 from fdal.meshes.topology import NO_OVERLAP, at_own_nodes, refuse_interior_facets, set_stratum
 from fdal.runtime.kernels import share_compilation
@@ -35,11 +35,16 @@ def tagged_plex(cells: Cells, dimension: int, comm: Comm) -> PETSc.DMPlex:
     return plex
 
 
-def distributed(plex: PETSc.DMPlex, comm: Comm, partition: bool = True) -> MeshGeometry:
-    """The mesh of `plex`, without halo cells. Without `partition` it keeps the ranks' shares as they are."""
+def distributed(plex: PETSc.DMPlex, comm: Comm) -> MeshGeometry:
+    """The mesh of a DMPlex that is whole on rank 0, spread over all ranks."""
+    _spread(plex, comm)
+    return as_it_lies(plex, comm)
+
+
+def as_it_lies(plex: PETSc.DMPlex, comm: Comm) -> MeshGeometry:
+    """The mesh of `plex`, with the ranks' shares as they are, and without halo cells."""
     share_compilation(comm)
-    shares = shares_of(plex, comm.size, comm) if partition and comm.size > 1 else partition
-    mesh = Mesh(plex, distribution_parameters={"partition": shares, **NO_OVERLAP}, comm=comm)
+    mesh = Mesh(plex, distribution_parameters={"partition": False, **NO_OVERLAP}, comm=comm)
     refuse_interior_facets(mesh)
     return mesh
 
@@ -47,19 +52,20 @@ def distributed(plex: PETSc.DMPlex, comm: Comm, partition: bool = True) -> MeshG
 def mesh_of(cells: Cells, dimension: int, comm: Comm) -> tuple[MeshGeometry, Array]:
     """The mesh, and for each node that this rank owns its row of `cells.points`. A DMPlex has those after its cells."""
     count = comm.bcast(len(cells.corners))
+    plex = tagged_plex(cells if count < _LARGE else _in_spatial_order(cells), dimension, comm)
+    origins = _spread(plex, comm)
     if count < _LARGE:
-        mesh = distributed(tagged_plex(cells, dimension, comm), comm)
-        origins = np.arange(mesh.topology_dm.getChart()[1])
-        if comm.size > 1:
-            _, leaves, roots = mesh.topology.sfBC_orig.getGraph()
-            origins[leaves] = roots.reshape(-1, 2)[:, 1]
-        return mesh, at_own_nodes(FunctionSpace(mesh, "CG", 1), origins) - count
-    share_compilation(comm)
-    plex = tagged_plex(_in_spatial_order(cells), dimension, comm)
-    origins = balance(plex, np.arange(plex.getChart()[1], dtype=PETSc.IntType)[:, None], comm)[:, 0]
-    space = p1_space_on(plex, comm)
-    refuse_interior_facets(space.mesh())
+        space = FunctionSpace(as_it_lies(plex, comm), "CG", 1)
+    else:
+        share_compilation(comm)
+        space = p1_space_on(plex, comm)
+        refuse_interior_facets(space.mesh())
     return space.mesh(), at_own_nodes(space, origins) - count
+
+
+def _spread(plex: PETSc.DMPlex, comm: Comm) -> Array:
+    """Returns the number that each of this rank's points had on rank 0."""
+    return spread(plex, np.arange(plex.getChart()[1], dtype=PETSc.IntType)[:, None], comm.size, comm)[:, 0]
 
 
 def _in_spatial_order(cells: Cells) -> Cells:

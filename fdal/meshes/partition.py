@@ -40,8 +40,18 @@ def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm, is_coarse: bool = Fa
     is_even = maxima(comm, cells)[0] <= largest_share and holders <= ranks
     if is_even or (holders == ranks and whole < _FEWEST_CELLS_TO_BALANCE * ranks):
         return carried
+    return spread(plex, carried, ranks, comm)
+
+
+def spread(plex: PETSc.DMPlex, carried: Array, ranks: int, comm: Comm) -> Array:
+    """The same, over the first so many ranks whatever their shares.
+
+    Where two meet, the later owns the points. Dealing those out to both would slow the sweeps along the border.
+    """
+    if comm.size == 1:
+        return carried
     plex.getPartitioner().setType("shell")
-    plex.getPartitioner().setShellPartition(comm.size, *shares_of(plex, ranks, comm))
+    plex.getPartitioner().setShellPartition(comm.size, *_shares_of(plex, ranks, comm))
     migration = plex.distribute(overlap=0)
     moved = np.empty((plex.getChart()[1], carried.shape[1]), dtype=carried.dtype)
     row = MPI.Datatype.fromcode(carried.dtype.char).Create_contiguous(carried.shape[1]).Commit()
@@ -52,7 +62,7 @@ def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm, is_coarse: bool = Fa
     return moved
 
 
-def shares_of(plex: PETSc.DMPlex, ranks: int, comm: Comm) -> tuple[Array, Array]:
+def _shares_of(plex: PETSc.DMPlex, ranks: int, comm: Comm) -> tuple[Array, Array]:
     """How many of this rank's cells go to each rank, and those cells in that order."""
     points, cones = plex.getCoordinatesLocal().array_r.reshape(-1, plex.getCoordinateDim()), Cones(plex)
     corners = cones.opposite(cones.dimension) - cones.points[0].start

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from firedrake import COMM_WORLD, Function, FunctionSpace
 
-from fdal.meshes.building import distributed, tagged_plex
+from fdal.meshes.building import as_it_lies, tagged_plex
 from fdal.meshes.cells import Cells
 from fdal.meshes.geometry import Geometry
 from fdal.meshes.topology import vertex_nodes
@@ -93,7 +93,7 @@ def _distribute(grid: FieldMesh, comm: Comm) -> dict[str, Function]:
     plex = tagged_plex(Cells(grid.points, grid.cells, grid.regions, grid.boundaries), grid.cells.shape[1] - 1, comm)
     migration = plex.distribute(overlap=0)
     origins = migration.getGraph()[2][:, 1] if migration else np.arange(plex.getChart()[1])
-    space = FunctionSpace(distributed(plex, comm, partition=False), "CG", 1)
+    space = FunctionSpace(as_it_lies(plex, comm), "CG", 1)
     nodes = vertex_nodes(space)
     owned = (nodes >= 0) & (nodes < space.dof_dset.size)
     wanted = comm.gather(origins[owned]) or []

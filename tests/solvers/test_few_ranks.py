@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 from conftest import CHECKOUT, world
-from firedrake import Function, FunctionSpace, SpatialCoordinate, UnitSquareMesh, bessel_I
+from firedrake import Function, FunctionSpace, SpatialCoordinate, UnitSquareMesh, bessel_J
 from random_questions import Recipe, draw_questions
 from sweep import RIGHT, judged
 
@@ -58,7 +58,7 @@ def test_the_users_mesh_stays_spread_and_its_functions_serve(solves_by_few):
 
 def test_a_function_that_only_firedrake_knows_keeps_all_ranks(solves_by_few):
     problem = fdal.Problem(
-        fdal.rectangle(cells=4), alpha=1, target=3, nonlinearity=lambda x, y: y + 1e-9 * bessel_I(1, y)
+        fdal.rectangle(cells=4), alpha=1, target=3, nonlinearity=lambda x, y: y + 1e-9 * bessel_J(1, y)
     )
     assert fdal.solve(problem, refine=1).objective == pytest.approx(1.5**2, rel=1e-6)
     assert not solves_by_few

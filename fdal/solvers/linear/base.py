@@ -158,6 +158,7 @@ class LinearSolver(ABC):
 
     def _attempt(self, rhs: PETSc.Vec, step: PETSc.Vec, rtol: float) -> str | None:
         """Solve, and say why it failed if it did."""
+        was_recycled = bool(self._recycling and self._recycling.has_directions)
         self.ksp.solve(rhs, step)
         self.iterations += self.ksp.getIterationNumber()
         failure, left = _REASONS.get(self.ksp.getConvergedReason()), self._relative_residual(rhs, step)
@@ -167,6 +168,8 @@ class LinearSolver(ABC):
             return failure
         if self._recycling:
             self._recycling.forget()
+        if was_recycled and not failure:  # The old directions cancelled, and left only their round-off.
+            return self._attempt(rhs, step, rtol)
         return failure or "its step does not lower the true residual"
 
     def _relative_residual(self, rhs: PETSc.Vec, step: PETSc.Vec) -> float:

@@ -27,6 +27,10 @@ class RecyclingGCR:
         self._triangle = np.zeros((_MOST_DIRECTIONS, _MOST_DIRECTIONS))
         self.weights: Array | float = 1.0
 
+    @property
+    def has_directions(self) -> bool:
+        return bool(self._directions)
+
     def forget(self) -> None:
         for vectors in (self._directions, self._images):
             while vectors:

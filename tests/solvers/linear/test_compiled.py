@@ -11,7 +11,6 @@ from fdal.data.coefficients import Data
 from fdal.discretisation.assembly import discretise
 from fdal.meshes.hierarchy import Hierarchy, base_level
 from fdal.runtime import sparse
-from fdal.solvers.linear import coupled
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
 from fdal.solvers.linear.focus import Focus
@@ -66,7 +65,8 @@ def test_transfers_act_on_each_unknown():
 def test_an_option_for_the_cycle_takes_the_plain_path_to_the_same_answer(region, monkeypatch):
     made = []
     monkeypatch.setattr(Focus, "update", lambda *_: None)
-    monkeypatch.setattr(coupled, "CompiledMatrix", lambda grid: made.append(grid) or CompiledMatrix(grid))
+    create = CompiledMatrix.__init__
+    monkeypatch.setattr(CompiledMatrix, "__init__", lambda own, grid: made.append(grid) or create(own, grid))
     problem = replace(fdal.example(1), regions={"half": lambda x: x[0] < 0.5}, control_region=region, alpha=1e-3)
     plain = fdal.solve(problem, refine=2, solver_parameters={"mg_levels_pc_sor_omega": 1})
     assert not made

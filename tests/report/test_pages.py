@@ -184,10 +184,13 @@ def test_a_solid_gives_the_summarys_figures_keeps_text_as_text_and_obeys_each_co
         assert f"temperature {MARKUP} (K) = " in tab.hover()[0]
 
         def turn():
-            tab.move()
-            page.mouse.down()
-            tab.move(0.7)
-            page.mouse.up()
+            """At a hand's pace. Plotly drops a drag that ends within a frame or two."""
+            eye = "drawing._fullLayout.scene._scene.getCamera().eye.x"
+            start = page.evaluate(eye)
+            for action in (tab.move, page.mouse.down, lambda: tab.move(0.7), page.mouse.up):
+                action()
+                page.wait_for_timeout(250)
+            assert abs(page.evaluate(eye) - start) > 0.1
 
         def zoom():
             tab.move()

@@ -38,7 +38,7 @@ def maxima(comm: Comm, *values: Any) -> list[float]:
 
 
 def anywhere(comm: Comm, condition: Any) -> bool:
-    return bool(comm.allreduce(bool(np.any(condition)), MPI.LOR))
+    return bool(_reduce(comm, [np.any(condition)], MPI.MAX)[0])
 
 
 def locate_maximum(comm: Comm, values: Array, points: Array) -> tuple[float, list[float]]:

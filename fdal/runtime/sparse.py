@@ -86,8 +86,9 @@ def at_columns(values: Array, columns: Array, comm: Comm) -> Array:
 
 
 def diagonal(matrix: PETSc.Mat) -> Array:
-    result = np.empty(matrix.getLocalSize()[0])
-    matrix.getDiagonal(as_vec(result, matrix.comm))
+    vector = matrix.getDiagonal()
+    result = vector.array_r.copy()
+    vector.destroy()
     return result
 
 
@@ -101,6 +102,11 @@ def from_rows(rows: csr_array, own_columns: int, comm: Comm) -> PETSc.Mat:
     """The inverse of `own_rows`."""
     csr = rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data
     return PETSc.Mat().createAIJ(((rows.shape[0], None), (own_columns, None)), csr=csr, comm=comm)
+
+
+def moved(matrix: PETSc.Mat, comm: Comm) -> PETSc.Mat:
+    """A copy on a communicator of the ranks that have all its rows and columns."""
+    return from_rows(own_rows(matrix), matrix.getLocalSize()[1], comm)
 
 
 def averaging_matrix(columns: Array, own_columns: int, comm: Comm) -> PETSc.Mat:

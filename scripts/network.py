@@ -14,7 +14,7 @@ import tempfile
 from pathlib import Path
 
 CHECKOUT = Path(__file__).resolve().parents[1]
-DELAYS = (0, 1)  # Milliseconds on each host's cable. A message passes two cables.
+DELAY = 1  # Milliseconds on each host's cable. A message passes two cables.
 
 
 def timed(hosts: int, delay: int, words: list[str], folder: Path) -> float:
@@ -48,11 +48,10 @@ def main(hosts: int, words: list[str]) -> None:
     (CHECKOUT / "build").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=CHECKOUT / "build") as name:  # All hosts see the checkout.
         folder = Path(name)
-        plain, *delayed = (timed(hosts, delay, words, folder) for delay in DELAYS)
+        plain, delayed = (timed(hosts, delay, words, folder) for delay in (0, DELAY))
         calls, latencies, exchanges = counts(folder / "counts.0.prof")
-    for delay, seconds in zip(DELAYS[1:], delayed, strict=True):
-        modelled = 2e-3 * delay * (latencies + exchanges)
-        print(f"| {hosts} | {2 * delay} | {calls:,} | {exchanges:,} | {seconds - plain:.1f} | {modelled:.1f} |")
+    modelled = 2e-3 * DELAY * (latencies + exchanges)
+    print(f"| {hosts} | {2 * DELAY} | {calls:,} | {exchanges:,} | {delayed - plain:.1f} | {modelled:.1f} |")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import typing
 from dataclasses import fields
 
 import pytest
+import ufl
 
 import fdal
 from fdal import pictures
@@ -44,6 +45,12 @@ def test_mistakes_carry_their_keys_as_data():
     mistakes = pickle.loads(pickle.dumps(caught.value)).mistakes
     assert [mistake.key for mistake in mistakes] == ["state_region", "control_bounds"]
     assert [f"{mistake.key}: {mistake.complaint}" for mistake in mistakes] == list(mistakes)
+
+
+@pytest.mark.parametrize("function", [ufl.bessel_I, ufl.bessel_K])
+def test_a_function_that_firedrake_cannot_compile_is_refused_on_all_ranks(function):
+    with pytest.raises(fdal.InputError, match="nonlinearity: uses bessel_I or bessel_K"):
+        fdal.solve(fdal.Problem(fdal.rectangle(cells=4), alpha=1, nonlinearity=lambda x, y: y + function(1, y)))
 
 
 def test_notes_steps_and_warnings_go_to_the_logger_once(caplog, capsys, folder):

@@ -56,6 +56,8 @@ class Translator:
             or result.ufl_free_indices
         ):
             raise InputError("must be a function of the place, without test or trial functions, sides or free indices")
+        if extract_type(result, (classes.BesselI, classes.BesselK)):  # Only rank 0 would fail, as it compiles them.
+            raise InputError("uses bessel_I or bessel_K, which Firedrake cannot evaluate; give the function as a Table")
         if any(domain.geometric_dimension != dimension for domain in ufl.domain.extract_domains(result)):
             raise InputError(f"is given on a mesh that is not in {dimension}D, as the problem's is")
         result = _without_infinity(result, bound=absent is not None)

@@ -169,3 +169,18 @@ def test_an_uneven_partition_is_mended():
 def test_other_cells_are_refused():
     with pytest.raises(fdal.InputError, match="quadrilateral"):
         fdal.Problem(UnitSquareMesh(2, 2, quadrilateral=True), alpha=1)
+
+
+@pytest.mark.parametrize("shape", [fdal.rectangle, fdal.box])
+def test_on_many_ranks_coarse_levels_go_to_a_few(shape, monkeypatch):
+    problem = fdal.Problem(
+        shape(cells=4), alpha=0.01, target=lambda x: x[0], nonlinearity=lambda x, y: y, state_bounds=(None, 0.6)
+    )
+    refine = 3 if shape is fdal.rectangle else 2
+    usual = fdal.solve(problem, refine=refine)
+    monkeypatch.setattr("fdal.meshes.partition._FEW_RANKS", 1)
+    monkeypatch.setattr("fdal.meshes.partition._CELLS_PER_COARSE_RANK", 10000)
+    _, *coarse, _ = Hierarchy(problem.mesh, refine)
+    assert all(level.comm.allreduce(int(len(level.points) > 0)) == 1 for level in coarse)
+    gathered = fdal.solve(problem, refine=refine)
+    assert gathered.objective == pytest.approx(usual.objective, rel=1e-7) and gathered.balance < 1.2

@@ -192,9 +192,7 @@ def _refined(coarse: Level, is_coarse: bool) -> Level:
 def _gathered(base: Level) -> Level:
     """A copy on fewer ranks. The user's own mesh stays on all of them."""
     plex, points = topology.bare_plex(base.mesh)
-    nodes = topology.vertex_nodes(base.space)[points[slice(*plex.getDepthStratum(0))]]
-    parents = np.zeros((len(points), 2), dtype=PETSc.IntType)
-    parents[slice(*plex.getDepthStratum(0))] = base.space.dof_dset.lgmap.indices[nodes, None]
+    parents = base.space.dof_dset.lgmap.indices[topology.end_nodes(base.space)[points]]  # Only the vertices' are read.
     return Level(0, _level_on(plex, parents, base, is_coarse=True).space, stands_for=base.mesh)
 
 

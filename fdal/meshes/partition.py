@@ -13,7 +13,7 @@ from fdal.runtime.parallel import Array, Comm, maxima, totals
 
 _TOLERATED_IMBALANCE = 1.03
 _FEWEST_CELLS_TO_BALANCE = 32  # On each rank.
-_FEW_RANKS = 2  # So many share any level, since their messages cost less than gathering it.
+_FEW_RANKS = 2  # So many share any level.
 _CELLS_PER_COARSE_RANK = 1000  # Beyond those, a coarse level leaves ranks idle rather than give each less,
 _GROWTH_IN_PLACE = 8  # and takes more ranks only once the shares have grown by this factor.
 _TILT = 1e-3  # Of each cut, so that it can pass through a row of cells.

@@ -183,18 +183,15 @@ def test_a_solid_gives_the_summarys_figures_keeps_text_as_text_and_obeys_each_co
         assert page.locator(".chart .point").count() >= len(summary["history"])
         assert f"temperature {MARKUP} (K) = " in tab.hover()[0]
 
-        def turn():
-            """At a hand's pace. Plotly drops a drag that ends within a frame or two."""
+        def move_camera(*actions):
+            """At a hand's pace. Plotly drops a gesture that comes within a frame or two of the last change."""
             eye = "drawing._fullLayout.scene._scene.getCamera().eye.x"
             start = page.evaluate(eye)
-            for action in (tab.move, page.mouse.down, lambda: tab.move(0.7), page.mouse.up):
+            for action in (tab.move, *actions):
                 action()
+                tab.picture()  # Frames pass, however busy the machine is.
                 page.wait_for_timeout(250)
             assert abs(page.evaluate(eye) - start) > 0.1
-
-        def zoom():
-            tab.move()
-            page.mouse.wheel(0, 300)
 
         changes = {
             "case": lambda: tab.choose("case", "0"),
@@ -205,9 +202,9 @@ def test_a_solid_gives_the_summarys_figures_keeps_text_as_text_and_obeys_each_co
             "cut": lambda: tab.choose("cut", "0"),
             "slide": lambda: (page.fill("#position", "0.8"), tab.wait()),
             "flip": lambda: tab.click("#flip"),
-            "turn": turn,
+            "turn": lambda: move_camera(page.mouse.down, lambda: tab.move(0.7), page.mouse.up),
             "reset": lambda: tab.click("#reset"),
-            "zoom": zoom,
+            "zoom": lambda: move_camera(lambda: page.mouse.wheel(0, 300)),
             "glass": lambda: tab.click("#glass"),
         }
         before = tab.picture()

@@ -73,7 +73,7 @@ class Bisection:
         self.points, self.lengths = nodes.points, np.zeros(0)
         self._metrics, self._comm, self._placed = metrics, comm, placed
         # A vertex has two keys, each the same on all ranks: its own, and one that its twins have too.
-        self._keys, self._shared = scrambled(np.column_stack([nodes.numbers, nodes.places])), nodes.shared
+        self._keys, self.shared = scrambled(np.column_stack([nodes.numbers, nodes.places])), nodes.shared
         self._is_alone = comm.size == 1 and not nodes.shared.any()
         self._ends = np.zeros((0, 2), dtype=np.int64)  # Of the edge that each new vertex halves.
         self._cut_edges, self._middles = np.full((2, 1), np.iinfo(np.int64).max)  # In order, with a last that is none.
@@ -116,7 +116,7 @@ class Bisection:
         """A number for each vertex of the cells, alike on all ranks, and the vertices that this rank numbers."""
         comm, used = self._comm, np.zeros(len(self.points), dtype=bool)
         used[self.cells.corners] = True
-        border = np.flatnonzero(used & self._shared)
+        border = np.flatnonzero(used & self.shared)
         used[border] = largest_by_key(comm, self._keys[border, 0], np.full(len(border), comm.rank)) == comm.rank
         own, numbers = np.flatnonzero(used), np.full(len(used), -1)
         numbers[own] = (comm.exscan(len(own)) or 0) + np.arange(len(own))
@@ -162,7 +162,7 @@ class Bisection:
         self.lengths = np.concatenate([self.lengths, lengths])
         self._metrics = np.concatenate([self._metrics, (self._metrics[ends[:, 0]] + self._metrics[ends[:, 1]]) / 2])
         self._keys = np.concatenate([self._keys, self._key_of(ends)])
-        self._shared = np.concatenate([self._shared, self._shared[ends].all(axis=1)])
+        self.shared = np.concatenate([self.shared, self.shared[ends].all(axis=1)])
         self._unchecked = np.concatenate([self._unchecked, np.zeros(len(ends), dtype=bool)])
 
     def _key_of(self, ends: Array) -> Array:
@@ -184,8 +184,8 @@ class Bisection:
         return np.bincount(rows[self._middle_of(_codes(ends)) >= 0], minlength=len(self.cells.roots)) > 0
 
     def _cut_elsewhere(self) -> Array:
-        rows, ends = self._edges_between(self._shared)
-        asked, told = self._key_of(ends)[:, 1], self._keys[self._shared, 1]
+        rows, ends = self._edges_between(self.shared)
+        asked, told = self._key_of(ends)[:, 1], self._keys[self.shared, 1]
         exist = largest_by_key(self._comm, np.r_[asked, told], np.r_[np.zeros(len(asked)), np.ones(len(told))])
         return np.bincount(rows, exist[: len(asked)], len(self.cells.roots)) > 0
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 from firedrake import FunctionSpace, Mesh, MeshGeometry
-from firedrake.mesh import plex_from_cell_list
 from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
 from fdal.meshes.cells import Cells
 from fdal.meshes.geometry import LABELS
 from fdal.meshes.partition import spread
+from fdal.meshes.plex import plex_of
 from fdal.meshes.shortcut import p1_space_on
 from fdal.meshes.topology import NO_OVERLAP, at_own_nodes, refuse_interior_facets, set_stratum
 from fdal.runtime.kernels import share_compilation
@@ -21,7 +21,10 @@ _LARGE = 100_000  # Cells. Such a mesh is built as refined ones are, since Fired
 
 def tagged_plex(cells: Cells, dimension: int, comm: Comm) -> PETSc.DMPlex:
     """A DMPlex that is whole on rank 0. Rows of a boundary that are no facet of a cell are left out."""
-    plex = plex_from_cell_list(dimension, cells.corners, cells.points, comm)
+    share_compilation(comm)
+    width = comm.bcast(cells.points.shape[1])
+    corners, points = (cells.corners, cells.points) if comm.rank == 0 else (np.empty((0, dimension + 1)), np.empty((0, width)))
+    plex = plex_of(corners, points, comm)
     for label in LABELS.values():
         plex.createLabel(label)
     if comm.rank == 0:
@@ -50,22 +53,22 @@ def as_it_lies(plex: PETSc.DMPlex, comm: Comm) -> MeshGeometry:
 
 
 def mesh_of(cells: Cells, dimension: int, comm: Comm) -> tuple[MeshGeometry, Array]:
-    """The mesh, and for each node that this rank owns its row of `cells.points`. A DMPlex has those after its cells."""
+    """The mesh, and for each node that this rank owns its row of `cells.points`."""
     count = comm.bcast(len(cells.corners))
     plex = tagged_plex(cells if count < _LARGE else _in_spatial_order(cells), dimension, comm)
     origins = _spread(plex, comm)
     if count < _LARGE:
         space = FunctionSpace(as_it_lies(plex, comm), "CG", 1)
     else:
-        share_compilation(comm)
         space = p1_space_on(plex, comm)
         refuse_interior_facets(space.mesh())
-    return space.mesh(), at_own_nodes(space, origins) - count
+    return space.mesh(), at_own_nodes(space, origins)
 
 
 def _spread(plex: PETSc.DMPlex, comm: Comm) -> Array:
-    """Returns the number that each of this rank's points had on rank 0."""
-    return spread(plex, np.arange(plex.getChart()[1], dtype=PETSc.IntType)[:, None], comm.size, comm)[:, 0]
+    """Returns the number that each of this rank's vertices had on rank 0."""
+    first, last = plex.getDepthStratum(0)
+    return spread(plex, np.arange(last - first, dtype=PETSc.IntType)[:, None], comm.size, comm)[:, 0]
 
 
 def _in_spatial_order(cells: Cells) -> Cells:

@@ -15,6 +15,7 @@ from scipy.sparse import csr_array
 
 from fdal.meshes import topology
 from fdal.meshes.geometry import Geometry
+from fdal.meshes.halving import copied, halved
 from fdal.meshes.partition import balance, suits_few_ranks
 from fdal.meshes.placing import follow_curves, geometry_to_refine
 from fdal.meshes.shortcut import p1_space_on
@@ -24,8 +25,6 @@ from fdal.runtime.parallel import Array, Comm, anywhere, maxima
 
 _MOST_OUTSIDE = 0.25  # Of a coarse cell's height: how far a fine node may lie outside it, as on a curved boundary.
 _SAME_PLACE = 1e-9  # Points coincide if they are within this share of the size of a cell.
-_SAME_POINT = 1e-12  # Of the coordinates' size.
-_CHECKED = 10000  # Vertices, spread over each rank's.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +76,11 @@ class Level:
     def on_boundary(self) -> Array:
         """Which of this rank's nodes are."""
         return self.collect(self.outer_facets.nodes, 1) > 0
+
+    @property
+    def is_shared(self) -> Array:
+        """Which of this rank's nodes belong to the cells of several ranks."""
+        return self.collect(np.flatnonzero(np.bincount(topology.cells_of(self.space).nodes.ravel())), 1) > 1
 
     def function(self, values: Array | float, name: str | None = None) -> Function:
         function = Function(self.space, name=name)
@@ -175,25 +179,12 @@ def _interpolation(coarse: FunctionSpace, fine: FunctionSpace) -> PETSc.Mat | No
 
 
 def _refined(coarse: Level, is_coarse: bool) -> Level:
-    comm = coarse.comm
-    plex, points = topology.bare_plex(coarse.mesh)
-    fine_plex = _halved(plex)
-
-    # The new vertices are the old vertices and then the edges' midpoints, each in their old order.
-    sources = points[np.r_[slice(*plex.getDepthStratum(0)), slice(*plex.getDepthStratum(1))]]
-    ends = topology.end_nodes(coarse.space)[sources]
-    _check_numbering(plex, fine_plex, topology.vertex_nodes(coarse.space)[sources], ends, comm)
-    plex.destroy()
-    parents = np.zeros((fine_plex.getChart()[1], 2), dtype=PETSc.IntType)
-    parents[slice(*fine_plex.getDepthStratum(0))] = coarse.space.dof_dset.lgmap.indices[ends]
-    return _level_on(fine_plex, parents, coarse, is_coarse)
+    return _level_on(*halved(coarse), coarse, is_coarse)
 
 
 def _gathered(base: Level) -> Level:
     """A copy on fewer ranks. The user's own mesh stays on all of them."""
-    plex, points = topology.bare_plex(base.mesh)
-    parents = base.space.dof_dset.lgmap.indices[topology.end_nodes(base.space)[points]]  # Only the vertices' are read.
-    return Level(0, _level_on(plex, parents, base, is_coarse=True).space, stands_for=base.mesh)
+    return Level(0, _level_on(*copied(base), base, is_coarse=True).space, stands_for=base.mesh)
 
 
 def _level_on(plex: PETSc.DMPlex, parents: Array, coarse: Level, is_coarse: bool) -> Level:
@@ -203,19 +194,11 @@ def _level_on(plex: PETSc.DMPlex, parents: Array, coarse: Level, is_coarse: bool
     space = space_with(geometry_to_refine(coarse), plex, comm)
     prolongation = sparse.averaging_matrix(topology.at_own_nodes(space, parents), coarse.space.dof_dset.size, comm)
     fine = Level(coarse.number + 1, space, prolongation)
-    _place_nodes(fine, coarse)
+    if snap := Geometry.of(fine.mesh).snap:
+        on_boundary = fine.on_boundary
+        fine.mesh.coordinates.dat.data[on_boundary] = snap(fine.points[on_boundary])
+    follow_curves(fine)
     return fine
-
-
-def _halved(plex: PETSc.DMPlex) -> PETSc.DMPlex:
-    """As `plex.refine` would, but for four tables of the coordinates that have an entry for every point."""
-    transform = PETSc.DMPlexTransform().create(plex.comm)
-    transform.setDM(plex)
-    transform.setType("refine_regular")
-    transform.setUp()
-    fine_plex = transform.apply(plex)
-    transform.destroy()
-    return fine_plex
 
 
 def space_with(geometry: Geometry, plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
@@ -224,25 +207,3 @@ def space_with(geometry: Geometry, plex: PETSc.DMPlex, comm: Comm) -> FunctionSp
     geometry.attach(space.mesh())
     topology.refuse_interior_facets(space.mesh())
     return space
-
-
-def _check_numbering(plex: PETSc.DMPlex, fine_plex: PETSc.DMPlex, nodes: Array, ends: Array, comm: Comm) -> None:
-    """PETSc does not promise the order of refined vertices, and another order would give wrong meshes silently."""
-    old, new = (dm.getCoordinatesLocal().array_r.reshape(-1, dm.getCoordinateDim()) for dm in (plex, fine_plex))
-    by_node = np.zeros((nodes.max(initial=0) + 1, old.shape[1]))
-    by_node[nodes[: len(old)]] = old
-    sample = slice(None, None, 1 + len(new) // _CHECKED)
-    error = by_node[ends[sample, 0]] + by_node[ends[sample, 1]] - 2 * new[sample]
-    if anywhere(comm, np.abs(error) > _SAME_POINT * np.abs(old).max(initial=0)):
-        raise RuntimeError("this version of PETSc numbers refined meshes in a way that fdal does not know")
-
-
-def _place_nodes(fine: Level, coarse: Level) -> None:
-    """Take the coordinates from the coarse mesh, not its DMPlex, which knows nothing of moved nodes or curves."""
-    mesh = fine.mesh
-    points = sparse.multiply_columns(fine.prolongation, coarse.points)
-    if snap := Geometry.of(mesh).snap:
-        on_boundary = fine.on_boundary
-        points[on_boundary] = snap(points[on_boundary])
-    mesh.coordinates.dat.data_wo[:] = points
-    follow_curves(fine)

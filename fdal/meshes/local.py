@@ -1,20 +1,18 @@
 """Local refinement of a level: its cells go to a `Bisection`, and come back as the next level with their tags."""
 
-import ctypes
-
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from fdal.meshes import topology
 from fdal.meshes.bisection import Bisection, Descendants, Nodes
-from fdal.meshes.geometry import LABELS, present_tags, tagged
+from fdal.meshes.halving import inherit_tags
 from fdal.meshes.hierarchy import Level, space_with
 from fdal.meshes.partition import balance
 from fdal.meshes.placing import follow_curves, geometry_to_refine
+from fdal.meshes.plex import FACETS, join, plex_of
 from fdal.meshes.seams import alike_at_twins, on_seams, position_numbers
 from fdal.runtime import sparse
-from fdal.runtime.native import Integer, call, petsc
 from fdal.runtime.parallel import Array
 
 
@@ -24,9 +22,8 @@ class LocalRefinement:
     def __init__(self, level: Level) -> None:
         self.level, self._geometry = level, geometry_to_refine(level)
         self._cells = cells = topology.cells_of(level.space)
-        holders = level.collect(np.flatnonzero(np.bincount(cells.nodes.ravel())), 1)
         curves = self._geometry.curves  # It is the straight base cells that are cut.
-        places, shared = position_numbers(level), level.with_halos((holders > 1) | on_seams(level)) > 0
+        places, shared = position_numbers(level), level.with_halos(level.is_shared | on_seams(level)) > 0
         points = alike_at_twins(level, level.with_halos(curves.straight if curves else level.points), places)
         self._nodes = Nodes(points, level.space.dof_dset.lgmap.indices, places, shared)
         self._outer = topology.outer_facets(level.mesh)
@@ -54,15 +51,14 @@ class LocalRefinement:
         coarse, comm = self.level, self.level.comm
         numbers, own = bisection.numbered()
         cells = bisection.cells[np.argsort(bisection.cells.roots, kind="stable")]
-        corners = numbers[cells.corners]
-        plex, vertex_numbers = self._plex(corners, bisection.points[own])
-
-        by_point = np.zeros((plex.getChart()[1], 1), dtype=PETSc.IntType)
-        by_point[slice(*plex.getDepthStratum(0)), 0] = vertex_numbers
-        self._tag(plex, cells, corners, by_point[:, 0])
-        by_point = balance(plex, by_point, comm)
+        used = np.flatnonzero(numbers >= 0)
+        corners, numbers_used = (np.cumsum(numbers >= 0) - 1)[cells.corners], numbers[used]
+        plex = plex_of(corners, bisection.points[used], comm, numbers_used)
+        join(plex, numbers_used, bisection.shared[used], comm)
+        self._tag(plex, cells)
+        numbers_used = balance(plex, numbers_used[:, None], comm)
         space = space_with(self._geometry, plex, comm)
-        wanted = topology.at_own_nodes(space, by_point)[:, 0]
+        wanted = topology.at_own_nodes(space, numbers_used)[:, 0]
 
         old = np.zeros((len(coarse.points), 2)) if coarse.births is None else coarse.births
         new = np.column_stack([np.full(len(bisection.lengths), coarse.number + 1), bisection.lengths])
@@ -72,35 +68,11 @@ class LocalRefinement:
         follow_curves(fine)
         return fine
 
-    def _plex(self, corners: Array, own_points: Array) -> tuple[PETSc.DMPlex, Array]:
-        """A DMPlex with these cells in this order, and the number of each of its vertices."""
-        plex, layout = PETSc.DMPlex().create(self.level.comm), ctypes.c_void_p()
-        plex.setDimension(corners.shape[1] - 1)
-        sizes = map(Integer, (len(corners), len(own_points), PETSc.DECIDE, corners.shape[1]))
-        rows = np.ascontiguousarray(corners, dtype=PETSc.IntType)
-        call(petsc.DMPlexBuildFromCellListParallel, plex, *sizes, rows, ctypes.byref(layout), None)
-        plex.interpolate()
-        call(petsc.DMPlexBuildCoordinatesFromCellListParallel, plex, Integer(own_points.shape[1]), layout, own_points)
-        call(petsc.PetscSFDestroy, ctypes.byref(layout))
-        ordered = np.sort(rows.ravel())  # np.unique takes several times as long.
-        return plex, ordered[np.diff(ordered, prepend=-1) > 0]
-
-    def _tag(self, plex: PETSc.DMPlex, cells: Descendants, corners: Array, numbers: Array) -> None:
-        mesh, cones = self.level.mesh, topology.Cones(plex)
-        for label in LABELS.values():
-            plex.createLabel(label)
-        for tag in present_tags(mesh, "region"):
-            inside = tagged(mesh, "region", (tag,))[self._cells.points[cells.roots]]
-            topology.set_stratum(plex, LABELS["region"], tag, np.flatnonzero(inside))
-        new, old = [], []
-        for facets, opposite in zip(cones.of[cones.dimension].T, cones.opposite(cones.dimension).T, strict=True):
-            supports = np.bitwise_or.reduce(cells.supports * (corners != numbers[opposite, None]), axis=1)
-            within = self._facets[cells.roots, supports]
-            new.append(facets[within >= 0])
-            old.append(within[within >= 0])
-        for tag in present_tags(mesh, "boundary"):
-            inside = tagged(mesh, "boundary", (tag,))[np.concatenate(old)]
-            topology.set_stratum(plex, LABELS["boundary"], tag, np.unique(np.concatenate(new)[inside]))
+    def _tag(self, plex: PETSc.DMPlex, cells: Descendants) -> None:
+        sides = FACETS[plex.getDimension()]
+        supports = np.bitwise_or.reduce(cells.supports[:, sides], axis=2)
+        facets, within = topology.Cones(plex).of[plex.getDimension()], self._facets[cells.roots[:, None], supports]
+        inherit_tags(plex, self.level.mesh, self._cells.points[cells.roots], facets[within >= 0], within[within >= 0])
 
     def _prolongation(self, rows: csr_array, wanted: Array) -> PETSc.Mat:
         """From the rows of the vertices that this rank numbered to those of the nodes that it owns."""

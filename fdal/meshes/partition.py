@@ -30,7 +30,7 @@ def _ranks_for_coarse(cells: int, comm: Comm) -> int:
 
 
 def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm, is_coarse: bool = False) -> Array:
-    """Repartition `plex` in place if the ranks' shares of it are uneven. Returns each new point's row of `carried`."""
+    """Repartition `plex` in place if the ranks' shares of it are uneven. Each vertex takes its row of `carried` along."""
     cells = plex.getHeightStratum(0)[1]
     whole, holders = map(int, totals(comm, cells, cells > 0))
     ranks = _ranks_for_coarse(whole, comm) if is_coarse else comm.size
@@ -52,14 +52,16 @@ def spread(plex: PETSc.DMPlex, carried: Array, ranks: int, comm: Comm) -> Array:
         return carried
     plex.getPartitioner().setType("shell")
     plex.getPartitioner().setShellPartition(comm.size, *_shares_of(plex, ranks, comm))
+    by_point = np.zeros((plex.getChart()[1], carried.shape[1]), dtype=carried.dtype)
+    by_point[slice(*plex.getDepthStratum(0))] = carried
     migration = plex.distribute(overlap=0)
     moved = np.empty((plex.getChart()[1], carried.shape[1]), dtype=carried.dtype)
     row = MPI.Datatype.fromcode(carried.dtype.char).Create_contiguous(carried.shape[1]).Commit()
-    migration.bcastBegin(row, carried, moved, MPI.REPLACE)
-    migration.bcastEnd(row, carried, moved, MPI.REPLACE)
+    migration.bcastBegin(row, by_point, moved, MPI.REPLACE)
+    migration.bcastEnd(row, by_point, moved, MPI.REPLACE)
     migration.destroy()
     row.Free()
-    return moved
+    return moved[slice(*plex.getDepthStratum(0))]
 
 
 def _shares_of(plex: PETSc.DMPlex, ranks: int, comm: Comm) -> tuple[Array, Array]:

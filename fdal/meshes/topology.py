@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 from firedrake import DistributedMeshOverlapType, FunctionSpace, MeshGeometry
-from firedrake.mg.mesh import make_unoverlapped_dm
 from firedrake.mg.utils import fine_node_to_coarse_node_map, get_level
 from firedrake.petsc import PETSc
 
-from fdal.meshes.geometry import KINDS, LABELS, Geometry, Kind, marks, present_tags, stratum_of, tagged
+from fdal.meshes.geometry import LABELS, Geometry, Kind, marks, present_tags, stratum_of, tagged
 from fdal.runtime.errors import InputError
 from fdal.runtime.native import Integer, call, petsc
 from fdal.runtime.parallel import Array, anywhere, chunks
@@ -22,7 +21,7 @@ NO_OVERLAP = {"overlap_type": (DistributedMeshOverlapType.NONE, 0)}
 SLANT = np.array([1, 0.7548776662, 0.5698402910])  # No edge of an ordinary mesh is normal to this direction.
 
 _MOST_SUMMED = 12  # Vertices: the four faces of a tetrahedron have three each.
-_DERIVED_LABELS = ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets", "exterior_facets")
+_FACET_OPPOSITE = {2: [1, 2, 0], 3: [3, 2, 1, 0]}  # Each corner, in PETSc's order of both.
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,7 @@ def refuse_interior_facets(mesh: MeshGeometry) -> None:
     mesh.topology.measure_set = guarded
 
 
-def set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: Array) -> None:
+def set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: Array | range) -> None:
     """Give these points, in rising order, this value of the label."""
     plex.createLabel(label)
     if not len(points):
@@ -124,7 +123,7 @@ def set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: Array) -> No
     if points[-1] - points[0] == len(points) - 1:
         stratum = PETSc.IS().createStride(len(points), points[0], 1, comm=PETSc.COMM_SELF)
     else:
-        stratum = PETSc.IS().createGeneral(points.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        stratum = PETSc.IS().createGeneral(np.asarray(points, dtype=PETSc.IntType), comm=PETSc.COMM_SELF)
     plex.getLabel(label).setStratumIS(value, stratum)
 
 
@@ -151,6 +150,15 @@ def cells_of(space: FunctionSpace, halo: bool = False) -> Simplices:
     cell_nodes = space.cell_node_map()
     nodes = cell_nodes.values_with_halo if halo else cell_nodes.values
     return Simplices(nodes, np.arange(len(nodes), dtype=nodes.dtype), space.mesh().cell_closure[: len(nodes), -1])
+
+
+def ordered_cells(space: FunctionSpace) -> Simplices:
+    """The cells that this rank owns, and their corners, in the DMPlex's order. That decides how they are refined."""
+    cells, cones = cells_of(space), Cones(space.mesh().topology_dm)
+    order = np.argsort(cells.points, kind="stable")
+    points = cells.points[order]
+    vertices = cones.opposite(cones.dimension).take(points, axis=0)[:, _FACET_OPPOSITE[cones.dimension]]
+    return Simplices(vertex_nodes(space)[vertices], order, points)
 
 
 def facets_of(space: FunctionSpace, wanted: Array, halo: bool = False) -> Simplices:
@@ -202,23 +210,6 @@ def facet_nodes(space: FunctionSpace, facets: Simplices) -> Array:
     return np.take_along_axis(space.cell_node_map().values_with_halo[facets.cells], places, axis=1)
 
 
-def bare_plex(mesh: MeshGeometry) -> tuple[PETSc.DMPlex, Array]:
-    """A DMPlex of the cells that this rank owns, fit for refinement, and the mesh's number for each of its points."""
-    if has_halo_cells(mesh):
-        plex = make_unoverlapped_dm(mesh.topology_dm)
-        points = plex.getSubpointIS().indices.copy()
-    else:
-        plex = mesh.topology_dm.clone()
-        points = np.arange(plex.getChart()[1])
-    for label in _DERIVED_LABELS:
-        plex.removeLabel(label)
-    for kind in KINDS:
-        for tag in marks(mesh, kind):
-            if plex.getStratumSize(LABELS[kind], tag):
-                plex.clearLabelStratum(LABELS[kind], tag)
-    return plex, points
-
-
 def vertex_nodes(space: FunctionSpace) -> Array:
     """For each DMPlex point, its P1 node if it is a vertex, and −1 otherwise."""
     mesh = space.mesh()
@@ -228,22 +219,13 @@ def vertex_nodes(space: FunctionSpace) -> Array:
     return nodes
 
 
-def at_own_nodes(space: FunctionSpace, by_point: Array) -> Array:
-    """Of rows for the DMPlex's points, those of the P1 nodes that this rank owns."""
-    vertices = slice(*space.mesh().topology_dm.getDepthStratum(0))
-    rows = np.empty_like(by_point[vertices])
-    rows[vertex_nodes(space)[vertices]] = by_point[vertices]
+def at_own_nodes(space: FunctionSpace, by_vertex: Array) -> Array:
+    """Of rows for the DMPlex's vertices, those of the P1 nodes that this rank owns."""
+    rows = np.empty_like(by_vertex)
+    rows[vertex_nodes(space)[slice(*space.mesh().topology_dm.getDepthStratum(0))]] = by_vertex
     return rows[: space.dof_dset.size]
 
 
 def edge_nodes(space: FunctionSpace) -> Array:
     """For each edge of the DMPlex, the P1 nodes at its two ends."""
     return vertex_nodes(space)[Cones(space.mesh().topology_dm).of[1]]
-
-
-def end_nodes(space: FunctionSpace) -> Array:
-    """For each DMPlex point, the P1 nodes at its two ends if it is an edge, and its own node twice if a vertex."""
-    nodes, cones = vertex_nodes(space), Cones(space.mesh().topology_dm)
-    ends = np.repeat(nodes[:, None], 2, axis=1)
-    ends[cones.points[1]] = nodes[cones.of[1]]
-    return ends

@@ -20,7 +20,7 @@ import fdal
 from fdal.cli import main
 from fdal.model.sensors import as_sensors
 from fdal.runtime.kernels import share_compilation
-from fdal.solvers.linear.compiled import library
+from fdal.runtime.native import library
 from fdal.storage import fields
 
 RANK = COMM_WORLD.rank

@@ -4,28 +4,18 @@ A sweep is as fast as memory delivers its data. PETSc's block matrix holds four 
 holds none. K in single precision makes a sweep no faster.
 """
 
-import ctypes
 from importlib import resources
 
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import get_petsc_dirs
-from pyop2.compilation import load
 
-from fdal.runtime.native import Integer, call
-from fdal.runtime.parallel import Array, Comm
+from fdal.runtime.native import Integer, call, library
+from fdal.runtime.parallel import Array
 from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.grids import Grid
 from fdal.solvers.linear.matrices import NodalMatrix
 
 _SOURCE = resources.files(__package__).joinpath("compiled.c").read_text()
-
-
-def library(source: str, comm: Comm) -> ctypes.CDLL:
-    """Compiled for this processor, and kept in the cache of Firedrake's kernels."""
-    headers = get_petsc_dirs(prefix="-I", subdir="include")
-    folders = *get_petsc_dirs(prefix="-L", subdir="lib"), *get_petsc_dirs(prefix="-Wl,-rpath,", subdir="lib")
-    return load(source, "c", cppargs=headers, ldargs=(*folders, "-lpetsc"), comm=comm)
 
 
 def _for_pairs(scalar: PETSc.Mat) -> PETSc.Mat:

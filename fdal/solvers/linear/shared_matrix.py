@@ -18,10 +18,9 @@ from firedrake.petsc import PETSc
 from scipy.sparse import coo_array
 
 from fdal.runtime import sparse
-from fdal.runtime.native import Integer, call
+from fdal.runtime.native import Integer, call, library
 from fdal.runtime.parallel import Array
 from fdal.runtime.shifted import restrict
-from fdal.solvers.linear.compiled import library
 from fdal.solvers.linear.grids import Grid
 from fdal.solvers.linear.matrices import Couplings
 

@@ -52,7 +52,7 @@ test:
 	"$$python" $(SIDE_BY_SIDE)
 	mpiexec -n 2 "$$python" -m pytest -qx -m mpi
 	mpiexec -n 3 "$$python" -m pytest -qx tests/solvers/linear/test_solver_choices.py tests/meshes/test_meshes.py \
-		tests/solvers/test_few_ranks.py
+		tests/solvers/test_few_ranks.py tests/meshes/test_plex.py
 
 coverage:
 	$(PYTHON_AND_BROWSER)

@@ -24,7 +24,7 @@ class Probe:
             function = terminal if isinstance(terminal, Function) else level.mesh.coordinates
             cells = function.cell_node_map().values_with_halo[:, 0] if is_p0(terminal) else None
             values = function.dat.data_ro_with_halos[(slice(None), *component)]
-            self._sources.append((np.ascontiguousarray(values), cells))
+            self._sources.append((values, cells))
 
     @property
     def is_by_cell(self) -> bool:
@@ -56,7 +56,7 @@ class Probe:
                 inputs.append(values[cells[simplices.cells]])
                 continue
             # By differences, so that a coordinate that is the same at all corners is exactly that between them.
-            corners = values.take(nodes)
+            corners = values[nodes]
             rises = corners - corners[0]
             between = places @ rises if places.ndim == 2 else np.einsum("nmk,kn->mn", places, rises)
             between += corners[0]

@@ -61,7 +61,9 @@ def plex_of(cells: Array, points: Array, comm: Comm, keys: Array | None = None) 
     plex.setCoordinateDim(points.shape[1])
     by_depth = np.array([counts[depth] for depth in range(dimension + 1)], dtype=PETSc.IntType)
     cone_sizes = np.repeat(np.array([depth and depth + 1 for depth in counts], PETSc.IntType), list(counts.values()))
-    cones, orientations = np.concatenate(cones), np.concatenate(orientations)
+    del simplices, numbers, turns
+    cones = np.concatenate(cones)
+    orientations = np.concatenate(orientations)
     points = np.ascontiguousarray(points, dtype=float)
     call(petsc.DMPlexCreateFromDAG, plex, Integer(dimension), by_depth, cone_sizes, cones, orientations, points)
     return plex

@@ -1,5 +1,6 @@
 """Starting MPI and Firedrake from the command line, where either may be missing."""
 
+import ctypes
 import gc
 import importlib
 import importlib.metadata
@@ -14,6 +15,7 @@ from fdal.runtime.errors import InputError
 T = TypeVar("T")
 
 OLDEST_FIREDRAKE = (2026, 10)
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # glibc's names.
 
 
 def _world() -> Any:
@@ -87,9 +89,20 @@ def check_firedrake_release() -> None:
         )
 
 
+def _reuse_freed_memory() -> None:
+    """glibc would return each large array to the system, which must then clear its pages for the next.
+
+    That is a tenth of a large run. `release_memory` still returns what is free between meshes.
+    """
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(_M_MMAP_MAX, 0)
+        set_option(_M_TRIM_THRESHOLD, -1)
+
+
 def start_firedrake(petsc_options: Sequence[str] = ()) -> None:
     """Import Firedrake, which hands the command line to PETSc."""
     require_firedrake()
+    _reuse_freed_memory()
     # Otherwise PETSc would take SIGTERM for a crash.
     words, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler", *petsc_options]
     gc.disable()  # The import makes a million lasting objects, and scanning them again and again takes a third of it.

@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array, vstack
 
 from fdal.runtime.native import call, petsc
-from fdal.runtime.parallel import Array, Comm, anywhere
+from fdal.runtime.parallel import Array, Comm, anywhere, chunks
 
 _VECTORS = "fdal vectors"
 _NEGLIGIBLE_ENTRY = 1e-14  # Of the largest in its row: the round-off of a sum of a few dozen products.
@@ -123,11 +123,13 @@ def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     Right angles make two of the seven entries in a row of a structured mesh zero in 2D, and eight of 15 in 3D.
     """
     rows = own_rows(matrix)
-    lengths = np.diff(rows.indptr)
-    size = np.abs(rows.data)
-    if size.size:
-        largest = np.maximum.reduceat(size, rows.indptr[:-1][lengths > 0])
-        rows.data[size <= _NEGLIGIBLE_ENTRY * np.repeat(largest, lengths[lengths > 0])] = 0
+    for chunk in chunks(rows.shape[0]):
+        starts = rows.indptr[chunk.start : chunk.stop + 1]
+        starts = starts[np.diff(starts, prepend=-1) > 0]  # Of the rows that are not empty, and their end.
+        values = rows.data[starts[0] : starts[-1]]
+        size = np.abs(values)
+        largest = np.maximum.reduceat(size, starts[:-1] - starts[0])
+        values[size <= _NEGLIGIBLE_ENTRY * np.repeat(largest, np.diff(starts))] = 0
     rows.eliminate_zeros()
     return from_rows(rows, matrix.getLocalSize()[1], matrix.comm.tompi4py())
 

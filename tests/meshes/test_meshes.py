@@ -63,7 +63,9 @@ def test_the_shortcut_builds_the_tables_that_firedrake_would(name):
     assert shortcut.KNOWN_RELEASE
     *_, fine = Hierarchy(MESHES[name](), 2)
     ours = fine.mesh.topology
-    plex, _ = topology.bare_plex(fine.mesh)
+    plex = fine.mesh.topology_dm.clone()
+    for label in ("pyop2_core", "pyop2_owned", "pyop2_ghost", "interior_facets", "exterior_facets"):
+        plex.removeLabel(label)
     options = {"partition": False, **topology.NO_OVERLAP}
     theirs = MeshTopology(plex, "plain", False, options, perm_is=ours._dm_renumbering, comm=ours.comm)
     for table in ("cell_closure", "entity_orientations", "_entity_classes", "_facet_ordering"):

@@ -32,10 +32,13 @@ class SemismoothNewton(Method):
         self.step_control = SafeguardedSteps() if options.preset.safeguards else UndampedSteps()
 
     def _solve(self, iterate: Iterate) -> Point:
+        point = self.newton_steps(self._first_point(iterate))  # It is not held here, so the first step frees it.
+        self.step_control.end(point, iterate, self.test)
+        return point
+
+    def _first_point(self, iterate: Iterate) -> Point:
         point = Point(Subproblem(self.system, iterate.mu, iterate.rho), iterate.y, iterate.p)
         self.step_control.begin(point)
-        point = self.newton_steps(point)
-        self.step_control.end(point, iterate, self.test)
         return point
 
     def newton_steps(self, point: Point) -> Point:

@@ -5,6 +5,7 @@ import gc
 import importlib
 import importlib.metadata
 import importlib.util
+import os
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -15,14 +16,23 @@ from fdal.runtime.errors import InputError
 T = TypeVar("T")
 
 OLDEST_FIREDRAKE = (2026, 10)
+# Open MPI otherwise starts a daemon and looks for networks, even for one rank. That is a fifth of a small run.
+_ALONE = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1"}
+_SET_BY_LAUNCHERS = ("OMPI_COMM_WORLD_SIZE", "PMIX_RANK", "PMI_RANK", "PMI_FD", "SLURM_PROCID", "ALPS_APP_PE")
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4  # glibc's names.
 
 
 def _world() -> Any:
     if not importlib.util.find_spec("mpi4py"):
         return None
-    from mpi4py import MPI
-
+    is_launched = any(name in os.environ for name in _SET_BY_LAUNCHERS)
+    added = {name: value for name, value in _ALONE.items() if not is_launched and name not in os.environ}
+    os.environ.update(added)
+    try:
+        from mpi4py import MPI
+    finally:
+        for name in added:  # A benchmark or a study may start several ranks from this process.
+            del os.environ[name]
     return MPI.COMM_WORLD
 
 
@@ -103,6 +113,7 @@ def start_firedrake(petsc_options: Sequence[str] = ()) -> None:
     """Import Firedrake, which hands the command line to PETSc."""
     require_firedrake()
     _reuse_freed_memory()
+    _world()
     # Otherwise PETSc would take SIGTERM for a crash.
     words, sys.argv = sys.argv, [sys.argv[0], "-no_signal_handler", *petsc_options]
     gc.disable()  # The import makes a million lasting objects, and scanning them again and again takes a third of it.

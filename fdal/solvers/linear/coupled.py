@@ -117,7 +117,8 @@ class PatchedMultigrid(LinearSolver):
 
     def __init__(self, system: System, options: Options, defaults: Mapping[str, Any], cycle_work: float) -> None:
         super().__init__(system, options, defaults, recycling=True)
-        self._cycle_work, self._work, self._counted = cycle_work, 0.0, 0  # Up to that many iterations.
+        self._cycle_work, self._counted = cycle_work, 0
+        self._works = [0.0]  # For each Newton matrix so far, up to the iterations that are counted.
         self._smoothers: list[PatchSmoother] = []
         self._patch_sizes = list(PATCH_SIZES[system.dimension])  # The first is in force.
         # Without a projection formula, α may be 0. Nothing then limits the control's block, so the patches start wider.
@@ -145,15 +146,15 @@ class PatchedMultigrid(LinearSolver):
             self._update_patches()
 
     def give_way(self) -> None:
-        """The present matrix's work is the forecast for the next, since the steps get no easier."""
         patches = 2 * sum(smoother.work_of_solve for smoother in self._smoothers)
-        self._work += (self.iterations - self._counted) * (self._cycle_work + patches)
+        self._works[-1] += (self.iterations - self._counted) * (self._cycle_work + patches)
         self._counted = self.iterations
-        if self.rival and self.rival.beats(self._work):
+        if self.rival and self.rival.beats(self._works):
             raise LinearSolveError("a factorisation is forecast to take less work than multigrid")
 
     def _new_matrix(self) -> None:
-        self._work, self._counted = 0.0, self.iterations
+        self._works.append(0.0)
+        self._counted = self.iterations
         self._update_patches()
 
     def try_harder(self) -> bool:
@@ -172,7 +173,7 @@ class PatchedMultigrid(LinearSolver):
     def _update_patches(self) -> None:
         for smoother in self._smoothers:
             smoother.update(self._patch_sizes[0])
-            self._work += smoother.work
+            self._works[-1] += smoother.work
 
     def destroy(self) -> None:
         super().destroy()

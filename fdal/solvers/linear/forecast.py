@@ -4,7 +4,7 @@ The unit is the work of applying one entry of a sparse matrix, which takes about
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,7 +22,6 @@ _ANALYSIS = 2  # A factorisation that must first be ordered and analysed costs t
 _SOLVES_IN_A_STEP = 4
 _NEGLIGIBLE_WORK = 1e8  # A step with less takes no longer than a change of solver.
 _DEAR_WORK = 1e7  # A factorisation with more takes longer than Python's share of a few solves.
-_MARGIN = 1.3  # The saving must repay the first analysis, and the forecast is no more exact than this.
 _BYTES_PER_ENTRY = 8
 _SYMMETRIC = 0.6  # The work and the memory of LDLᵀ with its pivoting, over those of LU.
 
@@ -74,10 +73,18 @@ class DirectForecast:
         self._least = Fill(nodes, _LEAST_FILL * nodes * math.log(nodes + 1), 0)
         self._least_work = max(self._work(self._least), self._work(fill.least_for(nodes)) if fill else 0)
 
-    def beats(self, work: float) -> bool:
-        """Whether a step would take less than this, and the factors fit. K is analysed only if they may."""
-        may_beat = work > max(_NEGLIGIBLE_WORK, _MARGIN * self._least_work)
-        return may_beat and self.fits and work > _MARGIN * self._work(self._analysed)
+    def beats(self, works: Sequence[float]) -> bool:
+        """Whether the factors fit, and multigrid has lost more by these steps' work than the change would cost.
+
+        Nobody knows how many steps are left. By this rule, as in renting skis, a wrong guess costs at most one analysis.
+        K is analysed only if the factors may win.
+        """
+
+        def repays(step: float) -> bool:
+            lost = sum(max(work - step, 0) for work in works)
+            return works[-1] > max(step, _NEGLIGIBLE_WORK) and lost > (_ANALYSIS - 1) * step
+
+        return repays(self._least_work) and self.fits and repays(self._work(self._analysed))
 
     @property
     def is_negligible(self) -> bool:

@@ -10,7 +10,7 @@ with, and however large H grows it cannot trouble multigrid. S is kept until L o
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -21,7 +21,7 @@ from fdal.model.options import Options
 from fdal.runtime.dense import scaled_solve
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.runtime.petsc_options import petsc_options
-from fdal.runtime.shifted import ShiftedSolver
+from fdal.runtime.shifted import CONJUGATE_GRADIENTS, ShiftedSolver
 from fdal.solvers.linear.base import LinearSolveError, regular_reaction
 from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coupled import cycle_parameters
@@ -47,12 +47,9 @@ class Reduced:
         self.iterations = 0
         self._system = system
         self.act_through(system.control, None)
-        preconditioner = FACTORISE if cycle is None else cycle_parameters(system.comm, cycle)
-        defaults = {"ksp_type": "fgmres", "ksp_atol": 0, "ksp_max_it": _MOST_ITERATIONS, **preconditioner}
-        petsc = petsc_options(defaults, options.solver_parameters, options.options_prefix)
-        self._state = shifted_solver(grids, petsc)
-        self._adjoint = self._state if grids[0].is_symmetric else shifted_solver(grids, petsc, adjoint=True)
-        self._solvers = list(dict.fromkeys([self._state, self._adjoint]))
+        self._options, self._grids, self._cycle = options, grids, cycle
+        self._solvers: list[ShiftedSolver] = []  # For L, and then for Lᵀ if that differs.
+        self._is_definite: bool | None = None
         self._responses, self._solved_for = system.from_stiffness.get("responses", self._no_responses)
         self._reaction = np.full(len(system.mass), np.nan)
 
@@ -70,11 +67,32 @@ class Reduced:
         self._moving = np.flatnonzero(self._inverse_hessian)
         self._uncontrolled: tuple[Array, Array] | None = None
         self._dense: Array | None = None
-        reaction = regular_reaction(self._system, blocks.reaction)
-        if anywhere(self._system.comm, reaction != self._reaction):
+        system, reaction = self._system, regular_reaction(self._system, blocks.reaction)
+        if anywhere(system.comm, reaction != self._reaction):
             self._reaction = reaction
+            is_definite = self._grids[0].is_symmetric and not anywhere(system.comm, reaction + system.exchange < 0)
+            if is_definite != self._is_definite:
+                self._build(is_definite)
             for solver in self._solvers:
                 solver.shift(reaction)
+
+    def _build(self, is_definite: bool) -> None:
+        self.destroy()
+        petsc = petsc_options(self._defaults(is_definite), self._options.solver_parameters, self._options.options_prefix)
+        sides = [False] if self._grids[0].is_symmetric else [False, True]
+        self._solvers = [shifted_solver(self._grids, petsc, adjoint) for adjoint in sides]
+        self._state, self._adjoint, self._is_definite = self._solvers[0], self._solvers[-1], is_definite
+
+    def _defaults(self, is_definite: bool) -> dict[str, Any]:
+        """Conjugate gradients need no restart, so more of their iterations cost less than more sweeps."""
+        comm, options, cycle = self._system.comm, self._options, self._cycle
+        krylov = {"ksp_type": "fgmres", "ksp_atol": 0, "ksp_max_it": _MOST_ITERATIONS}
+        if cycle is None:
+            return krylov | FACTORISE
+        if not is_definite or "ksp_type" in petsc_options({}, options.solver_parameters, options.options_prefix).parameters:
+            return krylov | cycle_parameters(comm, cycle)
+        krylov |= {**CONJUGATE_GRADIENTS, "ksp_max_it": _MOST_ITERATIONS * cycle.sweeps}
+        return krylov | cycle_parameters(comm, cycle._replace(sweeps=1))
 
     def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
         return self.solve_with_shift(state, adjoint, np.zeros(len(self._inverse_hessian)), rtol)[:2]

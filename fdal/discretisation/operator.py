@@ -19,6 +19,8 @@ from fdal.runtime.errors import InputError
 from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import Array, anywhere, maxima, totals
 
+_ROUND_OFF = 1e-13  # Of a row of K, over its diagonal entry.
+
 
 class Operator(NamedTuple):
     """The System's fields of the same names."""
@@ -78,10 +80,21 @@ def _with_conditions(transport: PETSc.Mat, data: Data) -> Operator:
         stiffness = sparse.decoupled(transport, data.fixed, diagonal)
     if data.walls.parts:
         stiffness, exchange = sparse.with_diagonal_rows(stiffness, data.walls.mask), exchange * ~data.walls.mask
-    adjoint = stiffness if forms.is_symmetric(data) and not data.walls.parts else stiffness.transpose(PETSc.Mat())
+    adjoint = stiffness if _is_symmetric(stiffness, diagonal, data) else stiffness.transpose(PETSc.Mat())
     row_sums = np.where(data.determined, diagonal, exchange - sparse.multiply(transport, data.fixed))
     diffusion, conduction = _weakest_diffusion(transport, data), _conduction(transport, data)
     return Operator(stiffness, adjoint, diagonal, exchange, row_sums, diffusion, conduction, Memo())
+
+
+def _is_symmetric(stiffness: PETSc.Mat, diagonal: Array, data: Data) -> bool:
+    """A diffusion that is a matrix nearly always is, as in a laminate. A random vector shows that."""
+    if data.walls.parts or data.velocity is not None:
+        return False
+    if forms.is_symmetric(data):
+        return True
+    trial = np.random.default_rng(data.level.comm.rank).uniform(-1, 1, len(diagonal))
+    skew = sparse.multiply(stiffness, trial) - sparse.multiply(stiffness, trial, transpose=True)
+    return not anywhere(data.level.comm, np.abs(skew) > _ROUND_OFF * diagonal)
 
 
 def _weakest_diffusion(transport: PETSc.Mat, data: Data) -> float:

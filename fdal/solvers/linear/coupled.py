@@ -16,7 +16,7 @@ from fdal.solvers.linear.blocks import Blocks
 from fdal.solvers.linear.compiled import CompiledMatrix, paired_prolongation
 from fdal.solvers.linear.direct import FACTORISE
 from fdal.solvers.linear.focus import Focus
-from fdal.solvers.linear.forecast import work_of_cycle
+from fdal.solvers.linear.forecast import BEATEN, work_of_cycle
 from fdal.solvers.linear.grids import Cycle, Grid, shallow
 from fdal.solvers.linear.matrices import CoupledMatrix, Couplings, GalerkinMatrix, NodalMatrix
 from fdal.solvers.linear.patches import PATCH_SIZES, PatchSmoother
@@ -150,7 +150,7 @@ class PatchedMultigrid(LinearSolver):
         self._works[-1] += (self.iterations - self._counted) * (self._cycle_work + patches)
         self._counted = self.iterations
         if self.rival and self.rival.beats(self._works):
-            raise LinearSolveError("a factorisation is forecast to take less work than multigrid")
+            raise LinearSolveError(BEATEN)
 
     def _new_matrix(self) -> None:
         self._works.append(0.0)

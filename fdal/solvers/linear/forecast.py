@@ -25,9 +25,13 @@ _DEAR_WORK = 1e7  # A factorisation with more takes longer than Python's share o
 _BYTES_PER_ENTRY = 8
 _SYMMETRIC = 0.6  # The work and the memory of LDLᵀ with its pivoting, over those of LU.
 
+# MUMPS's approximate minimum fill, for K alone. Its usual ordering saves a tenth of a thin part's factors, and takes
+# longer than making them.
+QUICK_ORDERING = 2
 _LEAST_FILL = 5  # No mesh's LU factors have fewer entries than this times n log n.
 _ESTIMATED_ENTRIES, _ESTIMATED_OPERATIONS = 20, 1  # MUMPS's INFOG and RINFOG after its analysis.
 _OPTIONS = 64  # More numbers than PETSc's MatFactorInfo holds.
+BEATEN = "a factorisation is forecast to take less work than multigrid"
 
 
 def _size(factors: PETSc.Mat) -> tuple[float, float]:
@@ -36,9 +40,10 @@ def _size(factors: PETSc.Mat) -> tuple[float, float]:
     return max(entries, -1e6 * entries), factors.getMumpsRinfog(_ESTIMATED_OPERATIONS)
 
 
-def work_of_cycle(matrices: Iterable[PETSc.Mat], sweeps: int) -> float:
-    """On y and p, with K on each grid. Two symmetric sweeps, two residuals and the Krylov method each apply K."""
-    return 2 * (4 * sweeps + 3) * sum(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] for matrix in matrices)
+def work_of_cycle(matrices: Iterable[PETSc.Mat], sweeps: int, unknowns: int = 2) -> float:
+    """With K on each grid. Two symmetric sweeps, two residuals and the Krylov method each apply K."""
+    entries = sum(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] for matrix in matrices)
+    return unknowns * (4 * sweeps + 3) * entries
 
 
 def work_of_factors(factors: PETSc.Mat) -> tuple[float, float]:
@@ -71,20 +76,22 @@ class DirectForecast:
         self._share, self.fill = _SYMMETRIC if symmetric else 1, fill
         nodes = stiffness.getSize()[0]
         self._least = Fill(nodes, _LEAST_FILL * nodes * math.log(nodes + 1), 0)
-        self._least_work = max(self._work(self._least), self._work(fill.least_for(nodes)) if fill else 0)
+        self._lower_bounds = [self._least, fill.least_for(nodes)] if fill else [self._least]
+        self._least_work = max(map(self._work, self._lower_bounds))
 
-    def beats(self, works: Sequence[float]) -> bool:
+    def beats(self, works: Sequence[float], matrix_changes: bool = True) -> bool:
         """Whether the factors fit, and multigrid has lost more by these steps' work than the change would cost.
 
-        Nobody knows how many steps are left. By this rule, as in renting skis, a wrong guess costs at most one analysis.
+        Nobody knows how many steps are left. By this rule, as in renting skis, a wrong guess costs at most one change.
         K is analysed only if the factors may win.
         """
 
-        def repays(step: float) -> bool:
+        def repays(fill: Fill) -> bool:
+            step = self._work(fill, matrix_changes)
             lost = sum(max(work - step, 0) for work in works)
-            return works[-1] > max(step, _NEGLIGIBLE_WORK) and lost > (_ANALYSIS - 1) * step
+            return works[-1] > max(step, _NEGLIGIBLE_WORK) and lost > _ANALYSIS * self._work(fill) - step
 
-        return repays(self._least_work) and self.fits and repays(self._work(self._analysed))
+        return all(map(repays, self._lower_bounds)) and self.fits and repays(self._analysed)
 
     @property
     def is_negligible(self) -> bool:
@@ -101,10 +108,10 @@ class DirectForecast:
     def _has_room(self, fill: Fill) -> bool:
         return has_room_for_factors(self._comm, self._share * _BYTES_PER_ENTRY * fill.entries * self._unknowns**2)
 
-    def _work(self, fill: Fill) -> float:
+    def _work(self, fill: Fill, factorising: bool = True) -> float:
         """Of a step, which keeps the analysis of the last. MUMPS's speed-up is taken as the root of the ranks."""
-        per_entry = _PER_ENTRY + _SOLVES_IN_A_STEP * _PER_SOLVE
-        work = per_entry * fill.entries * self._unknowns**2 + _PER_OPERATION * fill.operations * self._unknowns**3
+        entries, operations = fill.entries * self._unknowns**2, fill.operations * self._unknowns**3
+        work = _SOLVES_IN_A_STEP * _PER_SOLVE * entries + factorising * (_PER_ENTRY * entries + _PER_OPERATION * operations)
         return self._share * work * math.sqrt(self._comm.size)
 
     @cached_property
@@ -115,6 +122,8 @@ class DirectForecast:
         pc.setType("lu")
         pc.setFactorSolverType("mumps")
         pc.setFactorSetUpSolverType()
+        if self._unknowns == 1:
+            pc.getFactorMatrix().setMumpsIcntl(7, QUICK_ORDERING)
         call(petsc.MatLUFactorSymbolic, pc.getFactorMatrix(), self._stiffness, None, None, np.zeros(_OPTIONS))
         self.fill = Fill(self._least.nodes, *_size(pc.getFactorMatrix()))
         pc.destroy()

@@ -26,6 +26,7 @@ from fdal.solvers.linear.base import LinearSolveError, regular_reaction
 from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coupled import cycle_parameters
 from fdal.solvers.linear.direct import FACTORISE
+from fdal.solvers.linear.forecast import BEATEN, QUICK_ORDERING, DirectForecast, work_of_cycle
 from fdal.solvers.linear.grids import Cycle, Grid, shifted_solver
 
 _RESPONSE_RTOL = 1e-5  # Each Newton step leaves about this share of what it changes.
@@ -40,7 +41,9 @@ class _SolvedFor(NamedTuple):
 
 
 class Reduced:
-    """Without a `cycle` it factorises L."""
+    """Without a `cycle` it factorises L. With one, it gives way once its `rival` would take less work."""
+
+    rival: DirectForecast | None = None
 
     def __init__(self, system: System, options: Options, grids: Sequence[Grid], cycle: Cycle | None) -> None:
         self.name = "direct" if cycle is None else "multigrid"
@@ -50,6 +53,8 @@ class Reduced:
         self._options, self._grids, self._cycle = options, grids, cycle
         self._solvers: list[ShiftedSolver] = []  # For L, and then for Lᵀ if that differs.
         self._is_definite: bool | None = None
+        self._work_of_iteration, self._matrices = 0.0, 0
+        self._works = [0.0]  # Multigrid's, in each Newton step so far.
         self._responses, self._solved_for = system.from_stiffness.get("responses", self._no_responses)
         self._reaction = np.full(len(system.mass), np.nan)
 
@@ -67,9 +72,10 @@ class Reduced:
         self._moving = np.flatnonzero(self._inverse_hessian)
         self._uncontrolled: tuple[Array, Array] | None = None
         self._dense: Array | None = None
+        self._works.append(0.0)
         system, reaction = self._system, regular_reaction(self._system, blocks.reaction)
         if anywhere(system.comm, reaction != self._reaction):
-            self._reaction = reaction
+            self._reaction, self._matrices = reaction, self._matrices + 1
             is_definite = self._grids[0].is_symmetric and not anywhere(system.comm, reaction + system.exchange < 0)
             if is_definite != self._is_definite:
                 self._build(is_definite)
@@ -82,13 +88,20 @@ class Reduced:
         sides = [False] if self._grids[0].is_symmetric else [False, True]
         self._solvers = [shifted_solver(self._grids, petsc, adjoint) for adjoint in sides]
         self._state, self._adjoint, self._is_definite = self._solvers[0], self._solvers[-1], is_definite
+        sweeps = int(petsc.parameters.get("mg_levels_pc_sor_its", 1))
+        self._work_of_iteration = work_of_cycle([grid.stiffness for grid in self._grids], sweeps, unknowns=1)
+
+    def give_way(self) -> None:
+        if self.rival and self.rival.beats(self._works, matrix_changes=self._matrices > 1):
+            raise LinearSolveError(BEATEN)
 
     def _defaults(self, is_definite: bool) -> dict[str, Any]:
         """Conjugate gradients need no restart, so more of their iterations cost less than more sweeps."""
         comm, options, cycle = self._system.comm, self._options, self._cycle
         krylov = {"ksp_type": "fgmres", "ksp_atol": 0, "ksp_max_it": _MOST_ITERATIONS}
         if cycle is None:
-            return krylov | FACTORISE
+            ordering = {} if options.chosen_linear_solver else {"mat_mumps_icntl_7": QUICK_ORDERING}
+            return krylov | FACTORISE | ordering | ({"pc_type": "cholesky"} if is_definite else {})
         if not is_definite or "ksp_type" in petsc_options({}, options.solver_parameters, options.options_prefix).parameters:
             return krylov | cycle_parameters(comm, cycle)
         krylov |= {**CONJUGATE_GRADIENTS, "ksp_max_it": _MOST_ITERATIONS * cycle.sweeps}
@@ -168,6 +181,7 @@ class Reduced:
     def _solve(self, solver: ShiftedSolver, load: Array, rtol: float) -> Array:
         solution = solver.solve(load * self._system.free, rtol)
         self.iterations += solver.ksp.getIterationNumber()
+        self._works[-1] += solver.ksp.getIterationNumber() * self._work_of_iteration
         if solver.ksp.getConvergedReason() < 0:
             raise LinearSolveError(f"the {self.name} solver failed on the linearised state equation")
         return solution * self._system.free

@@ -63,7 +63,7 @@ class LinearSolvers:
             unknowns = 2 * len(system.cases) + self._is_shared
             self.direct = DirectForecast(system.cases[0].stiffness, unknowns, not self._is_shared, fill)
         else:
-            self.direct = DirectForecast(system.stiffness, 1, False, fill)
+            self.direct = DirectForecast(system.stiffness, 1, system.adjoint_stiffness is system.stiffness, fill)
         self._tangent = system  # Whose K the solvers have.
         self._states: tuple[Array, Array] | None = None  # The y of that K, and that of the last step.
 
@@ -113,15 +113,14 @@ class LinearSolvers:
     def reconsider(self) -> None:
         """Before a Newton step: go on with a factorisation, if that would have taken less work in the last one."""
         try:
-            if isinstance(self._built, LinearSolver):
+            if self._built:
                 self._built.give_way()
         except LinearSolveError as error:
             self._take_the_next(error)
 
     def _hand_over(self) -> None:
         blocks, weight, equilibrate, mixed = self._prepared
-        if isinstance(self._solver, LinearSolver):
-            self._solver.rival = self.direct if Linear.DIRECT in self._queue[1:] else None
+        self._solver.rival = self.direct if Linear.DIRECT in self._queue[1:] else None
         self._solver.act_through(self._control, mixed)
         self._solver.prepare(blocks, weight, equilibrate)
 

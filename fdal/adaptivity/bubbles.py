@@ -28,6 +28,7 @@ from fdal.discretisation.transport import assemble_by_place
 from fdal.meshes.geometry import tagged
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.rings import axis_facets
+from fdal.meshes.shortcut import assembled
 from fdal.meshes.topology import cell_node_corners, facet_nodes, facets_of, outer_facets
 from fdal.results.answer import Answer
 from fdal.runtime import sparse
@@ -92,7 +93,7 @@ class Bubbles:
         equation = forms.state_equation(data, y, u, v)
         residual = assemble_by_place(_with_degree(equation, degree))
         slopes = assemble_by_place(_with_degree(ufl.derivative(forms.lagrangian(data, y, u, p), y, v), degree))
-        matrix = assemble(generic(_with_degree(ufl.derivative(equation, y, TrialFunction(space)), 2))).petscmat
+        matrix = assembled(generic(_with_degree(ufl.derivative(equation, y, TrialFunction(space)), 2)), space)
         for surface in data.surfaces:
             on_surface = SurfaceTerm(surface, space).matrix()
             residual = residual + sparse.multiply(on_surface, edges.between(y.dat.data_ro))

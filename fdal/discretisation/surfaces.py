@@ -101,7 +101,8 @@ class SurfaceTerm:
         weights = self._surface.values * self._weights * sizes * self._surface.facets.domain.density(points)
         values, slopes = _basis(self._places, self._degree)
         if self._surface.other_side is None:
-            return np.einsum("nq,qia,nqab,qjb->nij", weights, slopes, np.linalg.inv(metric), slopes, optimize=True)
+            weighted = weights[..., None, None] * np.linalg.inv(metric)
+            return np.tensordot(weighted, np.einsum("qia,qjb->qabij", slopes, slopes), axes=3)
         if self._degree == 1 and not exactly:
             return (weights @ values)[:, None] * np.eye(values.shape[1])
         return np.einsum("nq,qi,qj->nij", weights, values, values, optimize=True)
@@ -109,7 +110,8 @@ class SurfaceTerm:
     def _mapped(self, vectors: Array, degree: int) -> tuple[Array, Array]:
         """From vectors at each facet's nodes: their values at the quadrature points, and their slopes along it."""
         values, slopes = _basis(self._places, degree)
-        return np.einsum("qi,nid->nqd", values, vectors), np.einsum("qia,nid->nqad", slopes, vectors)
+        slopes = slopes[:1] if degree == 1 else slopes  # They are the same at all points.
+        return values @ vectors, np.einsum("qia,nid->nqad", slopes, vectors)
 
 
 def _basis(places: Array, degree: int) -> tuple[Array, Array]:

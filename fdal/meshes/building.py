@@ -8,12 +8,14 @@ from firedrake.petsc import PETSc
 from scipy.spatial import KDTree
 
 from fdal.meshes.cells import Cells
+from fdal.meshes.files.checks import places_in
 from fdal.meshes.geometry import LABELS
 from fdal.meshes.partition import spread
 from fdal.meshes.plex import plex_of
 from fdal.meshes.shortcut import p1_space_on
-from fdal.meshes.topology import NO_OVERLAP, at_own_nodes, refuse_interior_facets, set_stratum
+from fdal.meshes.topology import NO_OVERLAP, Cones, at_own_nodes, refuse_interior_facets, set_stratum
 from fdal.runtime.kernels import share_compilation
+from fdal.runtime.matching import scrambled
 from fdal.runtime.parallel import Array, Comm
 
 _LARGE = 100_000  # Cells. Such a mesh is built as refined ones are, since Firedrake would take longer than the solve.
@@ -23,19 +25,35 @@ def tagged_plex(cells: Cells, dimension: int, comm: Comm) -> PETSc.DMPlex:
     """A DMPlex that is whole on rank 0. Rows of a boundary that are no facet of a cell are left out."""
     share_compilation(comm)
     width = comm.bcast(cells.points.shape[1])
-    corners, points = (cells.corners, cells.points) if comm.rank == 0 else (np.empty((0, dimension + 1)), np.empty((0, width)))
+    corners, points = (
+        (cells.corners, cells.points) if comm.rank == 0 else (np.empty((0, dimension + 1)), np.empty((0, width)))
+    )
     plex = plex_of(corners, points, comm)
+    PETSc.garbage_cleanup(comm)  # All ranks then have a list of garbage. If only some have, PETSc hangs at its exit.
     for label in LABELS.values():
         plex.createLabel(label)
     if comm.rank == 0:
         for tag, numbers in cells.regions.items():
             set_stratum(plex, LABELS["region"], tag, np.flatnonzero(np.bincount(numbers)))
-        first_vertex = plex.getDepthStratum(0)[0]
-        for tag, rows in cells.boundaries.items():
-            joins = (point for row in (rows + first_vertex).tolist() for point in plex.getFullJoin(row))
-            facets = [point for point in joins if plex.getPointHeight(point) == 1]
-            set_stratum(plex, LABELS["boundary"], tag, np.unique(facets))
+        for tag, facets in _facets_with(cells.boundaries, plex).items():
+            set_stratum(plex, LABELS["boundary"], tag, facets)
     return plex
+
+
+def _facets_with(boundaries: dict[int, Array], plex: PETSc.DMPlex) -> dict[int, Array]:
+    """For each tag, the DMPlex's facets whose corners are one of its rows."""
+    if not boundaries:
+        return {}
+    cones = Cones(plex)
+    corners = (cones.opposite(2) if cones.dimension == 3 else cones.of[1]) - cones.points[0].start
+    near = np.flatnonzero(np.isin(corners, np.concatenate([*boundaries.values()], axis=None)).all(axis=1))
+    keys = scrambled(corners[near]).sum(axis=1)
+    order = np.argsort(keys)
+    keys, facets, found = keys[order], cones.points[-2].start + near[order], {}
+    for tag, rows in boundaries.items():
+        places, is_facet = places_in(keys, scrambled(rows).sum(axis=1))
+        found[tag] = np.unique(facets[places[is_facet]])
+    return found
 
 
 def distributed(plex: PETSc.DMPlex, comm: Comm) -> MeshGeometry:
@@ -75,7 +93,7 @@ def _in_spatial_order(cells: Cells) -> Cells:
     """Neighbours are then near each other in memory, as Firedrake's own reordering would have them."""
     if not len(cells.corners):
         return cells
-    order = KDTree(cells.points[cells.corners].mean(axis=1), balanced_tree=False).indices
+    order = KDTree(sum(cells.points.take(corner, axis=0) for corner in cells.corners.T), balanced_tree=False).indices
     numbers = np.argsort(order)
     regions = {tag: numbers[members] for tag, members in cells.regions.items()}
     return replace(cells, corners=cells.corners[order], regions=regions)

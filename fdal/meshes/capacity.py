@@ -17,7 +17,7 @@ SMALL_NODES = {2: 30000, 3: 5000}  # Up to here, factorising the Newton matrix c
 
 _CELLS_PER_NODE = {2: 2, 3: 6}
 # A little below the measured peaks of the multigrid path, so that nothing that fits is refused.
-_BYTES_PER_NODE = {2: 1450, 3: 3700}
+_BYTES_PER_NODE = {2: 1450, 3: 3300}
 _ADAPTIVE_MEMORY = 5  # Times that, for the estimate and the robust V-cycle.
 _BASE_BYTES_PER_NODE = {2: 800, 3: 3500}
 _INDICES = int(np.iinfo(PETSc.IntType).max) + 1  # 2³¹, unless PETSc was built with 64-bit indices.

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from fdal.meshes.cells import Cells, MeshFile, Names
-from fdal.meshes.surfaces import Surfaces
+from fdal.meshes.surfaces import Surfaces, determinants, edges_from_first
 from fdal.runtime.parallel import Array, chunks
 from fdal.runtime.text import format_point
 
@@ -85,9 +85,8 @@ def _spans(cells: Cells) -> Array:
     trees = [tree for tree in combinations(range(len(pairs)), dimension) if len(np.unique(pairs[[*tree]])) > dimension]
     spans = np.empty(len(cells.corners))
     for chunk in chunks(len(spans)):
-        corners = cells.points[cells.corners[chunk]]
-        lengths = np.linalg.norm(corners[:, pairs[:, 0]] - corners[:, pairs[:, 1]], axis=2)
-        spans[chunk] = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / lengths[:, trees].prod(axis=2).min(
-            axis=1
-        )
+        edges = edges_from_first(cells.points, cells.corners[chunk])
+        corners = np.concatenate([np.zeros_like(edges[:1]), edges])
+        lengths = np.linalg.norm(corners[pairs[:, 0]] - corners[pairs[:, 1]], axis=1)
+        spans[chunk] = np.abs(determinants(edges)) / lengths[np.array(trees)].prod(axis=1).min(axis=0)
     return spans

@@ -21,7 +21,7 @@ from fdal.meshes.placing import follow_curves, geometry_to_refine
 from fdal.meshes.shortcut import p1_space_on
 from fdal.runtime import sparse
 from fdal.runtime.kernels import share_compilation
-from fdal.runtime.parallel import Array, Comm, anywhere, maxima
+from fdal.runtime.parallel import Array, Comm, anywhere, chunks, maxima
 
 _MOST_OUTSIDE = 0.25  # Of a coarse cell's height: how far a fine node may lie outside it, as on a curved boundary.
 _SAME_PLACE = 1e-9  # Points coincide if they are within this share of the size of a cell.
@@ -98,7 +98,9 @@ class Level:
         dat = Function(self.space).dat
         local = dat.data_wo_with_halos
         local[:] = np.inf if least else 0
-        (np.minimum if least else np.add).at(local, nodes.ravel(), np.broadcast_to(values, nodes.shape).ravel())
+        spread = np.broadcast_to(np.asarray(values, dtype=float), nodes.shape)  # Any other type is ten times slower.
+        for chunk in chunks(len(nodes)):
+            (np.minimum if least else np.add).at(local, nodes[chunk].ravel(), spread[chunk].ravel())
         dat.local_to_global_begin(op2.MIN if least else op2.INC)
         dat.local_to_global_end(op2.MIN if least else op2.INC)
         return dat.data_ro

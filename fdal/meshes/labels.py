@@ -5,7 +5,7 @@ from firedrake.cython import dmcommon
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fdal.meshes.topology import Cones, set_stratum
+from fdal.meshes.topology import Cones, complete_label, set_stratum
 from fdal.runtime.parallel import Array
 
 _CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
@@ -41,25 +41,8 @@ def label_facets(plex: PETSc.DMPlex, cones: Cones) -> Array:
     interior = cells > 1
     for name in filter(plex.hasLabel, (dmcommon.FACE_SETS_LABEL, "exterior_facets")):
         for value in sorted(set(plex.comm.tompi4py().allreduce(plex.getLabelIdIS(name).indices.tolist()))):
-            _complete_label(plex, cones, name, value)
+            complete_label(plex, cones, name, value)
     closed = interior.copy()
     cones.complete(closed)
     set_stratum(plex, "interior_facets", 1, np.flatnonzero(closed))
     return interior
-
-
-def _complete_label(plex: PETSc.DMPlex, cones: Cones, name: str, value: int) -> None:
-    """Give it to all that bounds a point with this value, on any rank. The work goes with those points alone."""
-    points = plex.getStratumIS(name, value).indices if plex.getStratumSize(name, value) else np.zeros(0, dtype=int)
-    for depth in range(cones.dimension, 0, -1):
-        part = cones.points[depth]
-        points = np.append(points, cones.of[depth][points[(points >= part.start) & (points < part.stop)] - part.start])
-    marked = np.zeros(plex.getChart()[1], dtype=np.int8)
-    marked[points] = 1
-    if plex.comm.size > 1:
-        graph, unit = plex.getPointSF(), MPI.SIGNED_CHAR
-        graph.reduceBegin(unit, own := marked.copy(), marked, MPI.MAX)
-        graph.reduceEnd(unit, own, marked, MPI.MAX)
-        graph.bcastBegin(unit, owners := marked.copy(), marked, MPI.REPLACE)
-        graph.bcastEnd(unit, owners, marked, MPI.REPLACE)
-    set_stratum(plex, name, value, np.flatnonzero(marked.view(bool)))

@@ -30,7 +30,7 @@ def _ranks_for_coarse(cells: int, comm: Comm) -> int:
 
 
 def balance(plex: PETSc.DMPlex, carried: Array, comm: Comm, is_coarse: bool = False) -> Array:
-    """Repartition `plex` in place if the ranks' shares of it are uneven. Each vertex takes its row of `carried` along."""
+    """Repartition `plex` in place if the ranks' shares are uneven. Each vertex takes its row of `carried` along."""
     cells = plex.getHeightStratum(0)[1]
     whole, holders = map(int, totals(comm, cells, cells > 0))
     ranks = _ranks_for_coarse(whole, comm) if is_coarse else comm.size

@@ -9,6 +9,7 @@ import numpy as np
 
 from fdal.meshes.curves import Curves
 from fdal.meshes.geometry import Geometry, announced
+from fdal.meshes.surfaces import determinants, edges_from_first
 from fdal.meshes.topology import cells_of
 from fdal.runtime.parallel import Array, anywhere, chunks, maxima
 
@@ -83,7 +84,5 @@ def _safe_shares(level: Level, curves: Curves, lag: Array) -> Array:
 def _signed_sizes(points: Array, cells: Array) -> Array:
     sizes = np.empty(len(cells))
     for chunk in chunks(len(cells)):
-        edges = points[cells[chunk, 1:]] - points[cells[chunk, :1]]
-        across = edges[:, 1, ::-1] * [1, -1] if points.shape[1] == 2 else np.cross(edges[:, 1], edges[:, 2])
-        sizes[chunk] = np.einsum("nd,nd->n", edges[:, 0], across)
+        sizes[chunk] = determinants(edges_from_first(points, cells[chunk]))
     return sizes

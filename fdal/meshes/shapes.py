@@ -97,7 +97,7 @@ def for_refinement(cells: Array, points: Array) -> Array:
     if cells.shape[1] == 3:
         return cells
     orders = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
-    lengths = [np.linalg.norm(np.array([1, 1, -1, -1]) @ points[cells[:, order]], axis=1) for order in orders]
+    lengths = [np.linalg.norm([1.0, 1, -1, -1] @ points.take(cells[:, order], axis=0), axis=1) for order in orders]
     return np.take_along_axis(cells, orders[np.argmin(lengths, axis=0)], axis=1)
 
 
@@ -162,8 +162,8 @@ def _tagged_mesh(cells: Array, points: Array, tag: Callable[[Array], int], comm:
     dimension = points.shape[1]
     plex = tagged_plex(Cells(points, cells), dimension, comm)
     plex.markBoundaryFaces("outer")
+    section, coordinates = plex.getCoordinateSection(), plex.getCoordinatesLocal()
     if plex.getStratumSize("outer", 1):
-        section, coordinates = plex.getCoordinateSection(), plex.getCoordinatesLocal()
         for facet in plex.getStratumIS("outer", 1).indices:
             corners = plex.vecGetClosure(section, coordinates, facet).reshape(-1, dimension)
             plex.setLabelValue(LABELS["boundary"], facet, tag(corners))

@@ -21,6 +21,7 @@ from pyop2 import sparsity
 
 from fdal.meshes.labels import GHOST, classify, label_facets
 from fdal.meshes.topology import NO_OVERLAP, Cones, edge_nodes
+from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, Comm, chunks
 
 KNOWN_RELEASE = importlib.metadata.version("firedrake").startswith("2026.10.")
@@ -80,8 +81,10 @@ def p1_space_on(plex: PETSc.DMPlex, comm: Comm) -> FunctionSpace:
 
 def cell_space(mesh: MeshGeometry) -> FunctionSpace:
     """That of the functions with one value on each cell."""
-    with _unoriented(mesh.topology) if KNOWN_RELEASE else nullcontext():
-        return FunctionSpace(mesh, "DG", 0)
+    if "fdal_cell_space" not in vars(mesh):
+        with _unoriented(mesh.topology) if KNOWN_RELEASE else nullcontext():
+            mesh.fdal_cell_space = FunctionSpace(mesh, "DG", 0)
+    return mesh.fdal_cell_space
 
 
 @contextmanager
@@ -122,18 +125,38 @@ class _InteriorFacets:
 
 
 def assembled(form: Any, space: FunctionSpace) -> PETSc.Mat:
-    """The matrix of a bilinear form on a P1 space, without Firedrake's search for its pattern."""
+    """The matrix of a bilinear form on a P1 or P2 space, without Firedrake's search for its pattern."""
     if not KNOWN_RELEASE:
         return assemble(form).petscmat
-    ends = edge_nodes(space)
-    lengths, fill = row_lengths(space, ends), sparsity.fill_with_zeros
+    lengths, fill = (_pattern_by_edges if space.ufl_element().degree() == 1 else _pattern_by_cells)(space)
+    with _replaced(sparsity, build_sparsity=lambda _: lengths, fill_with_zeros=fill):
+        return assemble(form).petscmat
+
+
+def _pattern_by_edges(space: FunctionSpace) -> tuple[tuple[Array, Array], Callable[..., None]]:
+    """The lengths of its rows, and a function that puts it into a matrix."""
+    ends, fill_with_zeros = edge_nodes(space), sparsity.fill_with_zeros
     edges = op2.Map(op2.Set(len(ends), comm=space.comm), space.node_set, 2, ends)
 
-    def fill_by_edges(matrix: PETSc.Mat, blocks: Any, *_: Any, set_diag: bool) -> None:
-        fill(matrix, blocks, [(edges, edges)], [(op2.ALL,)], set_diag=set_diag)
+    def fill(matrix: PETSc.Mat, blocks: Any, *_: Any, set_diag: bool) -> None:
+        fill_with_zeros(matrix, blocks, [(edges, edges)], [(op2.ALL,)], set_diag=set_diag)
 
-    with _replaced(sparsity, build_sparsity=lambda _: lengths, fill_with_zeros=fill_by_edges):
-        return assemble(form).petscmat
+    return row_lengths(space, ends), fill
+
+
+def _pattern_by_cells(space: FunctionSpace) -> tuple[tuple[Array, Array], Callable[..., None]]:
+    """The same. It is that of CᵀC, where C has a row for each cell with that cell's nodes."""
+    nodes = space.dof_dset
+    cells = sparse.averaging_matrix(nodes.lgmap.indices[space.cell_node_map().values], nodes.size, space.comm)
+    product = cells.transposeMatMult(cells)
+    starts, columns, values = product.getValuesCSR()
+    first, last = product.getOwnershipRange()
+    cells.destroy()
+    product.destroy()
+    crossing = np.diff(np.searchsorted(np.flatnonzero((columns < first) | (columns >= last)), starts))
+    lengths = (np.diff(starts) - crossing).astype(PETSc.IntType), crossing.astype(PETSc.IntType)
+    values[:] = 0
+    return lengths, lambda matrix, *_, **__: matrix.setValuesCSR(starts, columns, values)
 
 
 def row_lengths(space: FunctionSpace, ends: Array) -> tuple[Array, Array]:

@@ -39,7 +39,8 @@ class Surfaces:
         is_border[first] = is_border[second] = sides[first // width] != sides[second // width]
 
         tagged = {tag: scrambled(rows).sum(axis=1) for tag, rows in cells.boundaries.items()}
-        chosen = np.flatnonzero(is_border | np.isin(keys, np.concatenate([keys[:0], *tagged.values()])))
+        inner = np.setdiff1d(np.concatenate([keys[:0], *tagged.values()]), keys[is_border])
+        chosen = np.flatnonzero(is_border | np.isin(keys, inner))
         labels, order = np.zeros(len(chosen), dtype=np.uint64), np.argsort(keys[chosen])
         ordered = keys[chosen][order]
         for tag, own in tagged.items():
@@ -70,6 +71,19 @@ def area_vectors(corners: Array) -> Array:
     """Normal to each facet, and as long as the facet is large but for a common factor."""
     edges = corners[:, 1:] - corners[:, :1]
     return edges[:, 0, ::-1] * [1, -1] if edges.shape[1] == 1 else np.cross(edges[:, 0], edges[:, 1])
+
+
+def edges_from_first(points: Array, corners: Array) -> Array:
+    """From the first corner of each simplex to its others: by edge, axis and simplex. That order is NumPy's fastest."""
+    at_corners = points.take(corners.T, axis=0)
+    return np.ascontiguousarray((at_corners[1:] - at_corners[0]).transpose(0, 2, 1))
+
+
+def determinants(edges: Array) -> Array:
+    """Of `edges_from_first`."""
+    if len(edges) == 2:
+        return edges[0, 0] * edges[1, 1] - edges[0, 1] * edges[1, 0]
+    return (edges[0] * np.cross(edges[1], edges[2], axis=0)).sum(axis=0)
 
 
 def hat_gradients(corners: Array) -> Array:

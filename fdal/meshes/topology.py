@@ -10,6 +10,7 @@ import numpy as np
 from firedrake import DistributedMeshOverlapType, FunctionSpace, MeshGeometry
 from firedrake.mg.utils import fine_node_to_coarse_node_map, get_level
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from fdal.meshes.geometry import LABELS, Geometry, Kind, marks, present_tags, stratum_of, tagged
 from fdal.runtime.errors import InputError
@@ -127,6 +128,23 @@ def set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: Array | rang
     plex.getLabel(label).setStratumIS(value, stratum)
 
 
+def complete_label(plex: PETSc.DMPlex, cones: Cones, name: str, value: int) -> None:
+    """Give it to all that bounds a point with this value, on any rank. The work goes with those points alone."""
+    points = plex.getStratumIS(name, value).indices if plex.getStratumSize(name, value) else np.zeros(0, dtype=int)
+    for depth in range(cones.dimension, 0, -1):
+        part = cones.points[depth]
+        points = np.append(points, cones.of[depth][points[(points >= part.start) & (points < part.stop)] - part.start])
+    marked = np.zeros(plex.getChart()[1], dtype=np.int8)
+    marked[points] = 1
+    if plex.comm.size > 1:
+        graph, unit = plex.getPointSF(), MPI.SIGNED_CHAR
+        graph.reduceBegin(unit, own := marked.copy(), marked, MPI.MAX)
+        graph.reduceEnd(unit, own, marked, MPI.MAX)
+        graph.bcastBegin(unit, owners := marked.copy(), marked, MPI.REPLACE)
+        graph.bcastEnd(unit, owners, marked, MPI.REPLACE)
+    set_stratum(plex, name, value, np.flatnonzero(marked.view(bool)))
+
+
 def mark(mesh: MeshGeometry, kind: Kind, points: Array) -> int:
     """A tag for just these cells or facets, which `dx` or `ds` then accepts. Earlier tags keep their meaning."""
     points, (start, end) = np.unique(points), mesh.topology_dm.getHeightStratum(int(kind == "boundary"))
@@ -140,7 +158,7 @@ def mark(mesh: MeshGeometry, kind: Kind, points: Array) -> int:
     plex = mesh.topology_dm
     set_stratum(plex, LABELS[kind], tag, points)
     if kind == "boundary":
-        plex.labelComplete(plex.getLabel(LABELS[kind]))
+        complete_label(plex, Cones(plex), LABELS[kind], tag)
         mesh.exterior_facets.unique_markers = np.array(sorted({*taken, tag}), dtype=PETSc.IntType)
     return tag
 

@@ -110,8 +110,9 @@ def moved(matrix: PETSc.Mat, comm: Comm) -> PETSc.Mat:
 
 
 def averaging_matrix(columns: Array, own_columns: int, comm: Comm) -> PETSc.Mat:
-    """The matrix whose i-th row takes the mean of the two entries `columns[i]`."""
-    csr = np.full(columns.size, 0.5), columns.ravel(), np.arange(0, columns.size + 1, 2)
+    """The matrix whose i-th row takes the mean of the entries `columns[i]`."""
+    width = columns.shape[1]
+    csr = np.full(columns.size, 1 / width), columns.ravel(), np.arange(0, columns.size + 1, width)
     rows = csr_array(csr, shape=(len(columns), comm.allreduce(own_columns)))
     rows.sum_duplicates()
     return from_rows(rows, own_columns, comm)

@@ -6,8 +6,9 @@ import numpy as np
 
 from fdal.meshes.files.listing import Advice, Listing
 from fdal.meshes.files.splitting import DEGENERATE, are_distinct, nodes_at, split_faces
+from fdal.meshes.surfaces import determinants, edges_from_first, facet_keys
 from fdal.runtime.errors import InputError
-from fdal.runtime.parallel import Array
+from fdal.runtime.parallel import Array, chunks
 from fdal.runtime.text import format_point
 
 _FLAT = 1e-9  # Of its extent: how far a 2D mesh may be out of its plane.
@@ -83,12 +84,14 @@ def check_cells(points: Array, corners: Array, advice: Advice) -> None:
     def near(nodes: Array) -> str:
         return format_point(points[nodes].mean(axis=0).tolist())
 
-    edges = points[corners[:, 1:]] - points[corners[:, :1]]
-    flat = np.abs(np.linalg.det(edges)) <= DEGENERATE * np.linalg.norm(edges, axis=2).prod(axis=1)
-    if flat.any():
-        size = "area" if points.shape[1] == 2 else "volume"
-        raise InputError(f"has a cell of zero {size} at {near(corners[flat][0])}; mesh it again")
-    facets = facets_of(corners)
-    facets = facets[np.lexsort(facets.T)]
-    if len(crowded := facets[2:][(facets[2:] == facets[:-2]).all(axis=1)]):
-        raise InputError(f"has cells that overlap at {near(crowded[0])}; {advice.overlap}")
+    for chunk in chunks(len(corners)):
+        edges = edges_from_first(points, corners[chunk])
+        flat = np.abs(determinants(edges)) <= DEGENERATE * np.linalg.norm(edges, axis=1).prod(axis=0)
+        if flat.any():
+            size = "area" if points.shape[1] == 2 else "volume"
+            raise InputError(f"has a cell of zero {size} at {near(corners[chunk][flat][0])}; mesh it again")
+    keys = facet_keys(corners)
+    ordered = np.sort(keys, axis=None)
+    if len(crowded := ordered[2:][ordered[2:] == ordered[:-2]]):
+        cell, opposite = np.argwhere(np.isin(keys, crowded))[0]
+        raise InputError(f"has cells that overlap at {near(np.delete(corners[cell], opposite))}; {advice.overlap}")

@@ -30,7 +30,7 @@ def mesh_file(listing: Listing) -> MeshFile:
     used = _distinct(np.concatenate([block.corners.ravel() for block in blocks]))
     nodes = Nodes(listing, dimension)
     points = nodes.points_of_mesh(used)
-    tables = [(block.element.shape, np.searchsorted(used, block.corners)) for block in blocks]
+    tables = [(block.element.shape, _rows_in(used, block.corners)) for block in blocks]
     height = heights(points, [(shape, rows) for shape, rows in tables if dimension == 3 and not shape.is_simplex])
 
     straight = why_straight(blocks)
@@ -68,9 +68,15 @@ def _distinct(numbers: Array) -> Array:
     return ordered[np.r_[True, ordered[1:] != ordered[:-1]]]
 
 
+def _rows_in(used: Array, numbers: Array) -> Array:
+    """Most files number their nodes without gaps, which spares a search."""
+    return (numbers - used[0]).astype(np.intp) if used[-1] - used[0] < len(used) else np.searchsorted(used, numbers)
+
+
 def _distinct_rows(rows: Array) -> tuple[Array, Array]:
     """In rising order, and the number of each row among them."""
-    order, numbers = np.lexsort(rows.T[::-1]), np.empty(len(rows), dtype=np.intp)
+    halves = rows[:, -2] << 32 | rows[:, -1], rows[:, 0] << 32 | rows[:, 1]  # Two keys sort twice as fast as four.
+    order, numbers = np.lexsort(halves), np.empty(len(rows), dtype=np.intp)
     is_new = np.r_[True, np.diff(rows[order], axis=0).any(axis=1)]
     numbers[order] = np.cumsum(is_new) - 1
     return rows[order[is_new]], numbers

@@ -22,7 +22,7 @@ LARGEST_TRIAL = 40000  # Nodes. A larger mesh goes by what the one below found.
 _PREFIX = "trial_"
 _TRIAL_CYCLES = 10
 _GOOD_RATE = 0.35  # The share of the error that a V-cycle may leave. Aggregation seldom does better.
-_AIM = 0.2  # The share that more sweeps should bring a worse cycle down to, where no coarsening does.
+_AIM = 0.6  # More sweeps bring a worse cycle down to this. Below it, more Krylov iterations cost less.
 _MOST_SWEEPS = 8
 _STALLED_RATE = 0.9  # A cycle that leaves more hardly converges.
 _WORST_RATE = 0.99  # Stands in for a cycle that does not converge.
@@ -48,7 +48,7 @@ def choose_cycle(
             damped = smoother._replace(damped=True)
             if (its_rate := contraction(system, by_aggregation, damped)) < _STALLED_RATE:
                 grids, algebraic, rate, smoother = by_aggregation, True, its_rate, damped
-    sweeps = np.ceil(np.log(_AIM) / np.log(min(rate, _WORST_RATE))) if rate > _GOOD_RATE else 1
+    sweeps = np.ceil(np.log(_AIM) / np.log(min(rate, _WORST_RATE))) if rate > _AIM else 1
     return grids, smoother._replace(algebraic=algebraic, sweeps=int(min(sweeps, _MOST_SWEEPS)))
 
 

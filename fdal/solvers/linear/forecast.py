@@ -111,7 +111,9 @@ class DirectForecast:
     def _work(self, fill: Fill, factorising: bool = True) -> float:
         """Of a step, which keeps the analysis of the last. MUMPS's speed-up is taken as the root of the ranks."""
         entries, operations = fill.entries * self._unknowns**2, fill.operations * self._unknowns**3
-        work = _SOLVES_IN_A_STEP * _PER_SOLVE * entries + factorising * (_PER_ENTRY * entries + _PER_OPERATION * operations)
+        work = _SOLVES_IN_A_STEP * _PER_SOLVE * entries + factorising * (
+            _PER_ENTRY * entries + _PER_OPERATION * operations
+        )
         return self._share * work * math.sqrt(self._comm.size)
 
     @cached_property

@@ -84,7 +84,9 @@ class Reduced:
 
     def _build(self, is_definite: bool) -> None:
         self.destroy()
-        petsc = petsc_options(self._defaults(is_definite), self._options.solver_parameters, self._options.options_prefix)
+        petsc = petsc_options(
+            self._defaults(is_definite), self._options.solver_parameters, self._options.options_prefix
+        )
         sides = [False] if self._grids[0].is_symmetric else [False, True]
         self._solvers = [shifted_solver(self._grids, petsc, adjoint) for adjoint in sides]
         self._state, self._adjoint, self._is_definite = self._solvers[0], self._solvers[-1], is_definite
@@ -102,7 +104,10 @@ class Reduced:
         if cycle is None:
             ordering = {} if options.chosen_linear_solver else {"mat_mumps_icntl_7": QUICK_ORDERING}
             return krylov | FACTORISE | ordering | ({"pc_type": "cholesky"} if is_definite else {})
-        if not is_definite or "ksp_type" in petsc_options({}, options.solver_parameters, options.options_prefix).parameters:
+        if (
+            not is_definite
+            or "ksp_type" in petsc_options({}, options.solver_parameters, options.options_prefix).parameters
+        ):
             return krylov | cycle_parameters(comm, cycle)
         krylov |= {**CONJUGATE_GRADIENTS, "ksp_max_it": _MOST_ITERATIONS * cycle.sweeps}
         return krylov | cycle_parameters(comm, cycle._replace(sweeps=1))

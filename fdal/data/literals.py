@@ -3,13 +3,13 @@
 from collections.abc import Hashable
 from typing import Any
 
+import numpy as np
 import ufl
 from firedrake import Constant, Function, FunctionSpace
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
-from fdal.data.conditions import is_scalar
 from fdal.data.pointwise import NotPointwise, Program, is_p0
 from fdal.meshes.shortcut import cell_space
 from fdal.model.tables import Lookup, lookups_in
@@ -42,32 +42,35 @@ def _roots(form: Any) -> list[Any]:
     return [integral.integrand() for integral in form.integrals()] if isinstance(form, ufl.Form) else [form]
 
 
-def _choices_by_cell(roots: list[Any]) -> dict[Any, Function]:
+def _choices_by_cell(roots: list[Any]) -> dict[Any, Any]:
     """The outermost conditionals that are constant in each cell, with their values."""
     found, seen, pending = {}, set(), list(roots)
     while pending:
         if (node := pending.pop()) in seen:
             continue
         seen.add(node)
-        if isinstance(node, classes.Conditional) and is_scalar(node) and (values := _on_cells(node)) is not None:
+        if isinstance(node, classes.Conditional) and not node.ufl_free_indices and (values := _on_cells(node)) is not None:
             found[node] = values
         else:
             pending += node.ufl_operands
     return found
 
 
-def _on_cells(expression: Any) -> Function | None:
-    """None unless it is made of numbers and P0 Functions, and has one of those."""
+def _on_cells(expression: Any) -> Any:
+    """A Function for each entry. None unless it is made of numbers and P0 Functions, and has one of those."""
+    shape = expression.ufl_shape
     try:
-        program = Program([expression])
+        program = Program([expression[index] if shape else expression for index in np.ndindex(shape)])
     except NotPointwise:
         return None
     if not (program.inputs and all(is_p0(terminal) for terminal, _ in program.inputs)):
         return None
-    result = Function(cell_space(ufl.domain.extract_unique_domain(expression)))
+    space, entries = cell_space(ufl.domain.extract_unique_domain(expression)), np.empty(shape, dtype=object)
     inputs = [function.dat.data_ro_with_halos[(slice(None), *component)] for function, component in program.inputs]
-    result.dat.data_wo_with_halos[:] = program(inputs)[0]
-    return result
+    for index, values in zip(np.ndindex(shape), program(inputs), strict=True):
+        entries[index] = Function(space)
+        entries[index].dat.data_wo_with_halos[:] = values
+    return ufl.as_tensor(entries.tolist())
 
 
 def _interpolated(lookup: Lookup) -> Function | Constant:

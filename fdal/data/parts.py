@@ -26,7 +26,7 @@ from fdal.runtime.parallel import Array, anywhere, chunks, totals
 from fdal.runtime.quadrature import simplex_rule
 
 _AT_VERTICES = {"scheme": "KMV", "degree": 1}
-_WORTH_A_KERNEL = 1e7  # Quadrature points on a rank. A kernel is four times as fast, once it has been compiled.
+_WORTH_A_KERNEL = 5e6  # Quadrature points on a rank. A kernel is four times as fast, once it has been compiled.
 
 
 class Part:

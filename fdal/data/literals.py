@@ -49,7 +49,11 @@ def _choices_by_cell(roots: list[Any]) -> dict[Any, Any]:
         if (node := pending.pop()) in seen:
             continue
         seen.add(node)
-        if isinstance(node, classes.Conditional) and not node.ufl_free_indices and (values := _on_cells(node)) is not None:
+        if (
+            isinstance(node, classes.Conditional)
+            and not node.ufl_free_indices
+            and (values := _on_cells(node)) is not None
+        ):
             found[node] = values
         else:
             pending += node.ufl_operands

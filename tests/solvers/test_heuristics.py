@@ -70,7 +70,7 @@ CASES = {
     "patches-along-the-flow": Case("tests/cases/wider/river.toml", iterations=100, refine=2),
     "ilu-for-flows": Case("part 77", iterations=120),
     "aggregation": Case("part 27", iterations=65),
-    "more-sweeps": Case("tests/cases/sink.toml", iterations=120, objective=-69.53512),
+    "slivers": Case("tests/cases/sink.toml", iterations=64, objective=-69.53512),
     "upwind-coarse-grids": Case("tests/cases/moderate-flow.toml", iterations=178, refine=4, objective=0.020233646),
 }
 

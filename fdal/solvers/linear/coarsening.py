@@ -2,7 +2,7 @@
 
 The coarser meshes cost nothing, and suit well-shaped cells. With stretched cells, an anisotropic diffusion or one that
 jumps inside coarse cells, they miss errors that the smoother leaves. A few V-cycles on K alone show that, whatever the
-cause. See test_heuristic[aggregation] and test_heuristic[more-sweeps].
+cause. See test_heuristic[aggregation] and test_a_diffusion_that_is_stronger_along_a_diagonal.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from fdal.runtime import sparse
 from fdal.runtime.parallel import totals
 from fdal.solvers.linear.coupled import cycle_parameters
 from fdal.solvers.linear.flow import is_fast
-from fdal.solvers.linear.grids import Cycle, Grid, build_grids, shifted_solver
+from fdal.solvers.linear.grids import Cycle, Grid, build_grids, shifted_solver, with_slivers
 
 LARGEST_TRIAL = 40000  # Nodes. A larger mesh goes by what the one below found.
 _PREFIX = "trial_"
@@ -24,6 +24,8 @@ _TRIAL_CYCLES = 10
 _GOOD_RATE = 0.35  # The share of the error that a V-cycle may leave. Aggregation seldom does better.
 _AIM = 0.6  # More sweeps bring a worse cycle down to this. Below it, more Krylov iterations cost less.
 _MOST_SWEEPS = 8
+_FEW = 0.01  # Of the nodes. With more in slivers, the whole part is flat, and solving for them is no longer cheap.
+_WORTH_SOLVING = 1.5  # A cycle that solves for slivers must do as much as so many plain ones.
 _STALLED_RATE = 0.9  # A cycle that leaves more hardly converges.
 _WORST_RATE = 0.99  # Stands in for a cycle that does not converge.
 _SHIFT = 1e-6  # Of about the lowest eigenvalue that is not 0, since K may be singular.
@@ -34,10 +36,13 @@ def choose_cycle(
 ) -> tuple[list[Grid], Cycle]:
     """The grids and their cycle, by a trial unless that is `known`."""
     if known:
-        return build_grids(system, [] if known.algebraic else transfers, coupled_cases), known
+        grids = build_grids(system, [] if known.algebraic else transfers, coupled_cases)
+        return with_slivers(grids) if known.solves_slivers else grids, known
     smoother = Cycle(fast_flow=is_fast(system.stiffness, system.adjoint_stiffness, system.walls))
     grids, algebraic = build_grids(system, transfers, coupled_cases), not transfers
     rate = contraction(system, grids, smoother)
+    if rate > _AIM:
+        grids, rate = _tried_with_slivers(system, grids, smoother, rate)
     if rate > _GOOD_RATE and not algebraic:
         by_aggregation = build_grids(system, [], coupled_cases)
         if (its_rate := contraction(system, by_aggregation, smoother)) < rate:
@@ -49,7 +54,18 @@ def choose_cycle(
             if (its_rate := contraction(system, by_aggregation, damped)) < _STALLED_RATE:
                 grids, algebraic, rate, smoother = by_aggregation, True, its_rate, damped
     sweeps = np.ceil(np.log(_AIM) / np.log(min(rate, _WORST_RATE))) if rate > _AIM else 1
-    return grids, smoother._replace(algebraic=algebraic, sweeps=int(min(sweeps, _MOST_SWEEPS)))
+    return grids, smoother._replace(
+        algebraic=algebraic, sweeps=int(min(sweeps, _MOST_SWEEPS)), solves_slivers=grids[0].slivers is not None
+    )
+
+
+def _tried_with_slivers(system: System, grids: list[Grid], cycle: Cycle, rate: float) -> tuple[list[Grid], float]:
+    """These grids and their rate, or both with exact solves for slivers."""
+    marked = with_slivers(grids)
+    if not 0 < totals(system.comm, marked[0].slivers)[0] < _FEW * system.nodes:
+        return grids, rate
+    its_rate = contraction(system, marked, cycle)
+    return (marked, its_rate) if its_rate < rate**_WORTH_SOLVING else (grids, rate)
 
 
 def contraction(system: System, grids: Sequence[Grid], cycle: Cycle) -> float:

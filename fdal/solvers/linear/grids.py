@@ -1,7 +1,7 @@
 """The coarse grids of multigrid: geometric where there are coarser meshes, algebraic below them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,10 @@ from fdal.discretisation.system import System
 from fdal.meshes.capacity import SMALL_NODES
 from fdal.runtime import sparse
 from fdal.runtime.parallel import Array, Comm, anywhere
-from fdal.runtime.shifted import ShiftedSolver
+from fdal.runtime.shifted import ShiftedSolver, restrict
 from fdal.solvers.linear.aggregation import aggregation_prolongation
 from fdal.solvers.linear.flow import upwind
+from fdal.solvers.linear.slivers import SliverSolver, sliver_nodes
 
 # A grid this small is factorised, on one rank. A larger one would dominate the time on a thousand ranks.
 _COARSEST_NODES = {2: 2000, 3: 1500}
@@ -29,6 +30,7 @@ class Cycle(NamedTuple):
     sweeps: int = 1
     fast_flow: bool = False
     damped: bool = False
+    solves_slivers: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Grid:
     adjoint_stiffness: PETSc.Mat
     prolongation: PETSc.Mat = None
     of_one_case: PETSc.Mat = None  # The same on the nodes of one load case.
+    slivers: Array | None = None  # The nodes for which its smoother solves exactly.
 
     @classmethod
     def of(cls, system: System) -> "Grid":
@@ -59,7 +62,22 @@ def shifted_solver(
 ) -> ShiftedSolver:
     """For K, or Kᵀ, plus a diagonal."""
     matrices = [grid.adjoint_stiffness if adjoint else grid.stiffness for grid in grids]
-    return ShiftedSolver(matrices, [grid.prolongation for grid in grids[1:]], petsc, prefix)
+    prolongations, slivers = (
+        [grid.prolongation for grid in grids[1:]],
+        [g.slivers for g in grids if g.slivers is not None],
+    )
+    if slivers:
+        return SliverSolver(matrices, prolongations, petsc, prefix, slivers)
+    return ShiftedSolver(matrices, prolongations, petsc, prefix)
+
+
+def with_slivers(grids: Sequence[Grid]) -> list[Grid]:
+    """Those of the finest grid, and on each coarser one the nodes that lead to them."""
+    result = [replace(grids[0], slivers=(marked := sliver_nodes(grids[0].stiffness)))]
+    for grid in grids[1:]:
+        marked = restrict(grid.prolongation, marked.astype(float)) > 0
+        result.append(replace(grid, slivers=marked))
+    return result
 
 
 def shallow(grids: Sequence[Grid], dimension: int, coupled_cases: int = 1) -> Sequence[Grid]:
@@ -132,7 +150,9 @@ def regridded(system: System, grids: Sequence[Grid]) -> list[Grid]:
     result, cases = [Grid.of(system)], len(system.cases)
     for single in (grid.of_one_case for grid in grids[1:]):
         result.append(_coarsen(result[-1], sparse.block_diagonal([single] * cases) if cases > 1 else single, single))
-    return result
+    if grids[0].slivers is None:
+        return result
+    return [replace(new, slivers=np.tile(old.slivers, cases)) for new, old in zip(result, grids, strict=True)]
 
 
 def _coarsen(fine: Grid, prolongation: PETSc.Mat, of_one_case: PETSc.Mat) -> Grid:

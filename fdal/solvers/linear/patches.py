@@ -16,13 +16,13 @@ from firedrake.petsc import PETSc
 
 from fdal.meshes.capacity import factors_fit
 from fdal.runtime import sparse
-from fdal.runtime.parallel import Array, maxima, totals
+from fdal.runtime.parallel import Array, anywhere, maxima, totals
+from fdal.solvers.linear.exact import PartlyExact
 from fdal.solvers.linear.flow import carried, upstream_shares
 from fdal.solvers.linear.forecast import work_of_factors
 from fdal.solvers.linear.matrices import GalerkinMatrix, NodalMatrix
 
 _MOST_RINGS = 30
-_MINIMUM_DEGREE = 0  # MUMPS would take twice as long to find another ordering as to factorise.
 _THICKNESS = 5  # The LU factors of a layer in 3D are about those of a 2D mesh with this many times its nodes.
 
 
@@ -46,7 +46,7 @@ class PatchSmoother:
     """One grid's smoother: its usual sweeps outside the patch, and then an exact solve on the patch and its rim."""
 
     def __init__(self, coupled: NodalMatrix | GalerkinMatrix, ksp: PETSc.KSP) -> None:
-        self._coupled, self._ksp, self._comm = coupled, ksp, coupled.matrix.comm.tompi4py()
+        self._coupled, self._comm = coupled, coupled.matrix.comm.tompi4py()
         rows = sparse.own_rows(coupled.grid.stiffness)
         rows.data = np.abs(rows.data) / np.repeat(coupled.stiffness_diagonal, np.diff(rows.indptr))
         self._neighbours = sparse.from_rows(rows, rows.shape[0], self._comm)  # Each one's share in a node's row of K.
@@ -55,26 +55,26 @@ class PatchSmoother:
         both = coupled.grid.stiffness, coupled.grid.adjoint_stiffness
         self._flows = [] if both[0] is both[1] else [upstream_shares(*both[::-1]), upstream_shares(*both)]
 
-        self._sweeps = ksp.getPC()
-        self._both = PETSc.PC().createPython(self, self._comm)
-        self._both.setOperators(coupled.matrix)
-        self._held: list[PETSc.Object] = []
-        self._release()
+        self._exact = PartlyExact(coupled.matrix, ksp)
+        self.size, self.work, self.work_of_solve = 0, 0.0, 0.0
 
     def update(self, patch_size: PatchSize) -> None:
-        """Choose the patch for the Newton matrix as it now is, and factorise it."""
-        self._release()
-        patch = self._unstable(patch_size)
+        """Choose the patch for the Newton matrix as it now is, and factorise it with its rim and any slivers."""
+        self._exact.release()
+        self.size, self.work, self.work_of_solve = 0, 0.0, 0.0
+        patch, slivers = self._unstable(patch_size), self._coupled.grid.slivers
         if (size := totals(self._comm, patch)[0]) and factors_fit(self._comm, 2, int(_THICKNESS * size)):
             self._leave_out(patch)
-            self._factorise(patch | (sparse.multiply(self._neighbours, patch.astype(float)) > 0))
+            with_rim = patch | (sparse.multiply(self._neighbours, patch.astype(float)) > 0)
+            self._factorise(with_rim if slivers is None else with_rim | slivers)
         else:
             self._leave_out(None)
-        self._ksp.setPC(self._both if self.size else self._sweeps)
+            if slivers is not None and anywhere(self._comm, slivers):
+                self._factorise(slivers)
 
     def _leave_out(self, patch: Array | None) -> None:
         """Of the sweeps."""
-        self._sweeps.setOperators(self._coupled.matrix if patch is None else self._coupled.without(patch))
+        self._exact.sweeps.setOperators(self._coupled.matrix if patch is None else self._coupled.without(patch))
 
     def _gains(self) -> list[Array]:
         """From y to p, and from p to y."""
@@ -106,37 +106,11 @@ class PatchSmoother:
         return self._beyond(gains[0] * gains[1], limit)
 
     def _factorise(self, patch: Array) -> None:
-        self._unknowns, self._rows = self._rows_of(patch)
-        columns = self._rows.getOwnershipRangeColumn()[0] + self._unknowns
-        square = sparse.submatrix(self._rows, np.arange(*self._rows.getOwnershipRange()), columns)
-        self._factors = PETSc.PC().create(self._comm)
-        self._factors.setOptionsPrefix("patch_")
-        self._factors.setOperators(square)
-        self._factors.setType("lu")
-        self._factors.setFactorSolverType("mumps")
-        self._factors.setFactorSetUpSolverType()
-        # Pivoting would take memory that MUMPS cannot foresee. The Krylov method makes up for the lost accuracy.
-        self._factors.getFactorMatrix().setMumpsCntl(1, 0)
-        self._factors.getFactorMatrix().setMumpsIcntl(7, _MINIMUM_DEGREE)
-        self._factors.setUp()
-        self._change, self._left = square.createVecs()
-        self._held = [self._factors, square, self._rows, self._change, self._left]
-        self.size = square.getSize()[0] // 2
-        self.work, self.work_of_solve = work_of_factors(self._factors.getFactorMatrix())
-
-    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        self._sweeps.apply(residual, correction)
-        self._rows.mult(correction, self._left)
-        self._left.array[:] -= residual.array_r[self._unknowns]
-        self._factors.apply(self._left, self._change)
-        correction.array[self._unknowns] -= self._change.array_r
-
-    def _release(self) -> None:
-        self.size, self.work, self.work_of_solve = 0, 0.0, 0.0
-        while self._held:
-            self._held.pop().destroy()
+        factors = self._exact.solve_for(*self._rows_of(patch))
+        self.size = factors.getSize()[0] // 2
+        self.work, self.work_of_solve = work_of_factors(factors)
 
     def close(self) -> None:
-        self._release()
-        for held in filter(None, (self._both, self._sweeps, self._neighbours, *self._flows)):
+        self._exact.close()
+        for held in filter(None, (self._neighbours, *self._flows)):
             held.destroy()

@@ -74,6 +74,8 @@ class LinearSolvers:
         self._queue, self._recycling = list(solvers), recycling
         if solvers[0] is not Linear.DIRECT:
             self._choose_cycle()
+        if solvers[0] is Linear.FAST_CYCLE and self._cycle.solves_slivers:  # It has no exact solves.
+            del self._queue[0]
 
     @property
     def name(self) -> str:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from ufl import cos
 
 import fdal
 from fdal.data.coefficients import Data
@@ -30,3 +31,27 @@ def test_a_response_that_a_failed_solve_has_cleared_is_solved_for_again():
     with pytest.raises(LinearSolveError):
         response(1000, pc_type="none", ksp_max_it=1)
     assert response(2) == pytest.approx(0.5)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("reaction", [12, -12])
+def test_a_response_by_multigrid_whether_or_not_the_matrix_is_definite(reaction):
+    """−Δy + reaction · y = u cos πx has y = u cos πx / (π² + reaction), and the target is that for u = 1."""
+    problem = fdal.Problem(
+        fdal.rectangle(cells=16),
+        alpha=0,
+        nonlinearity=lambda x, y: reaction * y,
+        target=lambda x: cos(np.pi * x[0]) / (np.pi**2 + reaction),
+        actuators=[fdal.Actuator("wave", profile=lambda x: cos(np.pi * x[0]), lower=-2, upper=2)],
+    )
+    result = fdal.solve(problem, refine=2, linear_solver="multigrid")
+    assert result.actuators["wave"] == pytest.approx(1, rel=2e-3)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("skew", [0, 1e-6])
+def test_only_a_symmetric_diffusion_gives_the_adjoint_the_same_matrix(skew):
+    problem = fdal.Problem(fdal.rectangle(cells=3), alpha=1, diffusion=[[2, 0.3], [0.3 + skew, 1]])
+    (level,) = Hierarchy(problem.mesh, 0)
+    system = discretise(Data(problem, level, False))
+    assert (system.adjoint_stiffness is system.stiffness) == (not skew)

@@ -71,6 +71,13 @@ def test_a_diffusion_that_is_stronger_along_one_axis(diffusion):
     assert solve(shape(*[1] * dimension), diffusion).linear_iterations <= 3 * cube(dimension).linear_iterations
 
 
+@pytest.mark.on_one_rank
+def test_a_diffusion_that_is_stronger_along_a_diagonal():
+    """No coarsening suits it. With one sweep, it takes 188 iterations."""
+    result = solve(shape(1, 1, 1), [[50.5, 49.5, 0], [49.5, 50.5, 0], [0, 0, 1]])
+    assert sum(step["linear_iterations"] for step in result.history) <= 130
+
+
 @pytest.mark.parametrize(
     "diffusion",
     [

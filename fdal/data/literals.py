@@ -72,8 +72,8 @@ def _on_cells(expression: Any) -> Any:
     space, entries = cell_space(ufl.domain.extract_unique_domain(expression)), np.empty(shape, dtype=object)
     inputs = [function.dat.data_ro_with_halos[(slice(None), *component)] for function, component in program.inputs]
     for index, values in zip(np.ndindex(shape), program(inputs), strict=True):
-        entries[index] = Function(space)
-        entries[index].dat.data_wo_with_halos[:] = values
+        entries[index] = entry = Function(space)
+        entry.dat.data_wo_with_halos[:] = values
     return ufl.as_tensor(entries.tolist())
 
 

@@ -45,9 +45,20 @@ def plex_of(cells: Array, points: Array, comm: Comm, keys: Array | None = None) 
 
     `keys` tell the vertices apart, and are alike on all ranks. So the ranks agree on the way round of what they share.
     """
-    keys = np.arange(len(points)) if keys is None else keys
+    counts, cones, orientations = _layers(cells, np.arange(len(points)) if keys is None else keys, comm)
+    plex, dimension = _with_cell_types(counts, comm), max(counts)
+    plex.setCoordinateDim(points.shape[1])
+    by_depth = np.array([counts[depth] for depth in range(dimension + 1)], dtype=PETSc.IntType)
+    sizes = np.array([depth + 1 if depth else 0 for depth in counts], dtype=PETSc.IntType).repeat([*counts.values()])
+    points = np.ascontiguousarray(points, dtype=float)
+    call(petsc.DMPlexCreateFromDAG, plex, Integer(dimension), by_depth, sizes, cones, orientations, points)
+    return plex
+
+
+def _layers(cells: Array, keys: Array, comm: Comm) -> tuple[dict[int, int], Array, Array]:
+    """How many points there are of each depth, in the DMPlex's order; the facets of all; and their orientations."""
     dimension, simplices = cells.shape[1] - 1, cells
-    counts, cones, orientations = {dimension: len(cells), 0: len(points)}, [], []
+    counts, cones, orientations = {dimension: len(cells), 0: len(keys)}, [], []
     for depth in range(dimension, 1, -1):
         simplices, numbers, turns = parts_of(simplices, FACETS[depth], keys, comm)
         numbers += sum(counts.values())
@@ -56,17 +67,7 @@ def plex_of(cells: Array, points: Array, comm: Comm, keys: Array | None = None) 
         counts[depth - 1] = len(simplices)
     cones.append(simplices.ravel() + len(cells))
     orientations.append(np.zeros(simplices.size, dtype=PETSc.IntType))
-
-    plex = _with_cell_types(counts, comm)
-    plex.setCoordinateDim(points.shape[1])
-    by_depth = np.array([counts[depth] for depth in range(dimension + 1)], dtype=PETSc.IntType)
-    cone_sizes = np.repeat(np.array([depth and depth + 1 for depth in counts], PETSc.IntType), list(counts.values()))
-    del simplices, numbers, turns
-    cones = np.concatenate(cones)
-    orientations = np.concatenate(orientations)
-    points = np.ascontiguousarray(points, dtype=float)
-    call(petsc.DMPlexCreateFromDAG, plex, Integer(dimension), by_depth, cone_sizes, cones, orientations, points)
-    return plex
+    return counts, np.concatenate(cones), np.concatenate(orientations)
 
 
 def _with_cell_types(counts: dict[int, int], comm: Comm) -> PETSc.DMPlex:

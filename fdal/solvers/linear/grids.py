@@ -150,9 +150,8 @@ def regridded(system: System, grids: Sequence[Grid]) -> list[Grid]:
     result, cases = [Grid.of(system)], len(system.cases)
     for single in (grid.of_one_case for grid in grids[1:]):
         result.append(_coarsen(result[-1], sparse.block_diagonal([single] * cases) if cases > 1 else single, single))
-    if grids[0].slivers is None:
-        return result
-    return [replace(new, slivers=np.tile(old.slivers, cases)) for new, old in zip(result, grids, strict=True)]
+    slivers = [None if grid.slivers is None else np.tile(grid.slivers, cases) for grid in grids]
+    return [replace(grid, slivers=own) for grid, own in zip(result, slivers, strict=True)]
 
 
 def _coarsen(fine: Grid, prolongation: PETSc.Mat, of_one_case: PETSc.Mat) -> Grid:

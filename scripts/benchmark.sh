@@ -3,7 +3,7 @@
 set -euo pipefail
 python=$1
 sections=("${@:2}")
-((${#sections[@]})) || sections=(peers thin choice first_run parts materials questions accuracy sweeps)
+((${#sections[@]})) || sections=(peers thin choice first_run parts unrefined materials questions accuracy sweeps)
 cd "$(dirname "$0")/.."
 mkdir -p results
 results=$(mktemp -d results/benchmark-XXXX)
@@ -47,17 +47,20 @@ with_cases() {
 peers() {
     table --example 3 --refine 5 --against paper fieldsplit ipopt
     table --example 3 --refine 6 --against ipopt
-    table --example 3 --refine 7 --against parallel ipopt
+    table --example 3 --refine 7 --against parallel cold ipopt
     table examples/two-strips.toml --refine 4 --against ipopt
 }
 
 thin() {
-    table tests/cases/skin.toml --refine 1 2 --against ipopt
+    table tests/cases/skin.toml --refine 1 --against ipopt
+    table tests/cases/skin.toml --refine 2 --against ipopt --limit 1200 || true # Ipopt does not finish in that time.
     table tests/cases/laminate.toml --refine 0 --against ipopt
 }
 
 choice() {
-    table tests/cases/sink.toml --refine 1 --against direct multigrid
+    table tests/cases/{sink,sink-actuator}.toml --refine 2 --against direct multigrid
+    table examples/circuit-board.toml --refine 2 --against direct multigrid
+    table tests/cases/skin.toml --refine 1 --against direct
     table examples/hot-plate.toml --refine 2 --against direct multigrid
     table examples/two-strips.toml tests/cases/{platen,applicator}.toml tests/cases/wider/{river,three-heaters,least-power}.toml \
         --refine 4 --against direct multigrid
@@ -72,6 +75,27 @@ parts() {
     table examples/hot-plate.toml --refine 3 --against parallel
     table tests/cases/sink.toml examples/circuit-board.toml --refine 2 --against
     table tests/cases/{platen,applicator}.toml tests/cases/wider/{river,three-heaters,least-power}.toml --refine 5 --against
+}
+
+# The hot plate from a fine mesh of its own, beside the refined one: with its control field, and with one actuator.
+unrefined() {
+    local to_actuator='s/^\[control\]/[[actuator]]\nname = "heater"/'
+    "$python" - "$results/fine.msh" <<'END'
+import sys, gmsh
+gmsh.initialize()
+gmsh.option.setNumber("General.Terminal", 0)
+gmsh.open("examples/hot-plate.geo")
+gmsh.option.setNumber("Mesh.MeshSizeMax", 0.00067)
+gmsh.option.setNumber("Mesh.Binary", 1)
+gmsh.model.mesh.generate(3)
+gmsh.write(sys.argv[1])
+END
+    cp examples/hot-plate.msh "$results"
+    variant refined-actuator examples/hot-plate.toml "$to_actuator"
+    variant fine-field examples/hot-plate.toml 's/"hot-plate.msh"/"fine.msh"/'
+    variant fine-actuator "$results/fine-field.toml" "$to_actuator"
+    table examples/hot-plate.toml "$results/refined-actuator.toml" --refine 3 --against
+    table "$results"/fine-{field,actuator}.toml --refine 0 --against
 }
 
 materials() {

@@ -110,7 +110,7 @@ def run(arguments: argparse.Namespace) -> int:
     for source in sources:
         with tempfile.TemporaryDirectory() as scratch:  # Fill the kernel cache.
             for contender in {"default", "state-solve"} & set(contenders):
-                measure(contender, source, 1, Path(scratch), 1, None)
+                measure(contender, source, min(1, *arguments.refine), Path(scratch), 1, None)
             if arguments.max_nodes:
                 measure(ADAPTIVE, source, 0, Path(scratch), 1, None, min(arguments.max_nodes))
         for refine, contender in itertools.product(dict.fromkeys(arguments.refine), contenders):

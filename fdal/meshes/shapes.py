@@ -91,7 +91,7 @@ def disk(radius: float = 1, centre: Sequence[float] = (0, 0), cells: int = 10, c
 def for_refinement(cells: Array, points: Array) -> Array:
     """The same cells, with their corners in the order that refines best.
 
-    PETSc splits a tetrahedron along the line from the middle of edge 01 to that of edge 23. That should be the
+    Refinement splits a tetrahedron along the line from the middle of edge 01 to that of edge 23. That should be the
     shortest of the three such lines.
     """
     if cells.shape[1] == 3:

@@ -145,11 +145,12 @@ class PatchedMultigrid(LinearSolver):
             self._smoothers = [self._smoother(self._coupled[-1 - level], pc.getMGSmoother(level)) for level in levels]
             self._update_patches()
 
-    def give_way(self) -> None:
+    def give_way(self, iterations_ahead: int = 0) -> None:
         patches = 2 * sum(smoother.work_of_solve for smoother in self._smoothers)
         self._works[-1] += (self.iterations - self._counted) * (self._cycle_work + patches)
         self._counted = self.iterations
-        if self.rival and self.rival.beats(self._works):
+        present = self._works[-1] + iterations_ahead * self._cycle_work
+        if self.rival and self.rival.beats([*self._works[:-1], present]):
             raise LinearSolveError(BEATEN)
 
     def _new_matrix(self) -> None:
@@ -158,10 +159,11 @@ class PatchedMultigrid(LinearSolver):
         self._update_patches()
 
     def try_harder(self) -> bool:
-        self.give_way()
         if len(self._patch_sizes) == 1:
+            self.give_way()
             return False
         del self._patch_sizes[0]
+        self.give_way(self._patch_sizes[0].iterations)  # Larger patches are forecast to use all that they may.
         self._limit_iterations()
         self._update_patches()
         return True

@@ -19,6 +19,7 @@ _PER_ENTRY = 20  # For each entry of the factors, to assemble and to store it.
 _PER_OPERATION = 0.02  # Its dense blocks run at BLAS's speed.
 _PER_SOLVE = 1.5  # For each entry, in one solve.
 _ANALYSIS = 2  # A factorisation that must first be ordered and analysed costs this many times as much.
+_UNREPAID = 0.3  # Of a step: what is left of the analysis, where factors for each step also save a few steps.
 _SOLVES_IN_A_STEP = 4
 _NEGLIGIBLE_WORK = 1e8  # A step with less takes no longer than a change of solver.
 _DEAR_WORK = 1e7  # A factorisation with more takes longer than Python's share of a few solves.
@@ -89,7 +90,8 @@ class DirectForecast:
         def repays(fill: Fill) -> bool:
             step = self._work(fill, matrix_changes)
             lost = sum(max(work - step, 0) for work in works)
-            return works[-1] > max(step, _NEGLIGIBLE_WORK) and lost > _ANALYSIS * self._work(fill) - step
+            change = (_UNREPAID if matrix_changes else _ANALYSIS) * self._work(fill)
+            return works[-1] > max(step, _NEGLIGIBLE_WORK) and lost > change
 
         return all(map(repays, self._lower_bounds)) and self.fits and repays(self._analysed)
 

@@ -33,6 +33,7 @@ _RESPONSE_RTOL = 1e-5  # Each Newton step leaves about this share of what it cha
 _STALE = 1e-3  # A response is solved again once ‖b − L s‖₁ is above this share of ‖b‖₁.
 _SOLVE_SHARE = 0.05  # The tolerance of a solve with L, over that of the whole system.
 _MOST_ITERATIONS = 200
+_FOR_ANY_MATRIX = ("ksp_type", "ksp_pc_side", "ksp_norm_type", "pc_")  # The user's options for FGMRES and LU.
 
 
 class _SolvedFor(NamedTuple):
@@ -100,14 +101,13 @@ class Reduced:
     def _defaults(self, is_definite: bool) -> dict[str, Any]:
         """Conjugate gradients need no restart, so more of their iterations cost less than more sweeps."""
         comm, options, cycle = self._system.comm, self._options, self._cycle
+        given = petsc_options({}, options.solver_parameters, options.options_prefix).parameters
+        uses_symmetry = is_definite and not any(name.startswith(_FOR_ANY_MATRIX) for name in given)
         krylov = {"ksp_type": "fgmres", "ksp_atol": 0, "ksp_max_it": _MOST_ITERATIONS}
         if cycle is None:
             ordering = {} if options.chosen_linear_solver else {"mat_mumps_icntl_7": QUICK_ORDERING}
-            return krylov | FACTORISE | ordering | ({"pc_type": "cholesky"} if is_definite else {})
-        if (
-            not is_definite
-            or "ksp_type" in petsc_options({}, options.solver_parameters, options.options_prefix).parameters
-        ):
+            return krylov | FACTORISE | ordering | ({"pc_type": "cholesky"} if uses_symmetry else {})
+        if not uses_symmetry:
             return krylov | cycle_parameters(comm, cycle)
         krylov |= {**CONJUGATE_GRADIENTS, "ksp_max_it": _MOST_ITERATIONS * cycle.sweeps}
         return krylov | cycle_parameters(comm, cycle._replace(sweeps=1))

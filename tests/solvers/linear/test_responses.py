@@ -55,3 +55,14 @@ def test_only_a_symmetric_diffusion_gives_the_adjoint_the_same_matrix(skew):
     (level,) = Hierarchy(problem.mesh, 0)
     system = discretise(Data(problem, level, False))
     assert (system.adjoint_stiffness is system.stiffness) == (not skew)
+
+
+@pytest.mark.parametrize(
+    "parameters", [{"ksp_pc_side": "right"}, {"pc_type": "lu"}, {"pc_factor_mat_solver_type": "umfpack"}]
+)
+def test_options_for_fgmres_and_lu_hold_for_a_symmetric_matrix_too(parameters):
+    """y = u, and J = ½ (u − 2)² + ½ u²."""
+    problem = fdal.Problem(
+        fdal.rectangle(cells=4), alpha=1, nonlinearity=lambda x, y: y, target=2, actuators=[fdal.Actuator("heater")]
+    )
+    assert fdal.solve(problem, refine=1, solver_parameters=parameters).actuators["heater"] == pytest.approx(1)

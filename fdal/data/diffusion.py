@@ -15,8 +15,8 @@ from fdal.data.conditions import depends_on, with_safe_powers
 from fdal.data.laws import Law
 from fdal.data.literals import generic, is_plainly_positive
 from fdal.data.parts import Part
-from fdal.data.pointwise import NotPointwise, lowered
-from fdal.data.sampling import Sampler, entries_of, values_of
+from fdal.data.pointwise import NotPointwise, entries_of, lowered
+from fdal.data.sampling import Sampler, values_of
 from fdal.data.separation import ONE, Product, separated
 from fdal.data.validation import Validation
 from fdal.model.data import Datum

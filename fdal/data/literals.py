@@ -10,7 +10,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
-from fdal.data.pointwise import NotPointwise, Program, is_p0
+from fdal.data.pointwise import NotPointwise, Program, entries_of, is_p0
 from fdal.meshes.shortcut import cell_space
 from fdal.model.tables import Lookup, lookups_in
 
@@ -64,7 +64,7 @@ def _on_cells(expression: Any) -> Any:
     """A Function for each entry. None unless it is made of numbers and P0 Functions, and has one of those."""
     shape = expression.ufl_shape
     try:
-        program = Program([expression[index] if shape else expression for index in np.ndindex(shape)])
+        program = Program(entries_of(expression))
     except NotPointwise:
         return None
     if not (program.inputs and all(is_p0(terminal) for terminal, _ in program.inputs)):

@@ -207,6 +207,10 @@ def lowered(expression: Any) -> Any:
     return apply_derivatives(expression) if any(issubclass(kind, classes.Derivative) for kind in kinds) else expression
 
 
+def entries_of(expression: Any) -> list[Any]:
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
+
+
 def is_p1(terminal: Any) -> bool:
     """Whether x or a Function is continuous, and linear on each cell."""
     if not isinstance(terminal, Function):

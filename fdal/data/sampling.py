@@ -14,7 +14,7 @@ from fdal.data.jumps import Jumps, LevelSet, simplices_around
 from fdal.data.literals import generic
 from fdal.data.parts import Facets, Part
 from fdal.data.places import Places
-from fdal.data.pointwise import NotPointwise, Pointwise
+from fdal.data.pointwise import NotPointwise, Pointwise, entries_of
 from fdal.data.probe import Probe, centre
 from fdal.meshes.hierarchy import Level
 from fdal.meshes.shortcut import cell_space
@@ -250,10 +250,6 @@ class Sampler:
 
 def _is_number(expression: Any) -> bool:
     return isinstance(expression, ufl.classes.ScalarValue | ufl.classes.Zero)
-
-
-def entries_of(expression: Any) -> list[Any]:
-    return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
 
 
 def _as_bound(values: Any, sign: int) -> Any:

@@ -12,9 +12,8 @@ from fdal.data.conditions import depends_on
 from fdal.data.interfaces import between, near, on_tagged, outward_normals
 from fdal.data.literals import generic
 from fdal.data.parts import Facets
-from fdal.data.pointwise import NotPointwise
+from fdal.data.pointwise import NotPointwise, entries_of
 from fdal.data.probe import Probe
-from fdal.data.sampling import entries_of
 from fdal.data.validation import Validation
 from fdal.meshes.geometry import Geometry, tagged
 from fdal.meshes.hierarchy import Level

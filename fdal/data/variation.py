@@ -10,8 +10,8 @@ import numpy as np
 from fdal.data.coefficients import Data
 from fdal.data.conditions import level_sets
 from fdal.data.jumps import LevelSet
+from fdal.data.pointwise import entries_of
 from fdal.data.probe import Probe
-from fdal.data.sampling import entries_of
 from fdal.model.parameters import Entries
 from fdal.runtime.memo import Memo
 from fdal.runtime.parallel import maxima

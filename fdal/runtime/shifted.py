@@ -10,14 +10,6 @@ from fdal.runtime import sparse
 from fdal.runtime.parallel import Array
 from fdal.runtime.petsc_options import options_in_force, set_from_options
 
-# For a symmetric, positive definite matrix. The flexible kind also bears sweeps that are not quite so between ranks.
-CONJUGATE_GRADIENTS = {
-    "ksp_type": "fcg",
-    "ksp_fcg_mmax": 1,
-    "ksp_fcg_truncation_type": "standard",
-    "ksp_norm_type": "unpreconditioned",
-}
-
 
 def restrict(prolongation: PETSc.Mat, diagonal: Array) -> Array:
     """A diagonal matrix on the next coarser grid: Pᵀ diag(diagonal) P, lumped by summing its rows.

@@ -62,11 +62,8 @@ def shifted_solver(
 ) -> ShiftedSolver:
     """For K, or Kᵀ, plus a diagonal."""
     matrices = [grid.adjoint_stiffness if adjoint else grid.stiffness for grid in grids]
-    prolongations, slivers = (
-        [grid.prolongation for grid in grids[1:]],
-        [g.slivers for g in grids if g.slivers is not None],
-    )
-    if slivers:
+    prolongations = [grid.prolongation for grid in grids[1:]]
+    if slivers := [grid.slivers for grid in grids if grid.slivers is not None]:
         return SliverSolver(matrices, prolongations, petsc, prefix, slivers)
     return ShiftedSolver(matrices, prolongations, petsc, prefix)
 

@@ -56,12 +56,12 @@ class PatchSmoother:
         self._flows = [] if both[0] is both[1] else [upstream_shares(*both[::-1]), upstream_shares(*both)]
 
         self._exact = PartlyExact(coupled.matrix, ksp)
-        self.size, self.work, self.work_of_solve = 0, 0.0, 0.0
+        self.work = self.work_of_solve = 0.0
 
     def update(self, patch_size: PatchSize) -> None:
         """Choose the patch for the Newton matrix as it now is, and factorise it with its rim and any slivers."""
         self._exact.release()
-        self.size, self.work, self.work_of_solve = 0, 0.0, 0.0
+        self.work = self.work_of_solve = 0.0
         patch, slivers = self._unstable(patch_size), self._coupled.grid.slivers
         if (size := totals(self._comm, patch)[0]) and factors_fit(self._comm, 2, int(_THICKNESS * size)):
             self._leave_out(patch)
@@ -107,7 +107,6 @@ class PatchSmoother:
 
     def _factorise(self, patch: Array) -> None:
         factors = self._exact.solve_for(*self._rows_of(patch))
-        self.size = factors.getSize()[0] // 2
         self.work, self.work_of_solve = work_of_factors(factors)
 
     def close(self) -> None:

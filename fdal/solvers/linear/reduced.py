@@ -21,7 +21,7 @@ from fdal.model.options import Options
 from fdal.runtime.dense import scaled_solve
 from fdal.runtime.parallel import Array, anywhere, totals
 from fdal.runtime.petsc_options import petsc_options
-from fdal.runtime.shifted import CONJUGATE_GRADIENTS, ShiftedSolver
+from fdal.runtime.shifted import ShiftedSolver
 from fdal.solvers.linear.base import LinearSolveError, regular_reaction
 from fdal.solvers.linear.blocks import Blocks, Solution
 from fdal.solvers.linear.coupled import cycle_parameters
@@ -34,6 +34,13 @@ _STALE = 1e-3  # A response is solved again once ‖b − L s‖₁ is above thi
 _SOLVE_SHARE = 0.05  # The tolerance of a solve with L, over that of the whole system.
 _MOST_ITERATIONS = 200
 _FOR_ANY_MATRIX = ("ksp_type", "ksp_pc_side", "ksp_norm_type", "pc_")  # The user's options for FGMRES and LU.
+# For a symmetric, positive definite matrix. The flexible kind also bears sweeps that are not quite so between ranks.
+_CONJUGATE_GRADIENTS = {
+    "ksp_type": "fcg",
+    "ksp_fcg_mmax": 1,
+    "ksp_fcg_truncation_type": "standard",
+    "ksp_norm_type": "unpreconditioned",
+}
 
 
 class _SolvedFor(NamedTuple):
@@ -109,7 +116,7 @@ class Reduced:
             return krylov | FACTORISE | ordering | ({"pc_type": "cholesky"} if uses_symmetry else {})
         if not uses_symmetry:
             return krylov | cycle_parameters(comm, cycle)
-        krylov |= {**CONJUGATE_GRADIENTS, "ksp_max_it": _MOST_ITERATIONS * cycle.sweeps}
+        krylov |= {**_CONJUGATE_GRADIENTS, "ksp_max_it": _MOST_ITERATIONS * cycle.sweeps}
         return krylov | cycle_parameters(comm, cycle._replace(sweeps=1))
 
     def solve(self, state: Array, adjoint: Array, rtol: float) -> tuple[Array, Array]:
